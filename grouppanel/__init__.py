@@ -5,13 +5,11 @@ from grouppanel._errors import ConvergenceWarning, PanelDataError, PanelWarning
 from grouppanel._version import __version__
 from grouppanel.base.estimates import Estimates, MarginalEffects
 from grouppanel.base.grouped import GroupedResults
+from grouppanel.base.loading import load
 from grouppanel.base.results import Results
-from grouppanel.base.saving import load
 from grouppanel.families.likelihood import Likelihood, LikelihoodData
 from grouppanel.gfe.model import GFE
 from grouppanel.gfe.results import GFEResults
-from grouppanel.gfe.workerfirm.model import WorkerFirmGFE
-from grouppanel.gfe.workerfirm.results import WorkerFirmResults
 from grouppanel.gre.model import GRE
 from grouppanel.gre.results import GREResults
 from grouppanel.mixed.model import MixedCoefREML
@@ -20,6 +18,8 @@ from grouppanel.quasibayes.model import QuasiBayesGrouped
 from grouppanel.quasibayes.results import QuasiBayesGroupedResults
 from grouppanel.report.compare import Comparison, compare
 from grouppanel.report.summary import Summary
+from grouppanel.workerfirm.model import WorkerFirmGFE
+from grouppanel.workerfirm.results import WorkerFirmResults
 
 __all__ = [
     "GFE",

@@ -1,14 +1,16 @@
-"""One seeded runner for starts, chains and resamples.
+"""One runner for starts, chains, resamples and passes over the units.
 
-Each task gets its own random stream and one BLAS thread, so the result depends on
-the seed alone: not on `n_jobs`, nor on the joblib backend.
+Each task gets its own random stream and one BLAS thread, and outcomes come back in
+order, so a result depends on the seed alone: not on `n_jobs`, nor on the backend.
 """
 
+import os
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
-from functools import cache
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, closing, contextmanager
+from functools import cache, partial
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -21,6 +23,8 @@ _Task = TypeVar("_Task")
 _Outcome = TypeVar("_Outcome")
 
 _SECONDS_BEFORE_BAR = 0.5
+_BATCHES_PER_THREAD = 4  # the fewest that repay starting one
+_MOST_THREADS_FOR_BATCHES = 4  # beyond which they wait on each other's Python
 
 
 class _Cancelled(BaseException):
@@ -128,20 +132,45 @@ def progress_bar(
         yield bar.update
 
 
-def _run_one(
-    function: Callable[[_Task, np.random.Generator], _Outcome],
-    task: _Task,
-    stream: np.random.SeedSequence,
-    stop: _StopFlag,
-) -> _Outcome:
+def _run_one(call: Callable[[], _Outcome], stop: _StopFlag) -> _Outcome:
     outer = _thread.stop
     _thread.stop = outer or stop
     try:
         check_interrupt()
         with single_threaded_blas:
-            return function(task, np.random.default_rng(stream))
+            return call()
     finally:
         _thread.stop = outer
+
+
+def _run(
+    calls: Sequence[Callable[[], _Outcome]], n_workers: int, on_joblib: bool = False
+) -> Generator[_Outcome, None, None]:
+    """Yield the calls' outcomes in order. Leaving early stops those that still run."""
+    stop, pool = _StopFlag(), None
+    run = partial(_run_one, stop=stop)
+    try:
+        if n_workers <= 1:
+            yield from map(run, calls)
+        elif on_joblib:
+            from joblib import Parallel, delayed
+
+            yield from Parallel(n_workers, return_as="generator")(
+                delayed(run)(call) for call in calls
+            )
+        else:
+            pool = ThreadPoolExecutor(n_workers)
+            yield from pool.map(run, calls)
+    finally:
+        stop.is_set = True
+        if pool is not None:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _user_chose_a_backend() -> bool:
+    from joblib.parallel import ThreadingBackend, get_active_backend
+
+    return not isinstance(get_active_backend(prefer="threads")[0], ThreadingBackend)
 
 
 def run_tasks(
@@ -162,26 +191,29 @@ def run_tasks(
     tasks = list(tasks)
     entropy = make_rng(seed).integers(2**63, size=2).tolist()
     streams = np.random.SeedSequence(entropy).spawn(len(tasks))
-    stop = _StopFlag()
-    calls = [(function, *pair, stop) for pair in zip(tasks, streams, strict=True)]
-    if min(count_workers(n_jobs), len(tasks)) <= 1:
-        finished: Iterable[_Outcome] = (_run_one(*call) for call in calls)
-    else:
-        finished = _on_joblib(calls, n_jobs)
-
+    calls = [
+        partial(function, task, np.random.default_rng(stream))
+        for task, stream in zip(tasks, streams, strict=True)
+    ]
+    n_workers = min(count_workers(n_jobs), len(tasks))
+    finished = _run(calls, n_workers, n_workers > 1 and _user_chose_a_backend())
     outcomes = []
-    with single_threaded_blas, progress_bar(len(tasks), label, progress) as advance:
-        try:
-            for outcome in finished:
-                outcomes.append(outcome)
-                advance()
-        finally:
-            stop.is_set = True
+    with (
+        single_threaded_blas,
+        closing(finished),
+        progress_bar(len(tasks), label, progress) as advance,
+    ):
+        for outcome in finished:
+            outcomes.append(outcome)
+            advance()
     return outcomes
 
 
-def _on_joblib(calls: list[Any], n_jobs: int) -> Iterator[Any]:
-    from joblib import Parallel, delayed
-
-    pool = Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator")
-    yield from pool(delayed(_run_one)(*call) for call in calls)
+def map_batches(
+    work: Callable[[slice], _Outcome], batches: Sequence[slice], n_jobs: int
+) -> Iterator[_Outcome]:
+    """Yield ``work(batch)`` in order, always in this process: it may write in place."""
+    n_threads = min(len(batches) // _BATCHES_PER_THREAD, _MOST_THREADS_FOR_BATCHES)
+    if n_threads > 1:
+        n_threads = min(n_threads, count_workers(n_jobs), os.cpu_count() or 1)
+    return _run([partial(work, batch) for batch in batches], n_threads)

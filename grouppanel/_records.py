@@ -1,11 +1,12 @@
 """Frozen records: the only classes that a saved file may contain.
 
-A record's name and field names are part of the file format. To keep old files
-loading, give a new field a default, and migrate a rename in ``base/saving.py``.
+A record's name and field names are part of the file format, so a record holds what a
+result means, in the user's units, and never a solver's state. A new field needs a
+default; any other change needs a format version and a migration in ``storage/``.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import TypeVar, dataclass_transform
 
 _Class = TypeVar("_Class", bound=type)
@@ -29,3 +30,8 @@ def record(name: str) -> Callable[[_Class], _Class]:
         return cls
 
     return register
+
+
+def saved_fields(cls: type) -> list[str]:
+    """Return the names of the fields of a record that a file holds."""
+    return [each.name for each in fields(cls) if each.metadata.get("saved", True)]

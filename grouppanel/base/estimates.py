@@ -1,5 +1,6 @@
 """Named estimates with a covariance: the table that every result starts from."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,22 +23,29 @@ def limits_frame(limits: FloatArray, index: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(limits, index=index, columns=[0, 1])
 
 
-class Coefficients:
+class Coefficients(ABC):
     """Standard errors, tests against zero and intervals, from `params` and `_cov`."""
 
     @property
+    @abstractmethod
     def params(self) -> pd.Series:
         """The estimates."""
-        raise NotImplementedError
 
     @property
+    @abstractmethod
     def _cov(self) -> FloatArray:
-        raise NotImplementedError
+        """Their covariance."""
 
     @property
     def _df(self) -> FloatArray | None:
         """Each estimate's degrees of freedom; None for the normal distribution."""
         return None
+
+    def _limits(self, alpha: float) -> FloatArray:
+        """Return intervals for `params`, as two columns."""
+        return wald.intervals(
+            self.params.to_numpy(), self.bse.to_numpy(), self._df, alpha
+        )
 
     def _labelled(self, values: FloatArray) -> pd.Series:
         return pd.Series(values, index=self.params.index, dtype=np.float64)
@@ -88,9 +96,7 @@ class Coefficients:
         >>> res = gp.MixedCoefREML.from_formula("lwage ~ union + (1 | nr)", wages).fit()
         >>> low, high = res.conf_int(alpha=0.10).loc["union"]
         """
-        values, errors = self.params.to_numpy(), self.bse.to_numpy()
-        limits = wald.intervals(values, errors, self._df, alpha)
-        return limits_frame(limits, self.params.index)
+        return limits_frame(self._limits(alpha), self.params.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the table of estimates, tests and intervals as a frame.
@@ -147,11 +153,12 @@ class Estimates(Coefficients):
         cov: FloatArray,
         title: str,
         *,
-        df: FloatArray | None = None,
+        df: float | None = None,
         draws: FloatArray | None = None,
         notes: Sequence[str] = (),
     ) -> None:
-        self._params, self._covariance, self._degrees = params, cov, df
+        self._params, self._covariance = params, cov
+        self._degrees = None if df is None else np.full(len(params), df)
         self._title, self._notes = title, list(notes)
         self.draws = (
             None if draws is None else pd.DataFrame(draws, columns=params.index)
@@ -170,13 +177,10 @@ class Estimates(Coefficients):
     def _df(self) -> FloatArray | None:
         return self._degrees
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return intervals at level ``1 - alpha``, in columns 0 and 1."""
+    def _limits(self, alpha: float) -> FloatArray:
         if self.draws is None:
-            return super().conf_int(alpha)
-        tail = check_between("alpha", alpha, 0, 1) / 2
-        limits = np.quantile(self.draws.to_numpy(), [tail, 1 - tail], axis=0)
-        return limits_frame(limits.T, self._params.index)
+            return super()._limits(alpha)
+        return wald.percentile_intervals(self.draws.to_numpy(), alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the table, with intervals at level ``1 - alpha``, ready to print."""

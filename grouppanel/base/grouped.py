@@ -1,7 +1,8 @@
 """What the results of the three grouped models share."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,10 @@ from grouppanel._errors import PanelDataError, check_choice
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.base.estimates import level_name, limits_frame
 from grouppanel.base.results import Results
+from grouppanel.grouping.labels import nearest_groups
 from grouppanel.inference import wald
-from grouppanel.panel import frames
+from grouppanel.inference.covariance import draws_covariance, draws_deviations
+from grouppanel.panel import aligning, frames
 from grouppanel.panel.labels import factorize
 from grouppanel.panel.limits import check_size
 from grouppanel.report import plots
@@ -39,54 +42,67 @@ class GroupedResults(Results):
     ((3, 1), 545)
     """
 
-    # Hooks, with `selection`.
+    # The hooks that every grouped estimator fills in.
 
+    @abstractmethod
     def _labels(self) -> IntArray:
         """Return each unit's group."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _group_values(self) -> FloatArray:
         """Return the groups' coefficients: (groups, varying terms)."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _group_errors(self) -> FloatArray:
-        """Return the standard errors of `_group_values`."""
-        raise NotImplementedError
+        """Return their standard errors; a bootstrap never asks for them."""
 
+    @abstractmethod
     def _joint_covariance(self) -> FloatArray:
         """Return the covariance of `_coefficients` and then the flat group values."""
-        raise NotImplementedError
+
+    @property
+    @abstractmethod
+    def selection(self) -> pd.DataFrame:
+        """One row for each number of groups that was considered."""
+
+    # The hooks that have a default.
 
     def _varying_names(self) -> Sequence[str]:
-        return self._design.varying_names
+        return self.model._effect_names
 
     def _group_limits(self, alpha: float) -> FloatArray:
         """Return intervals for the flat group values, as two columns."""
-        values, errors = self._group_values().ravel(), self._group_errors().ravel()
-        return wald.intervals(values, errors, None, alpha)
+        values, errors = self._group_values().ravel(), self.group_bse.to_numpy().ravel()
+        return wald.intervals(values, errors, self._reference_df, alpha)
 
-    def _criteria(self) -> list[str]:
-        """Return the columns of `selection` that chose the number of groups."""
-        return list(self.selection.columns[-1:])
-
-    @property
-    def selection(self) -> pd.DataFrame:
-        """One row for each number of groups that was considered."""
-        raise NotImplementedError
+    def _selection_curves(self) -> tuple[pd.DataFrame, int]:
+        """Return the columns of `selection` that chose, and the row that they chose."""
+        return self.selection.iloc[:, -1:], self.n_groups
 
     # What the hooks give.
 
-    def _row_groups(self) -> IntArray:
-        return self._labels()[self._design.unit]
+    def _cells(self, by: Any) -> pd.Series:
+        if isinstance(by, str) and by == "group":
+            return pd.Series(self._labels()[self._design.unit], name="group")
+        return super()._cells(by)
+
+    def _draw(self, refit: Self, units: IntArray) -> FloatArray:
+        nearest = nearest_groups(self._labels()[units], refit._labels(), self.n_groups)
+        values = np.where(nearest[:, None] < 0, np.nan, refit._group_values()[nearest])
+        values[~np.isfinite(self._group_values())] = np.nan
+        return np.append(super()._draw(refit, units), values)
 
     def _further_names(self) -> list[str]:
         names = self._varying_names()
         return [f"{name}[{group}]" for group in range(self.n_groups) for name in names]
 
     def _with_further(self) -> tuple[FloatArray, FloatArray]:
-        flat = self._group_values().ravel()
-        kept = np.append(self._shown, len(self._coefficients()) + np.arange(len(flat)))
+        flat, draws = self._group_values().ravel(), self._draws
         values = np.append(self.params.to_numpy(), flat)
+        if draws is not None:
+            both = np.hstack([draws.coefficients[:, self._shown], draws.group_values])
+            return values, draws_covariance(np.where(np.isfinite(values), both, np.nan))
+        kept = np.append(self._shown, len(self._coefficients()) + np.arange(len(flat)))
         return values, self._joint_covariance()[np.ix_(kept, kept)]
 
     @property
@@ -125,7 +141,12 @@ class GroupedResults(Results):
     @property
     def group_bse(self) -> pd.DataFrame:
         """The standard errors of `group_params`."""
-        return self._by_group(self._group_errors())
+        if self._draws is None:
+            return self._by_group(self._group_errors())
+        values = self._group_values()
+        errors = np.linalg.norm(draws_deviations(self._draws.group_values), axis=0)
+        errors = np.where(np.isfinite(values), errors.reshape(values.shape), np.nan)
+        return self._by_group(errors)
 
     @property
     def unit_params(self) -> pd.DataFrame:
@@ -207,13 +228,13 @@ class GroupedResults(Results):
             columns = [name for name in design.source.data if name not in skipped]
         if isinstance(columns, pd.DataFrame):
             if not columns.index.equals(design.sample.index):
-                columns = design.by_unit(columns, "columns")
-            return [design.by_row(columns[name], name) for name in columns]
+                columns = aligning.by_unit(design, columns, "columns")
+            return [aligning.by_row(design, columns[name], name) for name in columns]
         listed = [columns] if isinstance(columns, str | pd.Series) else columns
         return [
-            design.column(c)
+            aligning.named_column(design, c)
             if isinstance(c, str)
-            else design.by_row(c, c.name or "value")
+            else aligning.by_row(design, c, c.name or "value")
             for c in listed
         ]
 
@@ -233,7 +254,7 @@ class GroupedResults(Results):
         table = {
             "Units": units.ravel(),
             "Coef.": values.to_numpy().ravel(),
-            "Std. err.": self._group_errors().ravel(),
+            "Std. err.": self.group_bse.to_numpy().ravel(),
             f"[{level_name(alpha)}": limits.iloc[:, 0].to_numpy(),
             "interval]": limits.iloc[:, 1].to_numpy(),
         }
@@ -308,4 +329,4 @@ class GroupedResults(Results):
         >>> res = gp.GFE.from_formula("lwage ~ union + (1 | nr)", wages).fit()
         >>> figure = res.plot_selection()
         """
-        return plots.selection(self.selection[self._criteria()], self.n_groups, ax)
+        return plots.selection(*self._selection_curves(), ax)

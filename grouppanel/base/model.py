@@ -3,19 +3,23 @@
 import functools
 import inspect
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 from types import FrameType
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
 from grouppanel._errors import PanelDataError, suggestion
+from grouppanel._parallel import single_threaded_blas
 from grouppanel._typing import IntArray
+from grouppanel.base.options import Run
+from grouppanel.base.resampling import coefficient_draws
+from grouppanel.families.family import Family
 from grouppanel.panel.build import build_design
 from grouppanel.panel.design import Design
 from grouppanel.panel.encoder import Encoder
-from grouppanel.panel.rank import Span
 
 # The package's model and results classes, by the name that a saved file uses.
 CLASSES: dict[str, type] = {}
@@ -35,6 +39,11 @@ def register(cls: type) -> None:
             setattr(cls, name, _naming_unknown_options(member))
 
 
+def class_name(value: object) -> str:
+    """Return the name under which a model or a result, or a subclass, is saved."""
+    return next(c.__name__ for c in type(value).__mro__ if CLASSES.get(c.__name__) is c)
+
+
 def _naming_unknown_options(method: Callable[..., Any]) -> Callable[..., Any]:
     parameters = inspect.signature(method).parameters
     if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
@@ -42,8 +51,9 @@ def _naming_unknown_options(method: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(method)
     def checked(owner: Any, /, *args: Any, **options: Any) -> Any:
-        for name in options.keys() - parameters.keys():
-            raise _unknown_option(owner, method.__name__, name, list(parameters)[1:])
+        if unknown := options.keys() - parameters.keys():
+            known = list(parameters)[1:]
+            raise _unknown_option(owner, method.__name__, min(unknown), known)
         return method(owner, *args, **options)
 
     return checked
@@ -69,7 +79,7 @@ def formula_design(formula: str, data: Any, **options: Any) -> Design:
     return build_design(formula, data, scope=scope, **options)
 
 
-class Model:
+class Model(ABC):
     """Base of the model classes.
 
     A model is its `_design` and its `_assumptions` (a record), and nothing else: all
@@ -78,12 +88,30 @@ class Model:
 
     _design: Design
     _assumptions: Any
-    # Keys of design.extra that predicting needs, such as a firm's id.
-    _extra_for_predict: tuple[str, ...] = ()
-    _grouped: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         register(cls)
+
+    @classmethod
+    @abstractmethod
+    def from_formula(cls, formula: str, data: Any) -> Self:
+        """Build the model, with options that say what is assumed."""
+
+    @abstractmethod
+    def fit(self) -> Any:
+        """Check the options that say how to estimate, and pass them to `_fit_with`."""
+
+    @abstractmethod
+    def _estimate(self, options: Any, run: Run) -> Any:
+        """Return the results for checked options, without resampling them."""
+
+    def _fit_with(self, options: Any, run: Run) -> Any:
+        """Return the results, with bootstrap draws if their errors need them."""
+        with single_threaded_blas:
+            results = self._estimate(options, run)
+        if options.errors.cov_type == "bootstrap":
+            results._draws = coefficient_draws(results, run)
+        return results
 
     @classmethod
     def _create(cls, design: Design, assumptions: Any) -> Self:
@@ -98,6 +126,11 @@ class Model:
         A model whose assumptions hold values by unit overrides this to move them too.
         """
         return self._create(self._design.take_units(units), self._assumptions)
+
+    @property
+    def _extra_for_predict(self) -> tuple[str, ...]:
+        """The keys of ``design.extra`` that predicting needs, such as a firm's id."""
+        return ()
 
     @cached_property
     def _encoder(self) -> Encoder:
@@ -117,9 +150,7 @@ class Model:
     @property
     def exog_names(self) -> list[str]:
         """The names of the coefficients in ``params``: the terms outside the bars."""
-        design = self._design
-        estimated = {*design.x_names, *(design.z_names if self._grouped else ())}
-        return [name for name in design.outside_names if name in estimated]
+        return list(self._design.estimated_outside(with_varying=False))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_design": self._design, "_assumptions": self._assumptions}
@@ -133,13 +164,28 @@ class Model:
 
 
 class GroupedModel(Model):
-    """Base of the models with latent groups. Its `_design` is a ``grouped()`` one."""
+    """Base of the models with a family and latent groups of units.
 
-    _grouped = True
+    Its `_design` is a ``grouped()`` one, and its `_assumptions` have a `family`.
+    """
 
+    @property
+    def _family(self) -> Family:
+        return self._assumptions.family
 
-def is_identified(design: Design) -> bool:
-    """Say whether a resample still tells every column of X from the others."""
-    span = Span(list(design.X.T), design.starts if design.entity_effects else None)
-    p = design.X.shape[1]
-    return len(span.independent(range(p))) == p and bool(np.ptp(design.y))
+    @property
+    def _common_names(self) -> tuple[str, ...]:
+        return self._family.common_names(self._design)
+
+    @property
+    def _effect_names(self) -> tuple[str, ...]:
+        return self._family.effect_names(self._design)
+
+    @property
+    def _extra_for_predict(self) -> tuple[str, ...]:
+        return self._family.columns
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the coefficients in ``params``."""
+        return list(self._family.reported_names(self._design))

@@ -1,37 +1,63 @@
 """What every result shares. An estimator's own results fill in the hooks."""
 
+import math
 import os
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from grouppanel._errors import PanelDataError, check_choice, check_count, suggestion
+from grouppanel._errors import (
+    PanelDataError,
+    check_choice,
+    check_count,
+    suggestion,
+    warn,
+)
 from grouppanel._typing import FloatArray, IntArray, Progress, Seed
-from grouppanel.base import describe, saving
-from grouppanel.base.estimates import Estimates, MarginalEffects, level_name
-from grouppanel.base.hypotheses import Hypotheses, as_series
-from grouppanel.base.margins import marginal_effects
-from grouppanel.base.model import Model, is_identified, register
+from grouppanel.base import describe, resampling
+from grouppanel.base.estimates import (
+    Coefficients,
+    Estimates,
+    MarginalEffects,
+    level_name,
+)
+from grouppanel.base.margins import MarginsTable
+from grouppanel.base.model import class_name, is_identified, register
+from grouppanel.base.options import Errors, Run
+from grouppanel.base.user_functions import as_series
 from grouppanel.inference import wald
-from grouppanel.inference.bootstrap import resample_units
+from grouppanel.inference.averages import Averaging
+from grouppanel.inference.bootstrap import Draws, resample_units
+from grouppanel.inference.covariance import draws_covariance, sandwich, transform
 from grouppanel.inference.delta import delta_method
-from grouppanel.inference.margins import average
+from grouppanel.inference.margins import Margins
+from grouppanel.inference.restrictions import Reader, named_expressions
+from grouppanel.panel import aligning
 from grouppanel.panel.design import Design
 from grouppanel.panel.frames import Frame
 from grouppanel.panel.rows import Rows
 from grouppanel.report import plots
 from grouppanel.report.content import Report, Table
 from grouppanel.report.summary import Summary
+from grouppanel.storage import archive
+from grouppanel.storage.codec import Contents
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from statsmodels.stats.contrast import ContrastResults
+
+_Read = TypeVar("_Read")
+# Some effects, each with a value for every row of the design, given `_theta`.
+Effects = Callable[[Any], list[FloatArray]]
 
 
-class Results(Hypotheses):
-    """Base of all results: a model, and one frozen record of its estimates.
+class Results(Coefficients):
+    """Base of all results: a model, and one frozen record of its fit.
 
     Everything else is derived from those two, on first use.
 
@@ -51,98 +77,165 @@ class Results(Hypotheses):
 
     # Whether marginal effects use each unit's own coefficients, or the population's.
     _margins_by_unit: ClassVar[bool] = True
+    # Whether a fit survives collinear columns, and gives NaN for what it cannot tell.
+    _marks_unidentified: ClassVar[bool] = False
 
-    def __init__(self, model: Any, estimates: Any) -> None:
-        self.model = model
-        self._estimates = estimates
+    def __init__(self, model: Any, fit: Any, draws: Draws | None = None) -> None:
+        self.model, self._fit, self._draws = model, fit, draws
 
     def __init_subclass__(cls) -> None:
         register(cls)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"model": self.model, "_estimates": self._estimates}
+        return {"model": self.model, "_fit": self._fit, "_draws": self._draws}
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.model.formula}; see summary()>"
 
-    # Hooks, with `unit_params`, `converged`, `cov_type` and those of Hypotheses.
+    # The hooks that every estimator fills in.
 
+    @abstractmethod
     def _coefficients(self) -> pd.Series:
         """Return named estimates. `params` shows those in ``model.exog_names``."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _covariance(self) -> FloatArray:
-        """Return the covariance of `_coefficients`."""
-        raise NotImplementedError
+        """Return the covariance of `_coefficients`; a bootstrap never asks for it."""
 
-    def _theta(self) -> FloatArray:
-        """Return all the parameters that `_predict` depends on."""
-        return self._coefficients().to_numpy()
-
-    def _theta_cov(self) -> FloatArray:
-        """Return the covariance of `_theta`."""
-        return self._covariance()
-
-    def _predict(self, rows: Rows, theta: FloatArray, linear: bool) -> FloatArray:
+    @abstractmethod
+    def _predict(self, rows: Rows, theta: Any, linear: bool) -> FloatArray:
         """Return each row's mean, or its linear index, without EntityEffects.
 
         A row whose unit is -1 gets the average over the population.
         """
-        raise NotImplementedError
 
-    def _delta(
-        self, function: Callable[[FloatArray], FloatArray]
-    ) -> tuple[FloatArray, FloatArray]:
-        """Return a function of `_theta`, and its covariance."""
-        return delta_method(function, self._theta(), self._theta_cov())
-
-    def _average_rows(
-        self, effects: Callable[[Any], list[FloatArray]], cell: IntArray, n_cells: int
-    ) -> tuple[FloatArray, FloatArray, list[str]]:
-        """Average effects over the rows of each cell; add their covariance and notes.
-
-        ``effects(theta)`` gives each effect on each row of the design. The averages
-        are (cells, effects), flat; a row whose cell is `n_cells` is left out.
-        """
-        values, cov = self._delta(lambda theta: average(effects(theta), cell, n_cells))
-        return values, cov, ["Standard errors hold the regressors fixed."]
-
-    def _refit(self, model: Any, units: IntArray, rng: np.random.Generator) -> Self:
-        """Fit `model`, which is this one on a resample of `units`, in the same way."""
-        raise NotImplementedError
-
+    @abstractmethod
     def _report(self, alpha: float) -> Report:
         """Return the title, and the estimator's own facts, tables and notes."""
-        raise NotImplementedError
+
+    @property
+    @abstractmethod
+    def unit_params(self) -> pd.DataFrame:
+        """Each unit's coefficients on the varying terms."""
+
+    # The hooks that have a default.
+
+    def _theta(self) -> Any:
+        """Return all the parameters that `_predict` depends on."""
+        return self._coefficients().to_numpy()
+
+    @property
+    def _residual_df(self) -> float | None:
+        """For least squares, the rows less all that is estimated or absorbed."""
+        return None
+
+    def _contrast_df(self, matrix: FloatArray) -> FloatArray | None:
+        """Return the degrees of freedom of each row of ``matrix @ params``."""
+        df = self._reference_df
+        return None if df is None else np.full(len(matrix), df)
+
+    def _scaled_f(self, matrix: FloatArray, statistic: float) -> tuple[float, float]:
+        """Return the F statistic and its denominator's degrees of freedom.
+
+        `statistic` is the Wald statistic of ``matrix @ params`` divided by its rows.
+        """
+        return statistic, self._reference_df or np.inf
+
+    def _further_names(self) -> list[str]:
+        """Return the names of what can be tested beside `params`."""
+        return []
+
+    def _with_further(self) -> tuple[FloatArray, FloatArray]:
+        """Return `params` followed by the further values, and their covariance."""
+        return self.params.to_numpy(), self._cov
+
+    def _average(self, effects: Effects, averaging: Averaging) -> FloatArray:
+        """Return the averages of some effects."""
+        return averaging.means(effects(self._theta()))
+
+    def _average_covariance(self, effects: Effects, averaging: Averaging) -> FloatArray:
+        """Return their covariance, as ``inference/averages.py`` defines it."""
+        theta = self._theta()
+        cov = delta_method(
+            lambda t: averaging.means(effects(t)), theta, self._covariance()
+        )
+        if self._errors.is_legacy:
+            return cov
+        return cov + sandwich(averaging.deviations(effects(theta)))
+
+    def _average_notes(self) -> list[str]:
+        """Return what a table of averages says under it."""
+        if self._errors.is_legacy:
+            return ["Standard errors are computed as in release 0.1."]
+        return ["Standard errors take the units as a sample of the population."]
+
+    def _resample_options(self, units: IntArray) -> Any:
+        """Return the options with which a resample of `units` is fitted."""
+        return self._fit.options
+
+    def _draw(self, refit: Self, units: IntArray) -> FloatArray:
+        """Return a resample's `_coefficients`, and then its groups' values."""
+        values, names = refit._coefficients(), self._coefficients().index
+        return (
+            values if values.index.equals(names) else values.reindex(names)
+        ).to_numpy()
+
+    def _fit_to_save(self) -> Any:
+        """Return the fit, with any figure filled in that a file must not recompute."""
+        return self._fit
 
     def _unit_errors(self) -> pd.DataFrame | None:
         """Return standard errors for `unit_params`, if there are any."""
         return None
 
-    def _row_groups(self) -> IntArray:
-        """Return the group of each row of the design."""
-        raise PanelDataError("This model has no groups: give by= the name of a column.")
+    def _cells(self, by: Any) -> pd.Series:
+        """Return the value on each row of the design of `get_margeff`'s `by`."""
+        if isinstance(by, str):
+            return aligning.named_column(self._design, by)
+        return aligning.by_row(self._design, by, "by")
 
-    @property
-    def unit_params(self) -> pd.DataFrame:
-        """Each unit's coefficients on the varying terms."""
-        raise NotImplementedError
+    def _errors_label(self) -> str:
+        """Return what the summary calls the standard errors."""
+        if self._draws is None:
+            return self.cov_type
+        return f"bootstrap ({len(self._draws.coefficients):,})"
 
     @property
     def converged(self) -> bool:
         """Whether the iterations met their criterion."""
-        return bool(self._estimates.converged)
-
-    @property
-    def cov_type(self) -> str:
-        """How the standard errors were computed."""
-        return str(self._estimates.cov_type)
+        return bool(self._fit.converged)
 
     # What the hooks give.
 
     @property
     def _design(self) -> Design:
         return self.model._design
+
+    @property
+    def _errors(self) -> Errors:
+        return self._fit.options.errors
+
+    @property
+    def cov_type(self) -> str:
+        """How the standard errors were computed."""
+        return self._errors.cov_type
+
+    @property
+    def _reference_df(self) -> float | None:
+        """The degrees of freedom in ``inference/covariance.py``; None if normal."""
+        if self.cov_type == "bootstrap":
+            return None
+        if self.cov_type != "cluster":
+            return None if self._residual_df is None else max(self._residual_df, 1.0)
+        if self._errors.is_legacy and self._residual_df is None:
+            return None
+        return max(self.n_units - 1.0, 1.0)
+
+    @property
+    def _functions_df(self) -> float | None:
+        """Those of nonlinear combinations and averages."""
+        is_clustered = self.cov_type == "cluster" and not self._errors.is_legacy
+        return self._reference_df if is_clustered else None
 
     @cached_property
     def _shown(self) -> IntArray:
@@ -159,7 +252,10 @@ class Results(Hypotheses):
 
     @cached_property
     def _cov(self) -> FloatArray:
-        return self._covariance()[np.ix_(self._shown, self._shown)]
+        if self._draws is None:
+            return self._covariance()[np.ix_(self._shown, self._shown)]
+        draws = self._draws.coefficients[:, self._shown]
+        return draws_covariance(np.where(np.isfinite(self.params), draws, np.nan))
 
     @cached_property
     def _df(self) -> FloatArray | None:
@@ -183,7 +279,7 @@ class Results(Hypotheses):
         effects = design.unit_means(design.y - explained)
         return np.append(effects, effects.mean())
 
-    def _predict_rows(self, rows: Rows, theta: FloatArray, linear: bool) -> FloatArray:
+    def _predict_rows(self, rows: Rows, theta: Any, linear: bool) -> FloatArray:
         values = self._predict(rows, theta, linear)
         if self._design.entity_effects:
             return values + self._entity_effects[rows.unit]
@@ -254,6 +350,162 @@ class Results(Hypotheses):
         )
         return label(values).rename("predicted")
 
+    def _read(
+        self, read: Callable[[Reader, FloatArray], _Read]
+    ) -> tuple[_Read, FloatArray, FloatArray]:
+        """Read an expression in `params`; bring in the further values only if named."""
+        names, values = list(self.params.index), self.params.to_numpy()
+        try:
+            return read(Reader(names), values), values, self._cov
+        except PanelDataError:
+            if not (further := self._further_names()):
+                raise
+        reader = Reader(names + further)
+        read(reader, np.ones(len(reader.names)))  # fail before the costly covariance
+        values, cov = self._with_further()
+        return read(reader, values), values, cov
+
+    def t_test(self, hypotheses: Any) -> "ContrastResults":
+        """Test linear restrictions one at a time.
+
+        Parameters
+        ----------
+        hypotheses : str, list of str, dict, array or (array, array)
+            Text such as ``"x1 = -1"``, ``"x1 = x2 = 0"``, ``"x1:x2"`` or
+            ``"2*x1 + x2 = 1e-3, x3"``; values by name; a matrix R; or ``(R, q)``.
+            In a grouped model ``x[0]`` is the coefficient of group 0.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import grouppanel as gp
+        >>> wages = gp.datasets.load("wages")
+        >>> formula = "lwage ~ union + married + (1 | nr)"
+        >>> res = gp.MixedCoefREML.from_formula(formula, wages).fit()
+        >>> bool(res.t_test("union = married").pvalue < 0.01)
+        True
+        """
+        given, values, cov = self._read(
+            lambda reader, _: reader.restrictions(hypotheses)
+        )
+        errors = wald.standard_errors(transform(given.matrix, cov))
+        df = self._contrast_df(given.matrix)
+        return wald.t_result(wald.combine(given.matrix, values), given, errors, df)
+
+    def _wald(self, hypotheses: Any) -> tuple[float, FloatArray]:
+        given, values, cov = self._read(
+            lambda reader, _: reader.restrictions(hypotheses)
+        )
+        given = wald.independent_rows(given, wald.standard_errors(cov))
+        gaps = wald.combine(given.matrix, values) - given.values
+        return wald.wald_statistic(gaps, transform(given.matrix, cov)), given.matrix
+
+    def f_test(self, hypotheses: Any) -> "ContrastResults":
+        """Test linear restrictions jointly, by an F statistic.
+
+        The small-sample correction of the fit, such as Kenward-Roger, applies. Without
+        one the denominator has infinite degrees of freedom. Redundant restrictions
+        count once.
+
+        Parameters
+        ----------
+        hypotheses : str, list of str, dict, array or (array, array)
+            As in `t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import grouppanel as gp
+        >>> wages = gp.datasets.load("wages")
+        >>> formula = "lwage ~ union + married + (1 | nr)"
+        >>> res = gp.MixedCoefREML.from_formula(formula, wages).fit()
+        >>> res.f_test("union = married = 0").df_num
+        2
+        """
+        statistic, matrix = self._wald(hypotheses)
+        scaled, df_denom = self._scaled_f(matrix, statistic / len(matrix))
+        return wald.f_result(scaled, len(matrix), df_denom)
+
+    def wald_test(self, hypotheses: Any, use_f: bool = False) -> "ContrastResults":
+        """Test linear restrictions jointly, by a chi-squared statistic.
+
+        Parameters
+        ----------
+        hypotheses : str, list of str, dict, array or (array, array)
+            As in `t_test`.
+        use_f : bool
+            Return `f_test` instead.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import grouppanel as gp
+        >>> wages = gp.datasets.load("wages")
+        >>> formula = "lwage ~ union + married + (1 | nr)"
+        >>> res = gp.MixedCoefREML.from_formula(formula, wages).fit()
+        >>> res.wald_test("union, married").distribution
+        'chi2'
+        """
+        if use_f:
+            return self.f_test(hypotheses)
+        statistic, matrix = self._wald(hypotheses)
+        return wald.chi2_result(statistic, len(matrix))
+
+    def nlcom(
+        self, expressions: str | Sequence[str] | Mapping[str, str] | Callable[..., Any]
+    ) -> Estimates:
+        """Estimate functions of the coefficients, with delta-method standard errors.
+
+        Parameters
+        ----------
+        expressions : str, list of str, dict or callable
+            Text in the coefficients' names, ``+ - * / ^``, ``exp``, ``log``, ``sqrt``
+            and ``abs``; a dict gives each a label. Or a function of `params` that
+            returns a number, an array, a dict or a Series.
+
+        Returns
+        -------
+        Estimates
+
+        Examples
+        --------
+        >>> import grouppanel as gp
+        >>> wages = gp.datasets.load("wages")
+        >>> formula = "lwage ~ lag(lwage) + union + (1 | nr)"
+        >>> res = gp.MixedCoefREML.from_formula(formula, wages, time="year").fit()
+        >>> long_run = res.nlcom("union / (1 - lag(lwage))")
+        >>> bool(long_run.params.iloc[0] > res.params["union"])
+        True
+        """
+        if callable(expressions):
+            params = as_series(expressions(self.params))
+            cov = delta_method(
+                lambda point: as_series(expressions(self._labelled(point))).to_numpy(),
+                self.params.to_numpy(),
+                self._cov,
+            )
+        else:
+            named = named_expressions(expressions)
+            (params, slopes), _, cov = self._read(
+                lambda reader, point: reader.combinations(named, point)
+            )
+            if len(undefined := params.index[~np.isfinite(params)]):
+                raise PanelDataError(
+                    f"{undefined[0]!r} is not defined at the estimates."
+                )
+            cov = transform(slopes, cov)
+        title = "Nonlinear combinations (delta method)"
+        return Estimates(params, cov, title, df=self._functions_df)
+
     def get_margeff(
         self,
         at: str | Mapping[str, Any] = "overall",
@@ -296,7 +548,40 @@ class Results(Hypotheses):
         >>> res.get_margeff(at={"exper": [2, 10]}).params.round(2).tolist()
         [0.11, 0.02]
         """
-        return marginal_effects(self, at, method, variables, by, dummy)
+        design, rows = self._design, Rows.of(self._design)
+        if not self._margins_by_unit:
+            rows = replace(rows, unit=np.full(design.n_rows, -1))
+        builder = Margins(self.model._encoder, rows, method, dummy)
+        cells = None if by is None else self._cells(by)
+        table = MarginsTable.build(builder, design.unit, at, variables, cells)
+        values = self._average(self._margin_effects(table), table.averaging)
+        if self._draws is None:
+            cov = self._average_covariance(self._margin_effects(table), table.averaging)
+        else:
+            redraw, run = partial(self._redraw_margins, table), Run(0, -1, "auto")
+            cov = draws_covariance(resampling.statistic_draws(self, redraw, run))
+        notes = self._average_notes()
+        if any(margin.is_discrete for margin in table.margins):
+            notes.append("For a factor, the effect is the change from its base level.")
+        where = f", at the {at}" if isinstance(at, str) and at != "overall" else ""
+        return MarginalEffects(
+            pd.Series(values[table.order], table.index),
+            cov[np.ix_(table.order, table.order)],
+            f"Average marginal effects ({method}{where}) on {design.y_name}",
+            df=self._functions_df,
+            notes=notes,
+        )
+
+    def _margin_effects(self, table: MarginsTable) -> Effects:
+        return lambda theta: table.effects(
+            partial(self._predict_rows, theta=theta, linear=False)
+        )
+
+    def _redraw_margins(
+        self, table: MarginsTable, refit: Self, units: IntArray
+    ) -> FloatArray:
+        table = table.take_units(self._design.starts, units)
+        return refit._average(refit._margin_effects(table), table.averaging)
 
     def bootstrap(
         self,
@@ -335,18 +620,8 @@ class Results(Hypotheses):
         >>> res.bootstrap(10).draws.shape
         (10, 2)
         """
-        refit = _Refit(self, statistic)
-        draws = resample_units(
-            refit,
-            self._design.n_units,
-            check_count("n_boot", n_boot, minimum=2),
-            seed=seed,
-            n_jobs=n_jobs,
-            progress=progress,
-        )
-        cov = np.atleast_2d(np.cov(draws, rowvar=False))
-        note = f"{len(draws):,} resamples of whole units; percentile intervals."
-        return Estimates(refit.observed, cov, "Bootstrap", draws=draws, notes=[note])
+        run = Run.checked(seed, n_jobs, progress)
+        return resampling.bootstrap(self, statistic, n_boot, run)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the summary, which prints as text and has HTML and LaTeX forms.
@@ -366,9 +641,12 @@ class Results(Hypotheses):
         """
         own, design = self._report(alpha), self._design
         table = self.summary_frame(alpha).rename_axis(design.y_name)
-        facts = [*describe.facts(design), *own.facts, ("Converged", self.converged)]
+        facts = [*describe.facts(design), *own.facts]
+        facts += [("Std. errors", self._errors_label()), ("Converged", self.converged)]
         tables = [Table("", table, complete=True), *own.tables]
         notes = [*describe.notes(design), *own.notes]
+        if self._draws is not None:
+            notes.append("Standard errors come from resamples of whole units.")
         if not self.converged and not any("converge" in note for note in notes):
             notes.insert(0, "The fit did not converge: do not rely on these numbers.")
         return Summary(Report(own.title, facts, tables, notes))
@@ -391,19 +669,26 @@ class Results(Hypotheses):
         >>> gp.load("wages.gp").params.equals(res.params)
         True
         """
-        saving.save(self, path)
+        contents = Contents(
+            model=class_name(self.model),
+            results=class_name(self),
+            design=self._design,
+            assumptions=self.model._assumptions,
+            fit=self._fit_to_save(),
+            draws=self._draws,
+        )
+        archive.write(contents, path)
 
     def _terms(self, terms: str | Sequence[str] | None, known: pd.Index) -> list[str]:
         """Return the varying terms to plot: by default, all but period effects."""
         if terms is None:
-            terms = [t for t in known if t not in self._design.period_names] or list(
-                known
-            )
+            periods = self._design.period_names
+            terms = [term for term in known if term not in periods] or list(known)
         chosen = [terms] if isinstance(terms, str) else list(terms)
-        for term in set(chosen) - set(known):
-            raise PanelDataError(
-                f"{term!r} is not a varying term.{suggestion(term, known)}"
-            )
+        for term in chosen:
+            if term not in known:
+                hint = suggestion(term, known)
+                raise PanelDataError(f"{term!r} is not a varying term.{hint}")
         if not chosen:
             raise PanelDataError(
                 "No term varies across units, so there is none to plot."
@@ -436,35 +721,32 @@ class Results(Hypotheses):
         values, errors = self.unit_params, self._unit_errors()
         chosen = self._terms(terms, values.columns)
         width = wald.intervals(np.zeros(1), np.ones(1), None, alpha)[0, 1]
-        reach = None if errors is None else width * errors[chosen]
-        return plots.caterpillar(values[chosen], reach, level_name(alpha), ax)
+        half_widths = None if errors is None else width * errors[chosen]
+        return plots.caterpillar(values[chosen], half_widths, level_name(alpha), ax)
 
 
 register(Results)
-register(Hypotheses)
 
 
-class _Refit:
-    """Estimates a statistic on a resample. A class, so that workers can unpickle it."""
+class LikelihoodResults(Results):
+    """Base of the results that have a likelihood, and so information criteria."""
 
-    def __init__(
-        self, results: Results, statistic: Callable[[Any], Any] | None
-    ) -> None:
-        self.results, self.statistic = results, statistic
-        self.observed = self._evaluate(results)
-        if self.observed.empty:
-            raise PanelDataError(
-                "There is no coefficient to bootstrap: give statistic=."
-            )
+    @property
+    @abstractmethod
+    def llf(self) -> float:
+        """The log-likelihood."""
 
-    def _evaluate(self, results: Results) -> pd.Series:
-        return as_series(self.statistic(results) if self.statistic else results.params)
+    @property
+    @abstractmethod
+    def _n_parameters(self) -> int:
+        """All that was estimated or absorbed, but not the units' groups."""
 
-    def __call__(self, units: IntArray, rng: np.random.Generator) -> FloatArray:
-        model: Model = self.results.model._resample(units)
-        if not is_identified(model._design):
-            raise PanelDataError("A column or the outcome does not vary in it.")
-        values = self._evaluate(self.results._refit(model, units, rng))
-        if not values.index.equals(self.observed.index):
-            raise PanelDataError("Its statistic has other labels than the fit's.")
-        return values.to_numpy()
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. The units' groups do not count as parameters."""
+        return 2 * self._n_parameters - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counted like `aic`, with the rows as the sample."""
+        return math.log(self.nobs) * self._n_parameters - 2 * self.llf

@@ -1,22 +1,334 @@
-"""The row log-likelihoods of _rows.pxd, over arrays."""
+"""Each family's log-likelihood l of one row, and its derivatives in the index eta.
+
+Terms free of eta are left out, and the Gaussian variance is 1. A binary y is 0 or 1. An
+infinite eta that fits its row exactly gives zeros, not NaN.
+"""
+
+import numpy as np
+
+from libc.math cimport INFINITY, M_SQRT1_2, NAN, erfc, exp, fabs, log, log1p
+
+from grouppanel.numerics.vectors cimport add_log, fast_exp, fill, wide_void
 
 
-def evaluate_rows(
-    int family,
-    const double[:] y,  # IN (n,)
-    const double[:] eta,  # IN (n,)
-    double[:, ::1] out,  # OUT (1, n), or (4, n) with score, weight and weight slope
-):
-    """Fill `out` with each row's log-likelihood and, given room, its derivatives."""
-    cdef Py_ssize_t i, n = y.shape[0]
-    if not GAUSSIAN <= family <= POISSON:
-        raise ValueError(f"unknown family code {family}")
-    if eta.shape[0] != n or out.shape[1] != n or out.shape[0] not in (1, 4):
-        raise ValueError("y, eta and out do not conform")
-    with nogil:
-        for i in range(n):
-            if out.shape[0] == 1:
-                out[0, i] = row_loglike(family, y[i], eta[i])
+cdef class RowKernel:
+    """A family needs `derivatives` and `weight_slope`; the rest are there for speed.
+
+    A kernel holds its family's parameters and never changes, so threads may share it.
+    """
+
+    cdef double derivatives(
+        self, double y, double eta, double* score, double* weight
+    ) noexcept nogil:
+        """Return l; OUT score = l' and weight = -l'', which is never negative."""
+        score[0] = weight[0] = NAN
+        return NAN
+
+    cdef double weight_slope(
+        self, double y, double eta, double score, double weight
+    ) noexcept nogil:
+        """Return the weight's derivative in a finite eta."""
+        return 0.0
+
+    cdef double loglike(self, double y, double eta) noexcept nogil:
+        cdef double score, weight
+        return self.derivatives(y, eta, &score, &weight)
+
+    cdef void losses(
+        self,
+        const double* y,
+        Py_ssize_t n,
+        double* eta,     # IN (n,), OUT -l, to 1e-9
+        double* slopes,  # OUT (n,) -l'
+    ) noexcept nogil:
+        cdef double score, weight
+        cdef Py_ssize_t r
+        for r in range(n):
+            eta[r] = -self.derivatives(y[r], eta[r], &score, &weight)
+            slopes[r] = -score
+
+    cdef void add_at_points(
+        self,
+        const double* y,
+        Py_ssize_t n_rows,
+        Py_ssize_t n_points,
+        double* eta,      # IN (n_rows, n_points), OUT l'
+        double* totals,   # (n_points,) the rows' l is added to it
+        double* scratch,  # (2, n_points)
+    ) noexcept nogil:
+        """Evaluate one unit's rows at each point of a quadrature rule."""
+        cdef double weight
+        cdef Py_ssize_t t, k
+        for t in range(n_rows):
+            for k in range(n_points):
+                totals[k] += self.derivatives(y[t], eta[k], eta + k, &weight)
+            eta += n_points
+
+    def evaluate(
+        self,
+        const double[:] y not None,    # IN (n,)
+        const double[:] eta not None,  # IN (n,)
+        double[:, ::1] out not None,   # OUT (1, n) l, or (4, n) with its derivatives
+    ):
+        cdef Py_ssize_t i, n = y.shape[0]
+        if eta.shape[0] != n or out.shape[1] != n or out.shape[0] not in (1, 4):
+            raise ValueError("y, eta and out do not conform")
+        with nogil:
+            for i in range(n):
+                if out.shape[0] == 1:
+                    out[0, i] = self.loglike(y[i], eta[i])
+                    continue
+                out[0, i] = self.derivatives(y[i], eta[i], &out[1, i], &out[2, i])
+                out[3, i] = self.weight_slope(y[i], eta[i], out[1, i], out[2, i])
+
+    def evaluate_losses(self, const double[::1] y, double[::1] eta, double[::1] slopes):
+        if not 0 < len(y) == len(eta) == len(slopes):
+            raise ValueError("y, eta and slopes do not conform")
+        self.losses(&y[0], len(y), &eta[0], &slopes[0])
+
+    def evaluate_at_points(
+        self, const double[::1] y, double[:, ::1] eta, double[::1] totals
+    ):
+        if np.shape(eta) != (len(y), len(totals)) or not eta.size:
+            raise ValueError("y, eta and totals do not conform")
+        cdef double[::1] scratch = np.empty(2 * len(totals))
+        self.add_at_points(
+            &y[0], len(y), len(totals), &eta[0, 0], &totals[0], &scratch[0]
+        )
+
+
+cdef class GaussianRows(RowKernel):
+    cdef double derivatives(
+        self, double y, double eta, double* score, double* weight
+    ) noexcept nogil:
+        score[0], weight[0] = y - eta, 1.0
+        return -0.5 * (y - eta) * (y - eta)
+
+    cdef double loglike(self, double y, double eta) noexcept nogil:
+        return -0.5 * (y - eta) * (y - eta)
+
+
+cdef class QuantileRows(RowKernel):
+    """Minus the check loss."""
+
+    cdef double quantile
+
+    def __init__(self, double quantile):
+        self.quantile = quantile
+
+    cdef double derivatives(
+        self, double y, double eta, double* score, double* weight
+    ) noexcept nogil:
+        score[0], weight[0] = self.quantile - (1.0 if y < eta else 0.0), 0.0
+        return score[0] * (eta - y)
+
+    cdef void losses(
+        self, const double* y, Py_ssize_t n, double* eta, double* slopes
+    ) noexcept nogil:
+        check_losses(self.quantile, y, n, eta, slopes)
+
+
+cdef wide_void check_losses(
+    double quantile, const double* y, Py_ssize_t n, double* eta, double* slopes
+) noexcept nogil:
+    cdef double slope
+    cdef Py_ssize_t r
+    for r in range(n):
+        slope = (1.0 if y[r] < eta[r] else 0.0) - quantile
+        slopes[r] = slope
+        eta[r] = slope * (eta[r] - y[r])
+
+
+cdef class PoissonRows(RowKernel):
+    cdef double derivatives(
+        self, double y, double eta, double* score, double* weight
+    ) noexcept nogil:
+        weight[0] = exp(eta)
+        score[0] = y - weight[0]
+        if eta == INFINITY:
+            return -INFINITY
+        return (y * eta if y > 0.0 else 0.0) - weight[0]
+
+    cdef double weight_slope(
+        self, double y, double eta, double score, double weight
+    ) noexcept nogil:
+        return weight
+
+    cdef void losses(
+        self, const double* y, Py_ssize_t n, double* eta, double* slopes
+    ) noexcept nogil:
+        poisson_losses(y, n, eta, slopes)
+
+    cdef void add_at_points(
+        self, const double* y, Py_ssize_t n_rows, Py_ssize_t n_points, double* eta,
+        double* totals, double* scratch,
+    ) noexcept nogil:
+        add_poisson_points(y, n_rows, n_points, eta, totals)
+
+
+cdef wide_void poisson_losses(
+    const double* y, Py_ssize_t n, double* eta, double* slopes
+) noexcept nogil:
+    cdef double mean
+    cdef Py_ssize_t r
+    for r in range(n):
+        mean = fast_exp(eta[r])
+        slopes[r] = mean - y[r]
+        eta[r] = mean - y[r] * eta[r]
+
+
+cdef wide_void add_poisson_points(
+    const double* y, Py_ssize_t n_rows, Py_ssize_t n_points, double* eta, double* totals
+) noexcept nogil:
+    cdef double mean, count
+    cdef Py_ssize_t t, k
+    for t in range(n_rows):
+        count = y[t]
+        for k in range(n_points):
+            mean = fast_exp(eta[k])
+            totals[k] += count * eta[k] - mean
+            eta[k] = count - (mean if mean < 1e100 else 1e100)
+        eta += n_points
+
+
+cdef enum:
+    SPLINE_LIMIT = 16
+    KNOTS_PER_UNIT = 32
+    N_PIECES = 2 * SPLINE_LIMIT * KNOTS_PER_UNIT
+
+
+cdef class SymmetricBinaryRows(RowKernel):
+    """A link under which y = 0 at eta is as likely as y = 1 at -eta.
+
+    Its `losses` are a cubic spline through the exact ones: several times quicker.
+    """
+
+    cdef double pieces[4 * N_PIECES]
+
+    def __init__(self):
+        cdef double width = 1.0 / KNOTS_PER_UNIT
+        cdef double eta, start, rise, left, right, weight
+        cdef Py_ssize_t k
+        for k in range(N_PIECES):
+            eta = k * width - SPLINE_LIMIT
+            start = -self.derivatives(1.0, eta, &left, &weight)
+            rise = -self.derivatives(1.0, eta + width, &right, &weight) - start
+            self.pieces[4 * k] = start
+            self.pieces[4 * k + 1] = -width * left
+            self.pieces[4 * k + 2] = 3.0 * rise + width * (2.0 * left + right)
+            self.pieces[4 * k + 3] = -2.0 * rise - width * (left + right)
+
+    def __reduce__(self):
+        return type(self), ()
+
+    cdef void losses(
+        self, const double* y, Py_ssize_t n, double* eta, double* slopes
+    ) noexcept nogil:
+        cdef const double* c
+        cdef double sign, t
+        cdef Py_ssize_t r, k
+        for r in range(n):
+            sign = 2.0 * y[r] - 1.0
+            t = (sign * eta[r] + SPLINE_LIMIT) * KNOTS_PER_UNIT
+            if not 0.0 <= t < N_PIECES:
+                RowKernel.losses(self, y + r, 1, eta + r, slopes + r)
                 continue
-            out[0, i] = row_derivatives(family, y[i], eta[i], &out[1, i], &out[2, i])
-            out[3, i] = row_weight_slope(family, y[i], eta[i], out[1, i], out[2, i])
+            k = <Py_ssize_t>t
+            t, c = t - k, self.pieces + 4 * k
+            eta[r] = c[0] + t * (c[1] + t * (c[2] + t * c[3]))
+            t = c[1] + t * (2.0 * c[2] + 3.0 * t * c[3])
+            slopes[r] = sign * KNOTS_PER_UNIT * t
+
+
+cdef class LogitRows(SymmetricBinaryRows):
+    cdef double derivatives(
+        self, double y, double eta, double* score, double* weight
+    ) noexcept nogil:
+        cdef double sign = 1.0 if y > 0.5 else -1.0, z = sign * eta
+        cdef double odds = exp(-fabs(z)), larger = 1.0 / (1.0 + odds)
+        score[0] = sign * (larger if z < 0.0 else odds * larger)
+        weight[0] = odds * larger * larger
+        return (z if z < 0.0 else 0.0) - log1p(odds)
+
+    cdef double weight_slope(
+        self, double y, double eta, double score, double weight
+    ) noexcept nogil:
+        return weight * (1.0 - 2.0 * (y - score))
+
+    cdef double loglike(self, double y, double eta) noexcept nogil:
+        cdef double z = eta if y > 0.5 else -eta
+        return (z if z < 0.0 else 0.0) - log1p(exp(-fabs(z)))
+
+    cdef void add_at_points(
+        self, const double* y, Py_ssize_t n_rows, Py_ssize_t n_points, double* eta,
+        double* totals, double* scratch,
+    ) noexcept nogil:
+        add_logit_points(y, n_rows, n_points, eta, totals, scratch, scratch + n_points)
+
+
+cdef wide_void add_logit_points(
+    const double* y, Py_ssize_t n_rows, Py_ssize_t n_points, double* eta,
+    double* totals, double* odds, double* product,
+) noexcept nogil:
+    """Multiply the rows' larger probabilities, so that one log serves many rows."""
+    cdef double sign, larger
+    cdef Py_ssize_t t, k
+    fill(product, 1.0, n_points)
+    for t in range(n_rows):
+        sign = 2.0 * y[t] - 1.0
+        for k in range(n_points):
+            eta[k] *= sign
+            totals[k] += 0.5 * (eta[k] - fabs(eta[k]))
+            odds[k] = fast_exp(-fabs(eta[k]))
+        for k in range(n_points):
+            larger = 1.0 / (1.0 + odds[k])
+            product[k] *= larger
+            eta[k] = sign * larger * (1.0 if eta[k] < 0.0 else odds[k])
+        if t % 512 == 511 or t == n_rows - 1:  # before the product can underflow
+            add_log(totals, product, n_points)
+            fill(product, 1.0, n_points)
+        eta += n_points
+
+
+cdef inline double mills_excess(double x) noexcept nogil:
+    """Return phi(x) / Phi(-x) - x for x > 10, by Laplace's continued fraction."""
+    cdef double tail = 0.0
+    cdef int depth
+    for depth in range(16, 0, -1):
+        tail = depth / (x + tail)
+    return tail
+
+
+cdef inline double log_normal_pdf(double z) noexcept nogil:
+    return -0.5 * z * z - 0.9189385332046727
+
+
+cdef class ProbitRows(SymmetricBinaryRows):
+    cdef double derivatives(
+        self, double y, double eta, double* score, double* weight
+    ) noexcept nogil:
+        cdef double sign = 1.0 if y > 0.5 else -1.0, z = sign * eta
+        cdef double excess, tail, mills
+        if z < -10.0:
+            excess = mills_excess(-z)
+            mills = excess - z
+            score[0], weight[0] = sign * mills, mills * excess
+            return log_normal_pdf(z) - log(mills)
+        tail = 0.5 * erfc(fabs(z) * M_SQRT1_2)
+        mills = exp(log_normal_pdf(z)) / (1.0 - tail if z > 0.0 else tail)
+        score[0] = sign * mills
+        weight[0] = 0.0 if z == INFINITY else mills * (mills + z)
+        return log1p(-tail) if z > 0.0 else log(tail)
+
+    cdef double weight_slope(
+        self, double y, double eta, double score, double weight
+    ) noexcept nogil:
+        return score - weight * (2.0 * score + eta)
+
+    cdef double loglike(self, double y, double eta) noexcept nogil:
+        cdef double z = eta if y > 0.5 else -eta
+        if z > 0.0:
+            return log1p(-0.5 * erfc(z * M_SQRT1_2))
+        if z >= -10.0:
+            return log(0.5 * erfc(-z * M_SQRT1_2))
+        return log_normal_pdf(z) - log(mills_excess(-z) - z)

@@ -1,17 +1,19 @@
-"""A user's `Likelihood` bound to a design: checked, named and differentiable."""
+"""A user's `Likelihood` as a family: checked, named and differentiable."""
 
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from grouppanel._errors import PanelDataError, suggestion
 from grouppanel._parallel import check_interrupt
+from grouppanel._records import record
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.families import differences
+from grouppanel.families.family import Family
 from grouppanel.families.likelihood import LikelihoodData
 from grouppanel.panel.design import Design
 from grouppanel.panel.rows import Rows
@@ -41,12 +43,6 @@ def check_likelihood(likelihood: Any, option: str = "family") -> None:
             f"{option}={likelihood!r} is neither a name nor a Likelihood, which is an "
             "object with a method loglike(data, effects, common)."
         )
-
-
-def likelihood_columns(likelihood: Any, option: str = "family") -> tuple[str, ...]:
-    """Return the further columns that the design must carry for `likelihood`."""
-    check_likelihood(likelihood, option)
-    return _as_names(getattr(likelihood, "columns", ()), "columns")
 
 
 def _as_names(names: Any, member: str) -> tuple[str, ...]:
@@ -158,34 +154,18 @@ class BoundLikelihood:
         values[~np.isfinite(values)] = -np.inf
         return values
 
-    def mean(self, effects: FloatArray, common: FloatArray) -> FloatArray:
-        """Return each row's expected outcome."""
+    def mean(
+        self, design: Design, effects: FloatArray, common: FloatArray
+    ) -> FloatArray:
+        """Return the expected outcome of each row of another `design`."""
         if not self.has("mean"):
             raise PanelDataError(
                 "Fitted values and predictions need the likelihood to have a method "
                 "mean(data, effects, common) that returns each row's expected outcome."
             )
-        return self._call(self.likelihood.mean, "mean", None, effects, common)
-
-    def predict(
-        self,
-        rows: Rows,
-        effects: FloatArray,
-        owner: IntArray,
-        common: FloatArray,
-        linear: bool = False,
-    ) -> FloatArray:
-        """Return the mean of `rows`, in any order; row r has ``effects[owner[r]]``."""
-        if linear:
-            raise PanelDataError(
-                "A Likelihood need not have a linear index: use which='mean'."
-            )
-        design, order = _as_design(self._design, rows, owner)
         other = copy.copy(self)
         other.data = LikelihoodData(design)
-        means = np.empty(len(order))
-        means[order] = other.mean(effects[owner[order[design.starts[:-1]]]], common)
-        return means
+        return other._call(self.likelihood.mean, "mean", None, effects, common)
 
     def score(
         self, effects: FloatArray, common: FloatArray, wrt: Sequence[int] | None = None
@@ -304,3 +284,86 @@ class BoundLikelihood:
             values = function(data, effects, common)
         shape = (data.n_rows,) if unit_shape is None else (data.n_units, *unit_shape)
         return _as_array(values, shape, member)
+
+
+@record("family.custom")
+class UserFamily(Family):
+    """A `Likelihood`, with its names, so that a result can be read without it.
+
+    A saved file does not hold `likelihood`: it is None unless `load` is given it.
+    """
+
+    likelihood: Any
+    further_columns: tuple[str, ...]
+    common: tuple[str, ...] = ()
+    effects: tuple[str, ...] = ()
+    reported: tuple[str, ...] = ()
+
+    name, options = "custom", ("exposure",)
+
+    @classmethod
+    def of(cls, likelihood: Any) -> Self:
+        """Return the family of a likelihood that has not yet met a design."""
+        return cls(likelihood, _as_names(getattr(likelihood, "columns", ()), "columns"))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The likelihood's `columns`."""
+        return self.further_columns
+
+    def bind(self, design: Design) -> BoundLikelihood:
+        """Return the likelihood of a design."""
+        return BoundLikelihood(self.likelihood, design)
+
+    def checked(self, design: Design, *, whole: bool = False) -> Self:
+        """Learn the names. Where they are not the formula's, all are reported."""
+        bound = self.bind(design)
+        reported = bound.names
+        if reported == design.varying_names + design.x_names:
+            reported = design.estimated_outside(with_varying=True)
+        return replace(
+            self,
+            common=bound.common_names,
+            effects=bound.effect_names,
+            reported=reported,
+        )
+
+    def refuse_stages(self, model: str) -> None:
+        """Refuse `stages` for a model that estimates all parameters at once."""
+        if getattr(self.likelihood, "stages", None) is not None:
+            raise PanelDataError(
+                f"{model} estimates all parameters at once, so it cannot honour the "
+                "likelihood's `stages`. Remove them, or use GFE."
+            )
+
+    def common_names(self, design: Design) -> tuple[str, ...]:
+        """Return the likelihood's `common_names`."""
+        return self.common
+
+    def effect_names(self, design: Design) -> tuple[str, ...]:
+        """Return the likelihood's `effect_names`."""
+        return self.effects
+
+    def reported_names(self, design: Design) -> tuple[str, ...]:
+        """Return the names in `params`."""
+        return self.reported
+
+    def predict(
+        self,
+        design: Design,
+        rows: Rows,
+        common: FloatArray,
+        effects: FloatArray,
+        owner: IntArray,
+        linear: bool,
+    ) -> FloatArray:
+        """Return the likelihood's `mean` of rows that are in any order."""
+        if linear:
+            raise PanelDataError(
+                "A Likelihood need not have a linear index: use which='mean'."
+            )
+        panel, order = _as_design(design, rows, owner)
+        unit_effects = effects[owner[order[panel.starts[:-1]]]]
+        means = np.empty(len(order))
+        means[order] = self.bind(design).mean(panel, unit_effects, common)
+        return means

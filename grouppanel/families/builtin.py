@@ -1,165 +1,324 @@
-"""The built-in outcome families: the Python side of _rows.pxd."""
+"""The families that have names, and how an option becomes one."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
-from grouppanel._errors import PanelDataError, check_choice
-from grouppanel._typing import BoolArray, FloatArray
-from grouppanel.families._rows import evaluate_rows
+from grouppanel._errors import PanelDataError, check_between, check_choice
+from grouppanel._records import record
+from grouppanel._typing import FloatArray
+from grouppanel.families import _rows
+from grouppanel.families.adaptor import UserFamily, check_likelihood
+from grouppanel.families.family import Family, IndexFamily, Transform
+from grouppanel.panel.design import Design
+
+EVENT = "event="  # the key of the event indicator in a design's extra columns
 
 
-class RowTerms(NamedTuple):
-    """Each row's log-likelihood l, with l', -l'' and -l''' in the linear index."""
-
-    loglike: FloatArray
-    score: FloatArray
-    weight: FloatArray
-    weight_slope: FloatArray
-
-
-class Family:
-    """The distribution of an outcome given its linear index eta."""
-
-    name: str
-    code: int  # the FamilyCode that kernels take
-    is_binary = False
-
-    def mean(self, eta: FloatArray) -> FloatArray:
-        """Return the outcome's mean: the inverse link."""
-        raise NotImplementedError
-
-    def mean_slope(self, eta: FloatArray) -> FloatArray:
-        """Return the derivative of the mean in eta."""
-        raise NotImplementedError
-
-    def link(self, mean: FloatArray) -> FloatArray:
-        """Return the index that gives `mean`: infinite at the ends of its range."""
-        raise NotImplementedError
-
-    def constant(self, y: FloatArray) -> float:
-        """Return the part of the total log-likelihood that the kernels leave out."""
-        return 0.0
-
-    def check_outcome(self, y: FloatArray, name: str, *, whole: bool = False) -> None:
-        """Refuse an outcome that the family cannot have produced.
-
-        A Poisson outcome may be fractional (pseudo-likelihood) unless `whole` is set.
-        """
-
-    def loglike(self, y: FloatArray, eta: FloatArray) -> FloatArray:
-        """Return each row's log-likelihood, without the constant."""
-        out = np.empty((1, len(y)))
-        evaluate_rows(self.code, y, eta, out)
-        return out[0]
-
-    def derivatives(self, y: FloatArray, eta: FloatArray) -> RowTerms:
-        """Return each row's log-likelihood, without the constant, and derivatives."""
-        out = np.empty((4, len(y)))
-        evaluate_rows(self.code, y, eta, out)
-        return RowTerms(*out)
-
-    def _refuse(self, y: FloatArray, bad: BoolArray, name: str, remedy: str) -> None:
-        if bad.any():
-            raise PanelDataError(
-                f"The outcome {name!r} is outside the range of the {self.name} family "
-                f"in {bad.sum():,} of {len(y):,} rows, for example "
-                f"{y[bad.argmax()]:.15g}. {remedy}"
-            )
-
-
-class _Gaussian(Family):
-    name, code = "gaussian", 0
+class _IdentityLink(IndexFamily):
+    has_identity_link = True
 
     def mean(self, eta: FloatArray) -> FloatArray:
         return eta
 
-    def mean_slope(self, eta: FloatArray) -> FloatArray:
-        return np.ones_like(eta)
-
     def link(self, mean: FloatArray) -> FloatArray:
         return mean
 
-    def constant(self, y: FloatArray) -> float:
-        return -0.5 * len(y) * math.log(2 * math.pi)
+    def working_outcome(self, y: FloatArray) -> Callable[[FloatArray], FloatArray]:
+        return np.asarray
 
 
-class _Binary(Family):
-    is_binary = True
+@record("family.gaussian")
+class Gaussian(_IdentityLink):
+    """Normal errors. The kernel's variance is 1: an estimator handles its own."""
 
-    def check_outcome(self, y: FloatArray, name: str, *, whole: bool = False) -> None:
+    name, kernel = "gaussian", _rows.GaussianRows()
+    is_least_squares, outcome_power = True, 2
+
+    def kernel_design(self, design: Design) -> tuple[Design, float]:
+        """Return the design, and the normal density's constant."""
+        return design, -0.5 * design.n_rows * math.log(2 * math.pi)
+
+
+@record("family.squared")
+class Squared(Gaussian):
+    """The squared loss, which is -2 times the kernel's log-likelihood."""
+
+    name, is_likelihood = "squared", False
+
+
+@record("family.gmm")
+class GMM(Squared):
+    """The squared loss of each unit's moments with its instruments."""
+
+    name, options = "gmm", ("instruments",)
+
+
+@record("family.quantile")
+class Quantile(_IdentityLink):
+    """The check loss of one quantile."""
+
+    quantile: float = 0.5
+
+    name, options = "quantile", ("quantile",)
+    is_likelihood, is_smooth, outcome_power = False, False, 1
+
+    def __post_init__(self) -> None:
+        check_between("quantile", self.quantile, 0.0, 1.0)
+
+    @property
+    def label(self) -> str:
+        """What a summary calls it."""
+        return f"quantile {self.quantile:g}"
+
+    @property
+    def kernel(self) -> _rows.RowKernel:
+        """Minus the loss of a row."""
+        return _rows.QuantileRows(self.quantile)
+
+    def working_outcome(self, y: FloatArray) -> Callable[[FloatArray], FloatArray]:
+        """Clip the outliers, which this loss ignores."""
+        low, high = np.quantile(y, [0.01, 0.99])
+        return partial(np.clip, a_min=low, a_max=high) if low < high else np.asarray
+
+
+class _Binary(IndexFamily):
+    def checked(self, design: Design, *, whole: bool = False) -> Self:
         remedy = "It must be 0 or 1: recode it, or choose another family."
-        self._refuse(y, (y != 0) & (y != 1), name, remedy)
+        self._refuse(design, (design.y != 0) & (design.y != 1), remedy)
+        return self
+
+    def working_outcome(self, y: FloatArray) -> Callable[[FloatArray], FloatArray]:
+        mean = y.mean()
+        return lambda values: self.link((values + mean) / 2)
 
 
-class _Logit(_Binary):
-    name, code = "logit", 1
+@record("family.logit")
+class Logit(_Binary):
+    """A binary outcome with the logistic link."""
+
+    name, kernel = "logit", _rows.LogitRows()
+    has_quadratic_bound = True
 
     def mean(self, eta: FloatArray) -> FloatArray:
+        """Return the probability of a 1."""
         from scipy.special import expit
 
         return expit(eta)
 
-    def mean_slope(self, eta: FloatArray) -> FloatArray:
-        return self.mean(eta) * self.mean(-eta)
-
     def link(self, mean: FloatArray) -> FloatArray:
+        """Return the log odds."""
         from scipy.special import logit
 
         return logit(mean)
 
 
-class _Probit(_Binary):
-    name, code = "probit", 2
+@record("family.probit")
+class Probit(_Binary):
+    """A binary outcome with the normal link."""
+
+    name, kernel = "probit", _rows.ProbitRows()
+    index_limit = 12.0
 
     def mean(self, eta: FloatArray) -> FloatArray:
+        """Return the probability of a 1."""
         from scipy.special import ndtr
 
         return ndtr(eta)
 
-    def mean_slope(self, eta: FloatArray) -> FloatArray:
-        return np.exp(-0.5 * eta**2) / math.sqrt(2 * math.pi)
-
     def link(self, mean: FloatArray) -> FloatArray:
+        """Return the normal quantile."""
         from scipy.special import ndtri
 
         return ndtri(mean)
 
 
-class _Poisson(Family):
-    name, code = "poisson", 3
+class _Rate(IndexFamily):
+    """The index is the log of the rate at which events arrive."""
+
+    kernel = _rows.PoissonRows()
+    has_log_link = has_gamma_conjugate = True
 
     def mean(self, eta: FloatArray) -> FloatArray:
         with np.errstate(over="ignore"):
             return np.exp(eta)
 
-    mean_slope = mean
-
     def link(self, mean: FloatArray) -> FloatArray:
         with np.errstate(divide="ignore"):
             return np.log(mean)
 
-    def constant(self, y: FloatArray) -> float:
-        from scipy.special import gammaln
+    def working_outcome(self, y: FloatArray) -> Callable[[FloatArray], FloatArray]:
+        shift = min(y.mean(), 0.5)
+        return lambda values: self.link(values + shift)
 
-        return -float(gammaln(y + 1).sum())
 
-    def check_outcome(self, y: FloatArray, name: str, *, whole: bool = False) -> None:
+@record("family.poisson")
+class Poisson(_Rate):
+    """Counts."""
+
+    name, options = "poisson", ("exposure",)
+
+    def checked(self, design: Design, *, whole: bool = False) -> Self:
+        """Refuse negative counts, and fractional ones if they must be `whole`."""
         remedy = "Counts cannot be negative: recode it, or choose another family."
-        self._refuse(y, y < 0, name, remedy)
+        self._refuse(design, design.y < 0, remedy)
         if whole:
             remedy = (
                 "Counts are whole numbers: for a rate, give the count and exposure."
             )
-            self._refuse(y, y != np.floor(y), name, remedy)
+            self._refuse(design, design.y != np.floor(design.y), remedy)
+        return self
+
+    def kernel_design(self, design: Design) -> tuple[Design, float]:
+        """Return the design, and minus the log of the counts' factorials."""
+        from scipy.special import gammaln
+
+        return design, -float(gammaln(design.y + 1).sum())
 
 
-FAMILIES: dict[str, Family] = {
-    family.name: family for family in (_Gaussian(), _Logit(), _Probit(), _Poisson())
-}
+class _Duration(_Rate):
+    """A spell whose cumulative hazard is exp(eta) times a function H of its length.
+
+    Its likelihood is that of a Poisson count of events, with log H as an offset.
+    """
+
+    is_duration, options = True, ("exposure", "event")
+
+    def _check_spells(self, design: Design, shortest: float, remedy: str) -> None:
+        remedy = f"It must be above {shortest:g}. {remedy}"
+        self._refuse(design, design.y <= shortest, remedy)
+        events = self._events(design)
+        if not (np.isin(events, (0, 1)).all() and events.any()):
+            raise PanelDataError(
+                "event= must be 1 where a spell ended and 0 where it is censored, and "
+                "at least one spell must have ended."
+            )
+
+    def checked(self, design: Design, *, whole: bool = False) -> Self:
+        self._check_spells(design, 0.0, "Drop or recode those rows.")
+        return self
+
+    def _events(self, design: Design) -> FloatArray:
+        return design.extra[EVENT] if EVENT in design.extra else np.ones(design.n_rows)
+
+    def _as_counts(self, design: Design, log_H: FloatArray) -> Design:
+        offset = log_H if design.offset is None else log_H + design.offset
+        return replace(design, y=self._events(design), offset=offset)
 
 
-def get_family(name: str, option: str = "family") -> Family:
-    """Return the built-in family called `name`."""
-    return FAMILIES[check_choice(option, name, FAMILIES)]
+@record("family.exponential")
+class Exponential(_Duration):
+    """H(y) = y."""
+
+    name = "exponential"
+
+    def kernel_design(self, design: Design) -> tuple[Design, float]:
+        """Return the spells as counts, and the terms that this leaves out."""
+        log_y = np.log(design.y)
+        return self._as_counts(design, log_y), -float(self._events(design) @ log_y)
+
+    def expected_outcome(
+        self, expect: Callable[[Transform], FloatArray], further: FloatArray
+    ) -> FloatArray:
+        """Return the mean length."""
+        return expect(-1.0)
+
+
+@record("family.weibull")
+class Weibull(_Duration):
+    """H(y) = y^shape: the shape is the coefficient on log y, the last column of X."""
+
+    name, further_names = "weibull", ("shape",)
+
+    def checked(self, design: Design, *, whole: bool = False) -> Self:
+        """Refuse a column that has the shape's name, too."""
+        if "shape" in design.x_names:
+            raise PanelDataError("Rename the column 'shape': it names Weibull's own.")
+        return super().checked(design)
+
+    def kernel_design(self, design: Design) -> tuple[Design, float]:
+        """Return the spells as counts. Each event also adds log(shape) to l."""
+        events, log_y = self._events(design), np.log(design.y)
+        X, names = np.vstack([design.X.T, log_y]).T, self.common_names(design)
+        return replace(design, y=events, X=X, x_names=names), -float(events @ log_y)
+
+    def expected_outcome(
+        self, expect: Callable[[Transform], FloatArray], further: FloatArray
+    ) -> FloatArray:
+        """Return the mean length."""
+        power = 1 / float(further[0])
+        return math.gamma(1 + power) * expect(-power)
+
+
+@record("family.pareto")
+class Pareto(_Duration):
+    """H(y) = log(y / threshold)."""
+
+    threshold: float = 1.0
+
+    name, options = "pareto", ("exposure", "event", "threshold")
+
+    def __post_init__(self) -> None:
+        check_between("threshold", self.threshold)
+
+    def checked(self, design: Design, *, whole: bool = False) -> Self:
+        """Refuse an outcome that is not above the threshold."""
+        self._check_spells(design, self.threshold, "Set threshold= below those rows.")
+        return self
+
+    def kernel_design(self, design: Design) -> tuple[Design, float]:
+        """Return the spells as counts, and the terms that this leaves out."""
+        log_H = np.log(np.log1p(design.y / self.threshold - 1))
+        constant = -float(self._events(design) @ (np.log(design.y) + log_H))
+        return self._as_counts(design, log_H), constant
+
+    def expected_outcome(
+        self, expect: Callable[[Transform], FloatArray], further: FloatArray
+    ) -> FloatArray:
+        """Return the geometric mean, as the arithmetic one may be infinite."""
+        return self.threshold * np.exp(expect(-1.0))
+
+
+FAMILIES: list[Any] = [
+    Gaussian,
+    Squared,
+    Quantile,
+    Logit,
+    Probit,
+    Poisson,
+    GMM,
+    Exponential,
+    Weibull,
+    Pareto,
+]
+
+
+def get_family(
+    option: str, value: Any, accepts: Callable[[type[Family]], bool], **given: Any
+) -> Family:
+    """Return the family that `value` names, or that wraps a user's `Likelihood`.
+
+    `accepts` says by their traits which families a model can fit. `given` holds the
+    options that only some families take, with None for those that were left out.
+    """
+    choices = {family.name: family for family in FAMILIES if accepts(family)}
+    if isinstance(value, str):
+        kind = choices[check_choice(option, value, choices)]
+    else:
+        check_likelihood(value, option)
+        kind = UserFamily
+    given = {name: setting for name, setting in given.items() if setting is not None}
+    for name in given:
+        if name not in kind.options:
+            takers = [repr(n) for n, other in choices.items() if name in other.options]
+            raise PanelDataError(
+                f"{name}= applies only with {option}={' or '.join(takers)}. "
+                + ("Use offset= instead." if name == "exposure" else "Leave it out.")
+            )
+    if kind is UserFamily:
+        return UserFamily.of(value)
+    return kind(**{f.name: given[f.name] for f in fields(kind) if f.name in given})

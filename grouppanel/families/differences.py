@@ -16,8 +16,8 @@ Displaced = Callable[[FloatArray], FloatArray]
 
 # A step is right when the second difference is about this share of the value:
 # rounding and truncation then both cost some 1e-8 of the derivative.
-_BEND = 3e-8
-_BEND_TOLERANCE = 30.0
+_SECOND_DIFFERENCE = 3e-8
+_SIZE_TOLERANCE = 30.0
 _MAX_RESIZES = 8
 # Eigenvalues of a Hessian with a unit diagonal: one too small to tell from zero, and
 # one small enough that differences along the axes measure it poorly.
@@ -52,13 +52,15 @@ def fit_stencil(
     for j, move in enumerate(moves.T):
         for resizes_left in range(_MAX_RESIZES, -1, -1):
             up[j], down[j] = function(move), function(-move)
-            bend = np.abs(up[j] + down[j] - 2 * value)[finite].sum() / (level * _BEND)
+            size = np.abs(up[j] + down[j] - 2 * value)[finite].sum() / (
+                level * _SECOND_DIFFERENCE
+            )
             rise = np.abs(up[j] - down[j])[finite].sum() / level
             # Where the function is straight, a clear first difference is enough.
-            too_short = may_grow and bend < 1 / _BEND_TOLERANCE and rise < 1e-2
-            if not resizes_left or (bend <= _BEND_TOLERANCE and not too_short):
+            too_short = may_grow and size < 1 / _SIZE_TOLERANCE and rise < 1e-2
+            if not resizes_left or (size <= _SIZE_TOLERANCE and not too_short):
                 break
-            move *= np.clip(bend, 1e-4, 1e6) ** -0.5 if np.isfinite(bend) else 1e-2
+            move *= np.clip(size, 1e-4, 1e6) ** -0.5 if np.isfinite(size) else 1e-2
     return Stencil(moves, up, down)
 
 
@@ -126,12 +128,12 @@ def second_differences(
 ) -> FloatArray:
     """Return (n_units, k, k) Hessians, given the values `steps` along each axis."""
     moves = np.diag(steps)
-    bends = up + down - 2 * value
+    second = up + down - 2 * value
     hessian = np.empty((len(value), len(steps), len(steps)))
     for i, step in enumerate(steps):
-        hessian[:, i, i] = bends[i] / step**2
+        hessian[:, i, i] = second[i] / step**2
         for j in range(i):
             both = moves[i] + moves[j]
-            cross = function(both) + function(-both) - 2 * value - bends[i] - bends[j]
+            cross = function(both) + function(-both) - 2 * value - second[i] - second[j]
             hessian[:, i, j] = hessian[:, j, i] = cross / (2 * step * steps[j])
     return hessian

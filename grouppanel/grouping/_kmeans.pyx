@@ -6,15 +6,13 @@ copied in blocks of shape (d, BLOCK), so that the loops over a block vectorise.
 
 import numpy as np
 
-from grouppanel._parallel import check_interrupt
-
 from libc.math cimport INFINITY, sqrt
 
-from grouppanel._linalg cimport wide_void
+from grouppanel.numerics.vectors cimport wide_void
+from grouppanel.numerics.work cimport count_work
 
 cdef enum:
     BLOCK = 64
-    CELLS_BETWEEN_INTERRUPTS = 50000000
     MAX_LLOYD_STEPS = 300
     MAX_RELOCATION_PASSES = 50
 
@@ -114,15 +112,6 @@ cdef inline double _distance(
     return total
 
 
-cdef inline int _spend(Py_ssize_t* spent, Py_ssize_t cells) except -1 nogil:
-    spent[0] += cells
-    if spent[0] > CELLS_BETWEEN_INTERRUPTS:
-        spent[0] = 0
-        with gil:
-            check_interrupt()
-    return 0
-
-
 def seed_centers(
     const double[:, ::1] points,    # IN (N, d), centred: a missing cell seeds as 0
     const double[::1] weights,      # IN (N,)
@@ -136,7 +125,7 @@ def seed_centers(
         or (weights.shape[0], uniforms.shape[0], centers.shape[0]) != (N, K, d)
     ):
         raise ValueError("seed_centers: the shapes do not agree")
-    cdef Py_ssize_t i, j, k, t, low, high, spent = 0, n = (N // BLOCK + 1) * BLOCK
+    cdef Py_ssize_t i, j, k, t, low, high, work = 0, n = (N // BLOCK + 1) * BLOCK
     cdef double[::1] blocks = np.zeros(n * d), mass = np.zeros(n), trial = np.empty(d)
     cdef double[::1] cumulative = np.empty(N)
     cdef double[:, ::1] buffers = np.full((3, n), np.inf)
@@ -173,7 +162,7 @@ def seed_centers(
                     best, kept, tried = loss, tried, kept
                     for j in range(d):
                         centers[j, k] = trial[j]
-                _spend(&spent, N * (d + 4))
+                count_work(&work, N * (d + 4))
             nearest, kept = kept, nearest
 
 
@@ -187,7 +176,7 @@ cdef class _Clusters:
     cdef Py_ssize_t[::1] labels
     cdef double[::1] shifts, least_mass, travelled, gaps, block, found
     cdef double[::1] upper, lower  # on the distances to a point's own centre and others
-    cdef Py_ssize_t N, d, K, spent
+    cdef Py_ssize_t N, d, K, work
 
     def __init__(self, points, weights, centers, labels):
         self.points, self.weights = points, weights
@@ -236,7 +225,7 @@ cdef class _Clusters:
             for j in range(d):
                 block[j * BLOCK + b] = point[j]
         _two_nearest(block, d, &self.centers[0, 0], self.K, &self.found[0])
-        return _spend(&self.spent, BLOCK * (d + 4) * self.K)
+        return count_work(&self.work, BLOCK * (d + 4) * self.K)
 
     cdef int assign(self, double farthest) except -1 nogil:
         """Give each point its nearest centre, skipping by Hamerly's (2010) bounds."""
@@ -264,7 +253,7 @@ cdef class _Clusters:
                         self.tally(chosen[b], own, -1)
                     self.tally(chosen[b], k, 1)
                     labels[chosen[b]] = k
-        return _spend(&self.spent, 4 * N)
+        return count_work(&self.work, 4 * N)
 
     cdef double loss(self) noexcept nogil:
         cdef double total = 0.0
@@ -347,7 +336,7 @@ cdef class _Clusters:
                 gain += saved - lowest
                 drift = max(drift, max(self.follow(own), self.follow(best)))
                 least = min(least, self.least_mass[own])
-            _spend(&self.spent, 4 * self.d * self.K)
+            count_work(&self.work, 4 * self.d * self.K)
         return gain
 
     cdef double follow(self, Py_ssize_t k) noexcept nogil:

@@ -9,49 +9,21 @@ so a move is judged exactly from two groups' sums. Matrices use the upper triang
 
 import numpy as np
 
-from grouppanel._parallel import check_interrupt
-
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.math cimport INFINITY
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memset
 from numpy.random cimport bitgen_t
 
-from grouppanel._linalg cimport dot, wide_void
+from grouppanel.numerics._elimination cimport back_substitute, eliminate
+from grouppanel.numerics.vectors cimport dot, wide_void
+from grouppanel.numerics.work cimport count_work
 
 cdef enum:
     UNPLACED = -1
-    WORK_BETWEEN_INTERRUPTS = 50000000
     MAX_PASSES = 200
     LARGE_GROUP = 25  # from this many units a group, Lloyd's cheaper steps go first
     LARGEST_JUMP = 10
-
-
-cdef inline void _eliminate(
-    double* a, Py_ssize_t pivots, Py_ssize_t n, const double* floors
-) noexcept nogil:
-    """Eliminate the first columns of a; a collinear one gets a zero pivot."""
-    cdef Py_ssize_t i, j, k
-    cdef double ratio
-    for k in range(pivots):
-        if a[k * n + k] <= floors[k]:
-            a[k * n + k] = 0.0
-            continue
-        for i in range(k + 1, n):
-            ratio = a[k * n + i] / a[k * n + k]
-            for j in range(i, n):
-                a[i * n + j] -= ratio * a[k * n + j]
-
-
-cdef inline void _back_substitute(
-    const double* a, Py_ssize_t pivots, Py_ssize_t n, double* v
-) noexcept nogil:
-    """Fill the first entries of v with minus the least-squares coefficients."""
-    cdef Py_ssize_t k
-    for k in range(pivots - 1, -1, -1):
-        v[k] = 0.0
-        if a[k * n + k] > 0.0:
-            v[k] = -dot(a + k * n + k + 1, v + k + 1, n - k - 1) / a[k * n + k]
 
 
 cdef wide_void _path_costs(
@@ -95,17 +67,9 @@ cdef class _Search:
     cdef double[:, ::1] slopes, paths, shrinkage, ones  # the group axis is last
     cdef double[::1] within, profiled, costs, gaps
     cdef double[::1] contrast  # (-slopes, -common, 1): times a row, its residual
-    cdef Py_ssize_t N, G, T, q, m, w, spent
+    cdef Py_ssize_t N, G, T, q, m, w, work
     cdef double ssr, negligible, tolerance
     cdef bitgen_t* rng
-
-    cdef int spend(self, Py_ssize_t work) except -1 nogil:
-        self.spent += work
-        if self.spent > WORK_BETWEEN_INTERRUPTS:
-            self.spent = 0
-            with gil:
-                check_interrupt()
-        return 0
 
     cdef inline Py_ssize_t draw(self, Py_ssize_t n) noexcept nogil:
         return <Py_ssize_t>(self.rng.next_uint64(self.rng.state) % <uint64_t>n)
@@ -152,8 +116,8 @@ cdef class _Search:
                     for b in range(a, m):
                         out[a * m + b] -= mean * cell[b]
             cell += m + 1
-        _eliminate(out, q, m, &self.floors[0])
-        return self.spend((self.T + m) * m * m)
+        eliminate(out, q, m, &self.floors[0])
+        return count_work(&self.work, (self.T + m) * m * m)
 
     cdef void count_in(self, double* within, Py_ssize_t g, double sign) noexcept nogil:
         cdef Py_ssize_t a, b, m = self.m, w = self.w
@@ -167,7 +131,7 @@ cdef class _Search:
         cdef Py_ssize_t t, j, m = self.m
         cdef double* contrast = &self.contrast[0]
         cdef const double* cell = &self.sums[g, 0] + self.q * m
-        _back_substitute(&self.reduced[g, 0], self.q, m, contrast)
+        back_substitute(&self.reduced[g, 0], self.q, m, contrast)
         for j in range(self.q):
             self.slopes[j, g] = -contrast[j]
         for t in range(self.T):
@@ -182,8 +146,8 @@ cdef class _Search:
         for g in range(self.G):
             self.count_in(&self.within[0], g, 1.0)
         memcpy(&self.profiled[0], &self.within[0], w * w * sizeof(double))
-        _eliminate(&self.profiled[0], w - 1, w, &self.floors[self.q])
-        _back_substitute(&self.profiled[0], w - 1, w, &self.contrast[self.q])
+        eliminate(&self.profiled[0], w - 1, w, &self.floors[self.q])
+        back_substitute(&self.profiled[0], w - 1, w, &self.contrast[self.q])
         self.ssr = self.profiled[w * w - 1]
         for g in range(self.G):
             self.fit_group(g)
@@ -202,7 +166,7 @@ cdef class _Search:
         for i in range(self.N):
             g, self.labels[i] = labels[i], UNPLACED
             self.move(i, g)
-            self.spend((self.starts[i + 1] - self.starts[i]) * (self.q + 1) * self.m)
+            count_work(&self.work, (self.starts[i + 1] - self.starts[i]) * (self.q + 1) * self.m)
         return 0
 
     cdef int price(self, Py_ssize_t i, bint joining) except -1 nogil:
@@ -229,7 +193,7 @@ cdef class _Search:
                     &self.paths[self.periods[r] if self.T else 0, 0], G, &self.gaps[0],
                     &self.costs[0],
                 )
-        return self.spend(count * (self.m + (q + 1) * G))
+        return count_work(&self.work, count * (self.m + (q + 1) * G))
 
     cdef Py_ssize_t cheapest(self, Py_ssize_t best) noexcept nogil:
         cdef Py_ssize_t g
@@ -320,7 +284,7 @@ cdef class _Search:
             self.try_out(i, g, G + 1, 1.0)
             memcpy(profiled, &self.within[0], w * w * sizeof(double))
             self.swap(profiled, own, g)
-            _eliminate(profiled, w - 1, w, &self.floors[self.q])
+            eliminate(profiled, w - 1, w, &self.floors[self.q])
             if profiled[w * w - 1] < lowest:
                 lowest, best = profiled[w * w - 1], g
         if best != own:

@@ -14,7 +14,7 @@ from grouppanel._errors import PanelDataError
 from grouppanel._parallel import check_interrupt, make_rng, run_tasks
 from grouppanel._typing import FloatArray, IntArray, Progress, Seed
 from grouppanel.grouping import _kmeans
-from grouppanel.grouping.labels import compact, order_groups
+from grouppanel.grouping.labels import order_groups, renumber
 
 # Work is counted in cells: points x dimensions x groups.
 _CELLS_FOR_ALL_STARTS = 10_000_000
@@ -163,7 +163,7 @@ def summarize(
 ) -> Clustering:
     """Return the centres and loss of a given partition, with its labels ordered."""
     points, weights = _checked(points, weights)
-    labels = compact(labels)
+    labels = renumber(labels)
     totals, mass = _sums(points, labels, weights, int(labels.max()) + 1)
     centers, gaps = totals / np.where(mass > 0, mass, np.nan), np.empty(len(points))
     _kmeans.distances(points, centers, labels, gaps)

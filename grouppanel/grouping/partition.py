@@ -5,7 +5,7 @@ exact single-unit moves. Its effort falls as the panel grows, and in a large pan
 starts run on a sample of the units, from which the best goes on to all of them.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -13,10 +13,13 @@ import numpy as np
 from grouppanel._parallel import make_rng, run_tasks, single_threaded_blas
 from grouppanel._typing import FloatArray, IntArray, Progress, Seed
 from grouppanel.grouping import _partition
-from grouppanel.panel.crossproducts import cross_products
+from grouppanel.numerics.batches import subsample
+from grouppanel.numerics.elimination import COLLINEAR
 from grouppanel.panel.design import Design
 from grouppanel.panel.limits import check_group_count
 from grouppanel.panel.scaling import Scaling
+from grouppanel.panel.statistics import unit_statistics
+from grouppanel.panel.within import take_units
 
 # Work is counted in the multiplications of one pass over the rows.
 _WORK_FOR_ALL_STARTS = 35_000_000
@@ -24,7 +27,6 @@ _WORK_AT_FULL_PRECISION = 500_000
 _WORK_TO_TRY_EVERY_MOVE = 200_000_000
 _FEWEST_STARTS, _MOST_STARTS = 4, 32
 _SAMPLE_SIZE, _SAMPLE_PER_GROUP = 2_000, 30
-_ZERO = 1e-11  # of a column's sum of squares
 
 
 @dataclass(frozen=True)
@@ -56,16 +58,13 @@ class _Problem:
         return self.rows.size + len(self.rows) * (q + 1) * n_groups
 
     def take(self, units: IntArray) -> "_Problem":
-        kept = np.zeros(self.n_units, dtype=bool)
-        kept[units] = True
-        counts = np.diff(self.starts)
-        rows = np.flatnonzero(np.repeat(kept, counts))
+        rows, starts = take_units(self.starts, units)
         return _Problem(
             self.rows[rows],
-            np.append(0, np.cumsum(counts[kept])),
+            starts,
             self.periods[rows] if self.n_periods else self.periods,
             self.n_periods,
-            self.remainder * kept.mean(),
+            self.remainder * (len(units) / self.n_units),
         )
 
 
@@ -78,7 +77,7 @@ class _Searcher:
         products = problem.rows.T @ problem.rows
         products[q:, q:] += problem.remainder
         self.total = products[q:, q:].copy()
-        self.floors = _ZERO * np.diag(products)
+        self.floors = COLLINEAR * np.diag(products)
         excess = problem.work(n_groups) / _WORK_AT_FULL_PRECISION
         self.tolerance = min(1e-7 * excess, 1e-4) if excess > 1 else 0.0
 
@@ -149,16 +148,14 @@ def best_partition(
     """
     check_group_count("n_groups", n_groups, design.n_units)
     rng = make_rng(seed)
-    if design.offset is not None:
-        design = replace(design, y=design.y - design.offset, offset=None)
+    design = design.less_offset()
     with single_threaded_blas:
         scaling = Scaling.grouped(design)
         build = _period_problem if design.varying_periods else _compressed_problem
         whole = part = _Searcher(build(design, scaling), n_groups)
         size = max(_SAMPLE_SIZE, _SAMPLE_PER_GROUP * n_groups)
-        units = np.arange(design.n_units)
-        if design.n_units > 2 * size:
-            units = np.sort(rng.choice(units, size, replace=False))
+        units = subsample(design.n_units, size, rng)
+        if len(units) < design.n_units:
             part = _Searcher(whole.problem.take(units), n_groups)
         anchors = part.anchors()
 
@@ -211,19 +208,9 @@ def _period_problem(design: Design, scaling: Scaling) -> _Problem:
 
 
 def _compressed_problem(design: Design, scaling: Scaling) -> _Problem:
-    """Replace each unit's rows by the first q rows of their QR factor."""
-    products = cross_products(design, scaling)
-    q, n_units = design.Z.shape[1], design.n_units
-    floors = _ZERO * np.diagonal(products.ZZ).T
-    factor = np.concatenate([products.ZZ, products.ZW], axis=1)
-    remainder = products.WW
-    del products
-    for j, row in enumerate(factor):
-        row[:j] = 0.0
-        row /= np.sqrt(np.where(row[j] > floors[j], row[j], np.inf))
-        for below in range(j + 1, q):
-            factor[below] -= row[below] * row
-        remainder -= row[q:] @ row[q:].T
-    rows = np.ascontiguousarray(factor.transpose(2, 0, 1)).reshape(n_units * q, -1)
-    starts = np.arange(n_units + 1) * q
-    return _Problem(rows, starts, np.empty(0, dtype=np.intp), 0, remainder)
+    """Replace each unit's rows by the q rows [R C] of its statistics."""
+    found = unit_statistics(design.Z, design.X, design.y, design.starts, scaling=scaling)
+    rows = np.empty((found.n_units, found.q, found.q + found.p + 1))
+    np.concatenate([found.R, found.C], axis=1, out=rows.transpose(1, 2, 0))
+    starts, no_periods = np.arange(found.n_units + 1) * found.q, np.empty(0, np.intp)
+    return _Problem(rows.reshape(-1, rows.shape[2]), starts, no_periods, 0, found.E)

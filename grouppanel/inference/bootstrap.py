@@ -1,30 +1,39 @@
 """Resample whole units, and summarise the estimates of the resamples."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from grouppanel._errors import PanelDataError, silenced, warn
 from grouppanel._parallel import run_tasks
+from grouppanel._records import record
 from grouppanel._typing import FloatArray, IntArray, Progress, Seed
 
 Estimator = Callable[[IntArray, np.random.Generator], FloatArray]
 
 
-class _Resample:
-    """One task: draw units with replacement and estimate. A failure is its message."""
+@record("draws")
+class Draws:
+    """Bootstrap draws, one to a row, with NaN where a resample gave no estimate.
 
-    def __init__(self, estimator: Estimator, n_units: int) -> None:
-        self.estimator, self.n_units = estimator, n_units
+    A group's draw is that of the resample's group which holds most of its members.
+    """
 
-    def __call__(self, _: int, rng: np.random.Generator) -> FloatArray | str:
-        units = np.sort(rng.integers(self.n_units, size=self.n_units))
-        try:
-            with silenced():
-                values = self.estimator(units, rng)
-        except (PanelDataError, np.linalg.LinAlgError) as error:
-            return str(error)
-        return values if np.isfinite(values).all() else "An estimate is not finite."
+    coefficients: FloatArray
+    group_values: FloatArray  # flat; no columns for a model without groups
+
+
+def _resample(
+    estimator: Estimator, n_units: int, _task: int, rng: np.random.Generator
+) -> FloatArray | str:
+    """Draw units with replacement and estimate. A failure is its message."""
+    units = np.sort(rng.integers(n_units, size=n_units))
+    try:
+        with silenced():
+            return estimator(units, rng)
+    except (PanelDataError, np.linalg.LinAlgError) as error:
+        return str(error)
 
 
 def resample_units(
@@ -38,7 +47,7 @@ def resample_units(
 ) -> FloatArray:
     """Return ``estimator(units, rng)`` for each resample that can be estimated."""
     outcomes = run_tasks(
-        _Resample(estimator, n_units),
+        partial(_resample, estimator, n_units),
         range(n_boot),
         seed=seed,
         n_jobs=n_jobs,

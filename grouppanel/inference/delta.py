@@ -5,37 +5,56 @@ from collections.abc import Callable
 import numpy as np
 
 from grouppanel._parallel import check_interrupt
-from grouppanel._typing import FloatArray
+from grouppanel._typing import FloatArray, IntArray
+from grouppanel.inference.covariance import transform
 
-# In standard errors: far above rounding, far below where the function bends.
+# In standard errors: far above rounding, far below where a smooth function bends.
 _STEP = 1e-3
+
+
+def difference_steps(point: FloatArray, variances: FloatArray) -> FloatArray:
+    """Return a step for each parameter: zero for one that is infinite or certain."""
+    sizes = np.abs(np.nan_to_num(point, posinf=0.0, neginf=0.0))
+    errors = np.where(
+        np.isfinite(variances), np.sqrt(np.abs(variances)), np.maximum(sizes, 1.0)
+    )
+    moves = np.isfinite(point) & (variances != 0)
+    return np.where(moves, np.maximum(_STEP * errors, 1e-9 * sizes), 0.0)
+
+
+def jacobian(
+    function: Callable[[FloatArray], FloatArray],
+    point: FloatArray,
+    steps: FloatArray,
+    places: IntArray | None = None,
+) -> FloatArray:
+    """Return the (m, len(point)) derivatives of m values, by central differences.
+
+    With `places` (G, k), `function` returns (G, m): each group's part of the values,
+    which no other group's parameters at ``point[places]`` affect. One evaluation then
+    serves a parameter of every group.
+    """
+    places = np.empty((0, 0), dtype=np.intp) if places is None else places
+    common = np.setdiff1d(np.arange(len(point)), places)
+    derivatives = np.zeros((function(point).shape[-1], len(point)))
+    for moved in [*common[:, None], *places.T]:
+        if not steps[moved].any():
+            continue
+        check_interrupt()
+        step = np.zeros(len(point))
+        step[moved] = steps[moved]
+        changes = np.atleast_2d(function(point + step) - function(point - step))
+        if len(moved) == 1:
+            changes = changes.sum(axis=0, keepdims=True)
+        for j, change in zip(moved, changes, strict=True):
+            if steps[j]:
+                derivatives[:, j] = change / (2 * steps[j])
+    return derivatives
 
 
 def delta_method(
     function: Callable[[FloatArray], FloatArray], point: FloatArray, cov: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """Return a vector function's value at `point`, and that value's covariance."""
-    value = np.atleast_1d(np.asarray(function(point), dtype=np.float64))
-    variances = np.diag(cov)
-    jacobian = np.zeros((len(value), len(point)))
-    for j in np.flatnonzero(np.isfinite(point) & (variances != 0)):
-        check_interrupt()
-        known = np.isfinite(variances[j])
-        size = np.sqrt(abs(variances[j])) if known else max(abs(point[j]), 1.0)
-        step = np.zeros(len(point))
-        step[j] = max(_STEP * size, 1e-9 * abs(point[j]))
-        above, below = (np.atleast_1d(function(point + s * step)) for s in (1, -1))
-        jacobian[:, j] = (above - below) / (2 * step[j])
-    return value, transform_cov(jacobian, cov)
-
-
-def transform_cov(jacobian: FloatArray, cov: FloatArray) -> FloatArray:
-    """Return ``J cov J'``. An unknown variance spoils only the rows that need it."""
-    known = np.isfinite(np.diag(cov))
-    if known.all():
-        return jacobian @ cov @ jacobian.T
-    part = jacobian[:, known]
-    result = part @ cov[np.ix_(known, known)] @ part.T
-    spoiled = (jacobian[:, ~known] != 0).any(axis=1)
-    result[spoiled] = result[:, spoiled] = np.nan
-    return result
+) -> FloatArray:
+    """Return the covariance of a vector function's value at `point`."""
+    steps = difference_steps(point, np.diag(cov))
+    return transform(jacobian(function, point, steps), cov)

@@ -35,6 +35,13 @@ class Margin:
     in_logs: bool = False
     is_discrete: bool = False
 
+    def take(self, rows: IntArray, unit: IntArray) -> "Margin":
+        """Return the effect on some rows, whose known units are now called `unit`."""
+        unit = np.where(self.low.unit[rows] < 0, -1, unit)
+        low, high = (replace(r.take(rows), unit=unit) for r in (self.low, self.high))
+        weight = self.weight[rows] if np.ndim(self.weight) else self.weight
+        return replace(self, low=low, high=high, weight=weight)
+
     def by_row(self, predict: Predict) -> FloatArray:
         """Return each row's effect."""
         low, high = predict(self.low), predict(self.high)
@@ -204,10 +211,3 @@ def _column_slopes(
     smooth_side = np.where(jumps_up, 0.0, rise) + np.where(jumps_down, 0.0, fall)
     one_sided = smooth_side / np.maximum(up, down)[:, None]
     return np.where((jumps_up | jumps_down) & lopsided, one_sided, slopes)
-
-
-def average(effects: Sequence[FloatArray], cell: IntArray, n_cells: int) -> FloatArray:
-    """Return each effect's mean over the rows of each cell: (cells, effects), flat."""
-    sizes = np.bincount(cell, minlength=n_cells + 1)[:n_cells]
-    sums = [np.bincount(cell, effect, n_cells + 1)[:n_cells] for effect in effects]
-    return (np.array(sums) / np.where(sizes, sizes, np.nan)).T.ravel()

@@ -123,6 +123,16 @@ class Reader:
             code = ",".join(code.split())
         return [part for part in re.split(r"[,;\n]", code) if part.strip()]
 
+    def combinations(
+        self, named: Mapping[str, str], point: FloatArray
+    ) -> tuple[pd.Series, FloatArray]:
+        """Return the labelled values of some expressions, and their Jacobian."""
+        found = [self.evaluate(text, point) for text in named.values()]
+        values = pd.Series(
+            [item.value for item in found], list(named), dtype=np.float64
+        )
+        return values, np.array([item.gradient for item in found])
+
     def evaluate(self, text: str, point: FloatArray) -> Evaluated:
         """Return one expression's value and exact gradient."""
         return self._evaluate_code(self._substitute(text), point)
@@ -179,8 +189,8 @@ class Reader:
         )
         if isinstance(matrix, pd.Series | pd.DataFrame):
             table = matrix.to_frame().T if isinstance(matrix, pd.Series) else matrix
-            for name in table.columns.difference(self.names):
-                raise self._unknown(name)
+            if len(unknown := table.columns.difference(self.names)):
+                raise self._unknown(unknown[0])
             matrix = table.reindex(columns=self.names, fill_value=0.0)
         try:
             matrix = np.atleast_2d(np.asarray(matrix, dtype=np.float64))
@@ -193,6 +203,15 @@ class Reader:
                 f"{len(self.names)} columns, or (R, q) with one q a row."
             ) from None
         return _checked(matrix, values, [f"c{i}" for i in range(len(matrix))])
+
+
+def named_expressions(given: Any) -> Mapping[str, str]:
+    """Return the expressions of `nlcom` by label: a dict's key, or their text."""
+    listed = [given] if isinstance(given, str) else given
+    named = listed if isinstance(listed, Mapping) else {text: text for text in listed}
+    if not named or not all(isinstance(text, str) for text in named.values()):
+        raise PanelDataError("nlcom takes text such as 'x / (1 - lag(y))'.")
+    return named
 
 
 def _checked(matrix: FloatArray, values: FloatArray, labels: list[str]) -> Restrictions:

@@ -7,6 +7,8 @@ import numpy as np
 from grouppanel._errors import PanelDataError, check_between
 from grouppanel._typing import FloatArray
 from grouppanel.inference.restrictions import Restrictions
+from grouppanel.numerics.elimination import independent_vectors
+from grouppanel.numerics.spectral import Spectrum
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
@@ -31,14 +33,28 @@ def p_values(ratios: FloatArray, df: FloatArray | None) -> FloatArray:
 
 
 def intervals(
-    values: FloatArray, errors: FloatArray, df: FloatArray | None, alpha: float
+    values: FloatArray, errors: FloatArray, df: FloatArray | float | None, alpha: float
 ) -> FloatArray:
     """Return lower and upper limits, as two columns."""
     from scipy import special
 
     tail = check_between("alpha", alpha, 0, 1) / 2
-    reach = -errors * (special.ndtri(tail) if df is None else special.stdtrit(df, tail))
-    return np.column_stack([values - reach, values + reach])
+    half_width = -errors * (
+        special.ndtri(tail) if df is None else special.stdtrit(df, tail)
+    )
+    return np.column_stack([values - half_width, values + half_width])
+
+
+def percentile_intervals(draws: FloatArray, alpha: float) -> FloatArray:
+    """Return equal-tailed limits, as two columns, for each entry of a draw."""
+    tail = check_between("alpha", alpha, 0, 1) / 2
+    return np.quantile(draws, [tail, 1 - tail], axis=0).reshape(2, -1).T
+
+
+def combine(matrix: FloatArray, values: FloatArray) -> FloatArray:
+    """Multiply, so that an infinite value spoils only the rows that use it."""
+    with np.errstate(invalid="ignore"):
+        return np.where(matrix != 0, matrix * values, 0.0).sum(axis=1)
 
 
 def independent_rows(given: Restrictions, errors: FloatArray) -> Restrictions:
@@ -46,26 +62,23 @@ def independent_rows(given: Restrictions, errors: FloatArray) -> Restrictions:
     matrix = given.matrix * np.where(errors > 0, errors, 1.0)
     lengths = np.linalg.norm(matrix, axis=1)
     matrix, values = matrix / lengths[:, None], given.values / lengths
-    kept: list[int] = []
-    for i, row in enumerate(matrix):
-        weights = np.linalg.lstsq(matrix[kept].T, row)[0]
-        if np.linalg.norm(row - weights @ matrix[kept]) > 1e-10:
-            kept.append(i)
-        elif not np.isclose(values[i], weights @ values[kept], rtol=1e-8, atol=1e-8):
-            raise PanelDataError(
-                f"{given.labels[i]!r} contradicts the other restrictions."
-            )
+    kept = independent_vectors(matrix.T, np.full(len(matrix), 1e-10))
+    implied = matrix @ np.linalg.lstsq(matrix[kept], values[kept])[0]
+    contradicts = ~np.isclose(values, implied, rtol=1e-8, atol=1e-8)
+    contradicts[kept] = False
+    if contradicts.any():
+        label = given.labels[contradicts.argmax()]
+        raise PanelDataError(f"{label!r} contradicts the other restrictions.")
     labels = [given.labels[i] for i in kept]
     return Restrictions(given.matrix[kept], given.values[kept], labels)
 
 
 def wald_statistic(gaps: FloatArray, cov: FloatArray) -> float:
     """Return ``gaps' cov^-1 gaps``."""
-    errors = standard_errors(cov)
-    if np.isfinite(cov).all() and (errors > 0).all():
-        spread, axes = np.linalg.eigh(cov / np.outer(errors, errors))
-        if spread[0] > 1e-13:
-            return float(np.sum((axes.T @ (gaps / errors)) ** 2 / spread))
+    if np.isfinite(cov).all():
+        root = Spectrum.of(cov).inverse_root(flat=1e-13)
+        if root.shape[1] == len(gaps):
+            return float(np.sum((gaps @ root) ** 2))
     raise PanelDataError(
         "These restrictions cannot be tested together: their covariance is singular "
         "or unknown. With few units, test fewer at once."

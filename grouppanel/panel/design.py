@@ -7,7 +7,6 @@ and time, and unit i holds rows ``starts[i]:starts[i + 1]``.
 from collections.abc import Sequence
 from dataclasses import field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,8 +14,7 @@ import pandas as pd
 from grouppanel._errors import PanelDataError, warn
 from grouppanel._records import record
 from grouppanel._typing import BoolArray, FloatArray, IntArray
-from grouppanel.panel import rank
-from grouppanel.panel.aligning import Aligner
+from grouppanel.panel import rank, within
 from grouppanel.panel.labels import compact
 from grouppanel.panel.source import Source
 from grouppanel.panel.terms import INTERCEPT
@@ -157,6 +155,11 @@ class Design:
         """Names of all that varies across units: Z's columns, then period effects."""
         return self.z_names + (self.period_names if self.varying_periods else ())
 
+    def estimated_outside(self, *, with_varying: bool) -> tuple[str, ...]:
+        """Return the terms outside the bars that are in X or, `with_varying`, in Z."""
+        estimated = {*self.x_names, *(self.z_names if with_varying else ())}
+        return tuple(name for name in self.outside_names if name in estimated)
+
     def select(self, x: Sequence[int], z: Sequence[int]) -> "Design":
         """Keep the given columns of X and Z, in ascending order."""
         position = {j: k for k, j in enumerate(z)}
@@ -191,6 +194,12 @@ class Design:
         lead = int(self.x_names[:1] == (INTERCEPT,))
         return [*range(lead), *range(shown, len(self.x_names)), *range(lead, shown)]
 
+    def is_identified(self) -> bool:
+        """Say whether a resample still tells every column of X from the others."""
+        span = rank.Span(list(self.X.T), self.starts if self.entity_effects else None)
+        p = len(self.x_names)
+        return len(span.independent(range(p))) == p and bool(np.ptp(self.y))
+
     def grouped(self) -> "Design":
         """Return the design with only the common columns in X.
 
@@ -207,30 +216,37 @@ class Design:
         z = span.independent(range(q))
         candidates = range(q, q + len(common))
         kept = {*span.independent([*z, *candidates])}
-        own = [k for k in candidates if k in kept or k in span.independent([*z, k])]
-        silent = sorted(common[k - q] for k in own)
-        x = [silent.index(j) for j in sorted(common[k - q] for k in own if k in kept)]
-        design = self.select(silent, range(q))
+        # A column that Z alone spans is absorbed without a word; the rest are reported.
+        left = [k for k in candidates if k in kept or k in span.independent([*z, k])]
+        columns = sorted(common[k - q] for k in left)
+        x = [columns.index(j) for j in sorted(common[k - q] for k in left if k in kept)]
+        design = self.select(columns, range(q))
         return design.drop_collinear(x, z, "the terms that vary by group")
 
-    def within(self) -> "Design":
-        """Return the design with each unit's means taken out of y, X and Z."""
-        y, X, Z = (rank.demean(v, self.starts) for v in (self.y, self.X, self.Z))
-        return replace(self, y=y, X=X, Z=Z)
+    def less_offset(self) -> "Design":
+        """Return the design of a linear model, with its offset taken out of y."""
+        if self.offset is None:
+            return self
+        return replace(self, y=self.y - self.offset, offset=None)
+
+    def absorbed(self) -> "Design":
+        """Return a linear model's design with any ``EntityEffects`` taken out."""
+        if not self.entity_effects:
+            return self
+        design = self.less_offset()
+        y, X, Z = (within.demean(v, self.starts) for v in (design.y, self.X, self.Z))
+        return replace(design, y=y, X=X, Z=Z)
 
     def unit_means(self, values: FloatArray) -> FloatArray:
         """Return each unit's mean of a vector, or of each column of a matrix."""
-        return rank.unit_means(values, self.starts)
+        return within.unit_means(values, self.starts)
 
     def take_units(self, units: IntArray) -> "Design":
         """Return a design of the given units, renamed 0, 1, ...; they may repeat.
 
         Columns and periods stay as they are, even if some are no longer identified.
         """
-        counts = self.counts[units]
-        starts = np.append(0, np.cumsum(counts))
-        rows = np.repeat(self.starts[units] - starts[:-1], counts)
-        rows += np.arange(starts[-1])
+        rows, starts = within.take_units(self.starts, units)
         return self._take(rows, starts, pd.RangeIndex(len(units), name=self.units.name))
 
     def take_rows(self, keep: BoolArray) -> "Design":
@@ -263,18 +279,6 @@ class Design:
         slot[rows] = np.arange(len(rows))
         used = slot >= 0
         return pd.Series(values[slot[used]], index[used], name=name)
-
-    def column(self, name: str) -> pd.Series:
-        """Return a column of the user's data, on the design's rows."""
-        return Aligner(self).column(name)
-
-    def by_row(self, values: Any, option: str) -> pd.Series:
-        """Put a user's values, by input row or by unit, on the design's rows."""
-        return Aligner(self).by_row(values, option)
-
-    def by_unit(self, values: Any, option: str) -> Any:
-        """Align a user's values with the units; see `Aligner.by_unit`."""
-        return Aligner(self).by_unit(values, option)
 
 
 def unit_starts(unit: IntArray) -> IntArray:

@@ -5,24 +5,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from grouppanel._typing import FloatArray, IntArray
+from grouppanel.numerics.batches import IN_CACHE
+from grouppanel.numerics.elimination import independent_vectors
+from grouppanel.panel.within import demean
 
 # A column goes when less than this share of its spread is its own. That is above
 # float32 rounding, and what is left can still be resolved from cross-products.
 _TOLERANCE = 1e-6
 _ROUNDING = 1e-12
 _CLEARLY_INDEPENDENT = 1e-4
-_CELLS_AT_ONCE = 1 << 20
-
-
-def unit_means(values: FloatArray, starts: IntArray) -> FloatArray:
-    """Return each unit's mean of a vector, or of each column of a matrix."""
-    return (np.add.reduceat(values.T, starts[:-1], axis=-1) / np.diff(starts)).T
-
-
-def demean(values: FloatArray, starts: IntArray) -> FloatArray:
-    """Subtract each unit's mean from a vector, or from each column of a matrix."""
-    means = np.repeat(unit_means(values, starts).T, np.diff(starts), axis=-1).T
-    return np.subtract(values, means, out=means)
 
 
 def _sample_proves_full_rank(columns: Sequence[FloatArray]) -> bool:
@@ -83,7 +74,7 @@ class Span:
     def _blocks(self) -> Iterator[FloatArray]:
         """Yield the centred, residualised columns, some rows at a time."""
         n_rows, width = len(self._columns[0]), len(self._columns)
-        edges = np.arange(0, n_rows, max(_CELLS_AT_ONCE // (8 * width), 4 * width))
+        edges = np.arange(0, n_rows, max(IN_CACHE // width, 4 * width))
         if self._starts is not None:
             edges = np.unique(self._starts[np.searchsorted(self._starts, edges)])
         squares = np.zeros(width)
@@ -126,14 +117,4 @@ class Span:
         """Return those of `order` that the ones before them do not span."""
         if self._full_rank:
             return list(order)
-        kept: list[int] = []
-        basis = np.empty((len(order), len(self._coordinates)))
-        for j in order:
-            rest, known = self._coordinates[:, j], basis[: len(kept)]
-            for _ in range(2):  # a second pass restores orthogonality
-                rest = rest - (known @ rest) @ known
-            length = np.linalg.norm(rest)
-            if length > self._threshold[j]:
-                basis[len(kept)] = rest / length
-                kept.append(j)
-        return kept
+        return independent_vectors(self._coordinates, self._threshold, order)

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from grouppanel._typing import FloatArray
+from grouppanel.numerics.batches import batches
 from grouppanel.panel.design import Design
 from grouppanel.panel.terms import INTERCEPT
-
-_ROWS_AT_ONCE = 1 << 15
 
 
 def _moments(columns: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -16,8 +15,7 @@ def _moments(columns: FloatArray) -> tuple[FloatArray, FloatArray]:
     means = columns.mean(axis=0)
     variances = np.array([x @ x for x in columns.T]) / len(columns) - means**2
     for j in np.flatnonzero(variances <= 1e-6 * means**2):  # too few digits are left
-        runs = range(0, len(columns), _ROWS_AT_ONCE)
-        blocks = (columns[i : i + _ROWS_AT_ONCE, j] - means[j] for i in runs)
+        blocks = (columns[rows, j] - means[j] for rows in batches(len(columns), 1))
         variances[j] = sum(block @ block for block in blocks) / len(columns)
     return means, variances
 

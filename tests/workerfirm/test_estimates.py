@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import grouppanel as gp
-from grouppanel.gfe.workerfirm.estimate import split_workers
+from grouppanel.workerfirm.estimate import split_workers
 
 BARS = "(1 | worker) + (1 | firm)"
 

@@ -1,0 +1,121 @@
+"""Options that mean the same in every class, checked in one place."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from grouppanel._errors import PanelDataError, check_choice, check_count
+from grouppanel._parallel import count_workers, make_rng
+from grouppanel._records import record
+from grouppanel._typing import IntArray, Progress, Seed
+from grouppanel.panel import aligning, frames
+from grouppanel.panel.design import Design
+from grouppanel.panel.labels import factorize
+from grouppanel.panel.limits import check_group_count
+
+COV_TYPES = ("cluster", "nonrobust", "bootstrap")
+_SPELLINGS = {"sandwich": "cluster", "hessian": "nonrobust"}
+_DEFAULT_RESAMPLES = 200
+
+
+@dataclass(frozen=True)
+class Run:
+    """How the work is done. No result keeps it."""
+
+    seed: Seed = 0
+    n_jobs: int = 1
+    progress: Progress = False
+
+    @classmethod
+    def checked(cls, seed: Seed, n_jobs: int, progress: Progress) -> Self:
+        """Return a user's options, or refuse them."""
+        make_rng(seed)
+        count_workers(n_jobs)
+        return cls(
+            seed, n_jobs, check_choice("progress", progress, ("auto", True, False))
+        )
+
+    def draw_seed(self) -> int:
+        """Return a whole number that a result can keep in place of `seed`."""
+        return int(make_rng(self.seed).integers(2**53))
+
+
+@record("errors")
+class Errors:
+    """How the standard errors are computed.
+
+    Attributes
+    ----------
+    n_boot, seed
+        The resamples, under ``cov_type="bootstrap"``.
+    convention
+        "0.1" for the errors and tests of that release, as docs/upgrading.md lists them.
+    """
+
+    cov_type: str
+    n_boot: int | None = None
+    seed: int | None = None
+    convention: str | None = None
+
+    @property
+    def is_legacy(self) -> bool:
+        """Whether the conventions are those of release 0.1."""
+        return self.convention == "0.1"
+
+
+def check_errors(
+    cov_type: Any,
+    n_boot: Any,
+    convention: Any,
+    run: Run,
+    cov_types: Sequence[str] = COV_TYPES,
+) -> Errors:
+    """Check the options of the standard errors, for a class that has `cov_types`."""
+    check_choice("convention", convention, (None, "0.1"))
+    spelled = (
+        _SPELLINGS.get(cov_type, cov_type) if isinstance(cov_type, str) else cov_type
+    )
+    cov_type = check_choice("cov_type", spelled, cov_types)
+    if cov_type != "bootstrap":
+        refuse("without cov_type='bootstrap'", n_boot=n_boot)
+        return Errors(cov_type, convention=convention)
+    n_boot = check_count("n_boot", _DEFAULT_RESAMPLES if n_boot is None else n_boot, 2)
+    return Errors(cov_type, n_boot, run.draw_seed(), convention)
+
+
+def refuse(where: str, **given: Any) -> None:
+    """Refuse any of these options that was given: one that is not None or False."""
+    for option, value in given.items():
+        if value is not None and value is not False:
+            raise PanelDataError(f"{option}= does not apply {where}. Leave it out.")
+
+
+def optional_count(option: str, value: Any, minimum: int = 1) -> int | None:
+    """Return `value` if it is None, or a whole number of at least `minimum`."""
+    return None if value is None else check_count(option, value, minimum)
+
+
+def check_n_groups(n_groups: Any, rules: Sequence[str], n_units: int) -> int | str:
+    """Return a number of groups, or the name of one of the `rules` that choose it."""
+    if isinstance(n_groups, str):
+        return check_choice("n_groups", n_groups, rules)
+    return check_group_count("n_groups", n_groups, n_units)
+
+
+def known_groups(design: Design, groups: Any, *, partial: bool = False) -> IntArray:
+    """Return each unit's group from 0; if they may be `partial`, -1 for a free unit."""
+    given = aligning.by_unit(design, groups, "groups")
+    if given.ndim != 1:
+        raise PanelDataError("groups= must be one label for each unit, not a frame.")
+    codes, labels = factorize(frames.normalise(given, "groups"))
+    if not len(labels):
+        raise PanelDataError("groups= gives no unit a group. Leave it out.")
+    if not partial and (codes < 0).any():
+        raise PanelDataError(
+            f"groups= has no label for {np.sum(codes < 0):,} unit(s), such as "
+            f"{design.units[codes.argmin()]}. Label every unit, or drop those."
+        )
+    check_group_count("groups", len(labels), design.n_units)
+    return codes

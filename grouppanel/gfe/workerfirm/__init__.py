@@ -1,1 +1,0 @@
-"""Worker and firm effects in matched employer-employee data."""

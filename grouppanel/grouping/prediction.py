@@ -1,0 +1,20 @@
+"""Predict rows whose units belong to groups only with some probability."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from grouppanel._typing import FloatArray, IntArray
+
+
+def mixture_mean(
+    predict: Callable[[IntArray], FloatArray], probabilities: FloatArray, unit: IntArray
+) -> FloatArray:
+    """Average ``predict(groups)``, which takes a group for each row, over the groups.
+
+    Row r has the weights ``probabilities[unit[r]]``, so a new unit (-1) has the last.
+    """
+    total = np.zeros(len(unit))
+    for group, probability in enumerate(probabilities.T):
+        total += probability[unit] * predict(np.full(len(unit), group))
+    return total

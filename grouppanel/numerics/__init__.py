@@ -1,0 +1,11 @@
+"""Arithmetic that knows nothing of panels, shared by every estimator and kernel.
+
+``batches``
+    How long passes are cut into pieces, and how a search samples the units.
+``elimination``
+    Which columns are collinear, and inverses that skip them.
+``spectral``, ``bordered``
+    Inverses of curvatures that may be flat, and of one block for each group.
+``vectors.pxd``, ``cholesky.pxd``, ``stacks.pxd``, ``special.pxd``, ``work.pxd``
+    Inline routines for the kernels.
+"""

@@ -1,0 +1,3 @@
+from grouppanel._typing import FloatArray
+
+def eliminate_stack(matrices: FloatArray, floors: FloatArray) -> None: ...

@@ -1,0 +1,15 @@
+# Lets Ctrl-C stop a kernel that has released the GIL.
+
+cdef enum:
+    OPERATIONS_BETWEEN_INTERRUPTS = 50000000
+
+
+cdef inline int count_work(Py_ssize_t* done, Py_ssize_t operations) except -1 nogil:
+    """Add to the count `done`, and check for an interrupt a few times a second."""
+    done[0] += operations
+    if done[0] > OPERATIONS_BETWEEN_INTERRUPTS:
+        done[0] = 0
+        with gil:
+            from grouppanel._parallel import check_interrupt
+            check_interrupt()
+    return 0

@@ -1,0 +1,48 @@
+"""Sums, means and deviations within units, whose rows are ``starts[i]:starts[i + 1]``.
+
+`values` is a vector, or a matrix with a column for each variable.
+"""
+
+import numpy as np
+
+from grouppanel._typing import FloatArray, IntArray
+
+
+def unit_sums(values: np.ndarray, starts: IntArray) -> FloatArray:
+    """Return each unit's total. Every unit must have a row."""
+    return np.add.reduceat(values.T, starts[:-1], axis=-1, dtype=np.float64).T
+
+
+def unit_means(values: FloatArray, starts: IntArray) -> FloatArray:
+    """Return each unit's mean."""
+    return (unit_sums(values, starts).T / np.diff(starts)).T
+
+
+def demean(values: FloatArray, starts: IntArray) -> FloatArray:
+    """Subtract each unit's mean. What is constant within a unit becomes exactly 0."""
+    counts, demeaned = np.diff(starts), np.empty(values.shape, order="F")
+    for column, out in zip(*np.atleast_2d(values.T, demeaned.T), strict=True):
+        np.subtract(column, np.repeat(column[starts[:-1]], counts), out=out)
+        out -= np.repeat(unit_means(out, starts), counts)
+    return demeaned
+
+
+def varies_within(values: FloatArray, starts: IntArray) -> bool:
+    """Say whether a vector changes within any unit."""
+    changes = values[1:] != values[:-1]
+    changes[starts[1:-1] - 1] = False
+    return bool(changes.any())
+
+
+def starts_of(counts: IntArray) -> IntArray:
+    """Return the starts of units that have these numbers of rows."""
+    return np.append(0, np.cumsum(counts))
+
+
+def take_units(starts: IntArray, units: IntArray) -> tuple[IntArray, IntArray]:
+    """Return the rows of the given units, which may repeat, and their new starts."""
+    counts = np.diff(starts)[units]
+    new_starts = starts_of(counts)
+    rows = np.repeat(starts[units] - new_starts[:-1], counts)
+    rows += np.arange(new_starts[-1])
+    return rows, new_starts

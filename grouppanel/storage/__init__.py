@@ -1,0 +1,9 @@
+"""The file format, which docs/saving.md describes.
+
+``archive``
+    Writes and reads the zip of JSON and arrays, and runs the migrations.
+``codec``
+    Turns records into JSON and back.
+``version1``
+    The migration from format version 1.
+"""

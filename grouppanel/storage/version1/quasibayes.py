@@ -1,0 +1,8 @@
+"""Version 1 files of ``quasibayes``."""
+
+from grouppanel.storage.codec import Contents
+
+
+def migrate(contents: Contents) -> Contents:
+    """Return the contents as version 2 stores them."""
+    raise NotImplementedError

@@ -1,0 +1,27 @@
+"""Worker effects and grouped firm effects (Bonhomme, Lamadon and Manresa, 2017).
+
+Worker i, at firm j(i, t) of group k(j) in period t, has the log wage::
+
+    y_it = x_it' beta + eta_i + psi(k(j(i, t))) + e_it
+
+============== ============= ==================================================
+Here           The paper     Meaning
+============== ============= ==================================================
+unit           i             A worker. A mover is seen in more than one firm
+node           k             A group of firms; one firm under fixed effects
+node_effects   psi           They average zero over workers' first jobs
+worker_mean    mu(k)         The mean of eta among those who start in a node
+common         (none)        beta, the coefficients on the controls
+============== ============= ==================================================
+
+``model``, ``options``
+    `WorkerFirmGFE`, and what its options become once they are checked.
+``estimate``, ``record``
+    The two steps and the jackknife (section 7, appendix S2.3), and what they find.
+``covariance``, ``predict``
+    The errors of beta and psi; worker effects and fitted wages.
+``results``, ``report``
+    `WorkerFirmResults`, and its summary.
+``solver/``
+    ``network`` of jobs, ``classify`` for firms, and the two-way ``regression``.
+"""

@@ -1,0 +1,209 @@
+"""The model of wages with worker effects and grouped firm effects."""
+
+from functools import cached_property
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from grouppanel._errors import PanelDataError, warn
+from grouppanel._typing import Progress, Seed
+from grouppanel.base.model import Model, formula_design
+from grouppanel.base.options import Run, check_errors
+from grouppanel.panel.arrays import design_from_arrays
+from grouppanel.workerfirm import report
+from grouppanel.workerfirm.estimate import estimate
+from grouppanel.workerfirm.options import (
+    Assumptions,
+    Options,
+    check_options,
+    firm_column,
+    with_controls,
+)
+from grouppanel.workerfirm.results import WorkerFirmResults
+from grouppanel.workerfirm.solver.network import Jobs
+
+
+class WorkerFirmGFE(Model):
+    """Wages as the sum of a worker effect, a firm effect and controls.
+
+    Firms are grouped by their stayers' wages, and movers give one effect for each
+    group (Bonhomme, Lamadon and Manresa, 2017, section 7). Pooling movers in this way
+    avoids the bias that few movers cause in an effect for every firm.
+
+    Parameters
+    ----------
+    endog : array_like
+        Log wages, one row for each worker and period.
+    exog : array_like or None
+        Controls. A constant is absorbed by the worker effects.
+    worker, firm, time : array_like
+        Each row's worker, firm and period.
+    missing : {"drop", "raise"}
+        What to do with incomplete rows.
+
+    Examples
+    --------
+    >>> import grouppanel as gp
+    >>> jobs = gp.datasets.simulate_worker_firm(n_firms=50, n_movers=200)
+    >>> model = gp.WorkerFirmGFE(jobs.lwage, None, jobs.worker, jobs.firm, jobs.year)
+    >>> model.fit(n_groups=3).groups.shape
+    (50,)
+    """
+
+    _assumptions: Assumptions
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        worker: Any,
+        firm: Any,
+        time: Any,
+        *,
+        missing: Literal["drop", "raise"] = "drop",
+    ) -> None:
+        if firm is None:
+            raise PanelDataError("firm must hold each row's firm, not None.")
+        ones = np.ones(np.shape(endog)[:1])
+        design = design_from_arrays(
+            endog, exog, ones, worker, time, firm=firm, missing=missing
+        )
+        (name,) = design.extra
+        self._design, self._assumptions = with_controls(design), Assumptions(name)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        time: Any = None,
+        time_step: Any = None,
+        missing: Literal["drop", "raise"] = "drop",
+    ) -> Self:
+        """Build the model from ``"lwage ~ controls + (1 | worker) + (1 | firm)"``.
+
+        Parameters
+        ----------
+        formula : str
+            The first bar names the worker, and the second the firm. Controls that do
+            not change within workers are dropped with a warning.
+        data : DataFrame
+            One row for each worker and period.
+        time : str, optional
+            The column of periods. A (worker, time) index supplies it.
+        time_step : optional
+            The distance between periods, for lags, if it cannot be inferred.
+        missing : {"drop", "raise"}
+            What to do with incomplete rows.
+
+        Examples
+        --------
+        >>> import grouppanel as gp
+        >>> jobs = gp.datasets.simulate_worker_firm(n_firms=50, n_movers=200)
+        >>> formula = "lwage ~ TimeEffects + (1 | worker) + (1 | firm)"
+        >>> model = gp.WorkerFirmGFE.from_formula(formula, jobs, time="year")
+        """
+        firm = firm_column(formula)
+        design = formula_design(
+            formula,
+            data,
+            time=time,
+            time_step=time_step,
+            missing=missing,
+            ids=(firm,),
+            second_unit=True,
+        )
+        return cls._create(with_controls(design), Assumptions(firm))
+
+    @property
+    def _extra_for_predict(self) -> tuple[str, ...]:
+        return (self._assumptions.firm,)
+
+    @property
+    def _firms(self) -> pd.Index:
+        return self._design.extra_names[self._assumptions.firm]
+
+    @cached_property
+    def _jobs(self) -> Jobs:
+        design = self._design
+        firm = design.extra[self._assumptions.firm]
+        return Jobs(design.y, design.X, design.starts, firm, len(self._firms))
+
+    def fit(
+        self,
+        n_groups: int | Literal["auto"] = "auto",
+        *,
+        method: Literal["two-step", "fixed-effects"] = "two-step",
+        xi: float = 1.0,
+        bias_correction: Literal["jackknife"] | None = None,
+        cov_type: Literal["cluster", "nonrobust", "bootstrap"] = "cluster",
+        n_boot: int | None = None,
+        convention: Literal["0.1"] | None = None,
+        seed: Seed = 0,
+        n_jobs: int = -1,
+        progress: Progress = "auto",
+    ) -> WorkerFirmResults:
+        """Estimate the effects and decompose the variance of wages.
+
+        Parameters
+        ----------
+        n_groups : "auto" or int
+            The number of groups of firms. ``"auto"`` takes the fewest for which the
+            classification loss is at most `xi` times its sampling noise.
+        method : {"two-step", "fixed-effects"}
+            ``"fixed-effects"`` gives every firm its own effect (Abowd, Kramarz and
+            Margolis), on the largest set of firms that movers connect.
+        xi : float
+            A smaller value chooses more groups.
+        bias_correction : {None, "jackknife"}
+            Correct the decomposition by fitting again on two random halves of every
+            firm's workers.
+        cov_type : {"cluster", "nonrobust", "bootstrap"}
+            Errors clustered by worker, from the model, or from resamples of workers.
+        n_boot : int, optional
+            Resamples for ``cov_type="bootstrap"``; 200 by default.
+        convention : "0.1", optional
+            Give the errors and tests of that release.
+        seed : int or Generator
+        n_jobs : int
+            The number of parallel tasks, which does not affect the result.
+        progress : {"auto", True, False}
+
+        Returns
+        -------
+        WorkerFirmResults
+
+        Examples
+        --------
+        >>> import grouppanel as gp
+        >>> jobs = gp.datasets.simulate_worker_firm(n_firms=50, n_movers=200)
+        >>> formula = "lwage ~ (1 | worker) + (1 | firm)"
+        >>> res = gp.WorkerFirmGFE.from_formula(formula, jobs, time="year").fit()
+        >>> list(res.decomposition.index)
+        ['var_worker', 'var_firm', 'cov', 'corr', 'var_resid']
+        """
+        run = Run.checked(seed, n_jobs, progress)
+        options = check_options(
+            check_errors(cov_type, n_boot, convention, run),
+            n_groups=n_groups,
+            method=method,
+            xi=xi,
+            bias_correction=bias_correction,
+        )
+        return self._fit_with(options, run)
+
+    def _estimate(self, options: Options, run: Run) -> WorkerFirmResults:
+        identified, fit = estimate(self._jobs, options, run)
+        model = self
+        if not identified.all():
+            kept, why = (
+                np.flatnonzero(identified).tolist(),
+                "the worker and firm effects",
+            )
+            design = self._design.drop_collinear(kept, [0], why)
+            model = self._create(design, self._assumptions)
+        for message in report.warnings(self._design, fit):
+            warn(message)
+        return WorkerFirmResults(model, fit)

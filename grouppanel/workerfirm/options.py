@@ -1,0 +1,83 @@
+"""What the model assumes and how it is fitted, checked."""
+
+from typing import Any
+
+from grouppanel._errors import PanelDataError, check_between, check_choice, check_count
+from grouppanel._records import record
+from grouppanel.base.options import Errors, refuse
+from grouppanel.panel.design import Design
+from grouppanel.panel.formula import Term, parse_formula
+from grouppanel.panel.rank import Span
+from grouppanel.panel.terms import INTERCEPT
+
+
+@record("workerfirm.assumptions")
+class Assumptions:
+    """The name of the column that holds the firm."""
+
+    firm: str
+
+
+@record("workerfirm.options")
+class Options:
+    """How the model is fitted."""
+
+    errors: Errors
+    method: str
+    n_groups: int | None  # None: by rule (12)
+    xi: float
+    jackknife: bool
+
+
+def check_options(
+    errors: Errors, *, n_groups: Any, method: Any, xi: Any, bias_correction: Any
+) -> Options:
+    """Return the options of `fit`, refusing any that would be ignored."""
+    method = check_choice("method", method, ("two-step", "fixed-effects"))
+    check_choice("bias_correction", bias_correction, (None, "jackknife"))
+    xi, count = check_between("xi", xi), None
+    if isinstance(n_groups, str):
+        check_choice("n_groups", n_groups, ("auto",))
+    else:
+        count = check_count("n_groups", n_groups)
+        refuse("without n_groups='auto'", xi=xi != 1)
+    if method == "fixed-effects":
+        where = "to method='fixed-effects', which does not group firms"
+        refuse(where, n_groups=count, xi=xi != 1)
+    return Options(errors, method, count, xi, bias_correction is not None)
+
+
+def firm_column(formula: str) -> str:
+    """Return the column that the formula's second bar names."""
+    parsed = parse_formula(formula, one_unit=False)
+    bars = parsed.bars
+    intercepts_only = all(bar.terms == (Term(()),) for bar in bars)
+    if len(bars) != 2 or bars[0].unit == bars[1].unit or not intercepts_only:
+        raise PanelDataError(
+            f"The formula {formula!r} must have two bars with only an intercept in "
+            "each, the worker's first: 'lwage ~ controls + (1 | worker) + (1 | firm)'."
+        )
+    if parsed.entity_effects:
+        raise PanelDataError(
+            f"(1 | {bars[0].unit}) already gives each worker an effect: leave out "
+            "EntityEffects."
+        )
+    return bars[1].unit
+
+
+def with_controls(design: Design) -> Design:
+    """Keep in X the columns that the worker effects do not absorb."""
+    if design.period is None:
+        raise PanelDataError(
+            "WorkerFirmGFE needs time=, the column of periods, to find each worker's "
+            "first job."
+        )
+    if design.counts.max() < 2:
+        raise PanelDataError(
+            f"Every {design.units.name!r} has one row only, but firm effects come from "
+            "workers who move: the data need two or more periods."
+        )
+    controls = [j for j, name in enumerate(design.x_names) if name != INTERCEPT]
+    design = design.select(controls, [0])
+    kept = Span(list(design.X.T), design.starts).independent(design.x_priority())
+    return design.drop_collinear(sorted(kept), [0], "the worker effects")

@@ -1,0 +1,283 @@
+"""The results of `WorkerFirmGFE`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from grouppanel._errors import PanelDataError
+from grouppanel._typing import FloatArray, IntArray, Progress, Seed
+from grouppanel.base.estimates import Estimates
+from grouppanel.base.grouped import GroupedResults
+from grouppanel.inference.wald import standard_errors
+from grouppanel.panel.rows import Rows
+from grouppanel.panel.terms import INTERCEPT
+from grouppanel.report.content import Report
+from grouppanel.workerfirm import covariance, predict, report
+from grouppanel.workerfirm.options import Options
+from grouppanel.workerfirm.record import COMPONENTS, Fit
+
+
+class WorkerFirmResults(GroupedResults):
+    """A fitted `WorkerFirmGFE`.
+
+    The units are the workers and the groups are of firms, in rising order of their
+    effect. `params` holds the controls. `group_summary` describes workers by the group
+    of their first firm. After ``method="fixed-effects"`` every firm is a group, in the
+    order of the firms' labels. Only the connected set is reported.
+
+    Examples
+    --------
+    >>> import grouppanel as gp
+    >>> jobs = gp.datasets.simulate_worker_firm(n_firms=50, n_movers=200)
+    >>> formula = "lwage ~ (1 | worker) + (1 | firm)"
+    >>> res = gp.WorkerFirmGFE.from_formula(formula, jobs, time="year").fit(n_groups=3)
+    >>> res.group_params["firm_effect"].is_monotonic_increasing
+    True
+    """
+
+    _fit: Fit
+
+    @property
+    def decomposition(self) -> pd.Series:
+        """The variance of workers' first wages, net of controls, by source.
+
+        The entries are ``var_worker``, ``var_firm``, ``cov``, ``corr`` and
+        ``var_resid``, bias-corrected if the fit was.
+        """
+        return self._components(self._fit.decomposition)
+
+    @property
+    def uncorrected_decomposition(self) -> pd.Series:
+        """The decomposition before any jackknife."""
+        return self._components(self._fit.uncorrected)
+
+    @staticmethod
+    def _components(values: FloatArray) -> pd.Series:
+        return pd.Series(values, list(COMPONENTS), name="decomposition", copy=True)
+
+    @property
+    def groups(self) -> pd.Series:
+        """Each firm's group."""
+        nodes = self._fit.node_of_firm
+        return pd.Series(nodes, self.model._firms, name="group")[nodes >= 0]
+
+    @property
+    def group_sizes(self) -> pd.Series:
+        """The number of firms in each group."""
+        return pd.Series(np.bincount(self.groups), self._group_index, name="firms")
+
+    @property
+    def group_workers(self) -> pd.DataFrame:
+        """The workers who start in each group: their number, and their effects.
+
+        The variance is net of the residual variance, and at least zero.
+        """
+        labels, fit = self._labels(), self._fit
+        columns = {
+            "workers": np.bincount(labels[labels >= 0], minlength=self.n_groups),
+            "mean": fit.worker_mean,
+            "variance": fit.worker_var,
+        }
+        return pd.DataFrame(columns, self._group_index, copy=True)
+
+    @property
+    def firm_effects(self) -> pd.Series:
+        """Each firm's effect. The effects average zero over workers' first jobs."""
+        groups = self.groups
+        effects = self._fit.node_effects[groups.to_numpy()]
+        return pd.Series(effects, groups.index, name="firm_effect")
+
+    @property
+    def unit_params(self) -> pd.DataFrame:
+        """Each worker's average wage net of firm effects and controls.
+
+        These are noisy in a short panel: their variance exceeds ``var_worker``.
+        """
+        effects = predict.worker_effects(self.model._jobs, self._fit, self._fit.common)
+        frame = pd.DataFrame({INTERCEPT: effects}, self._design.units)
+        return frame[self._fit.connected]
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """The classification loss of each number of groups tried, and its threshold."""
+        fit = self._fit
+        self._needs_groups("a number of groups to choose")
+        threshold = fit.options.xi * fit.noise
+        index = pd.Index(fit.groups_tried, name="n_groups")
+        columns = {"loss": fit.losses, "threshold": threshold}
+        return pd.DataFrame(columns, index, copy=True)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the connected set."""
+        return int(self._design.counts[self._fit.connected].sum())
+
+    @property
+    def n_units(self) -> int:
+        """The number of workers in the connected set."""
+        return int(self._fit.connected.sum())
+
+    @property
+    def n_movers(self) -> int:
+        """The number of those workers who change firm."""
+        return int((self.model._jobs.is_mover & self._fit.connected).sum())
+
+    @property
+    def n_firms(self) -> int:
+        """The number of firms in the connected set."""
+        return int((self._fit.node_of_firm >= 0).sum())
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted wage of each row of the connected set, in the input's order."""
+        return self._connected_rows(self._fitted).rename("fitted")
+
+    @property
+    def resid(self) -> pd.Series:
+        """The wage minus `fittedvalues`."""
+        return self._connected_rows(self._design.y - self._fitted).rename("resid")
+
+    def bootstrap(
+        self,
+        n_boot: int = 200,
+        statistic: Callable[[Self], Any] | None = None,
+        *,
+        seed: Seed = 0,
+        n_jobs: int = -1,
+        progress: Progress = "auto",
+    ) -> Estimates:
+        """Classify and fit again on resamples of workers, in the same firms.
+
+        The number of groups is held at `n_groups`. Repeating workers makes firms look
+        noisier than they are, which moves all the draws one way, so the draws are
+        centred on the estimates.
+
+        Parameters
+        ----------
+        n_boot : int
+            The number of resamples.
+        statistic : callable, optional
+            A function of a result that returns a number, an array or a Series. By
+            default `params` and then `decomposition`.
+        seed : int or Generator
+        n_jobs : int
+            The number of parallel tasks, which does not affect the result.
+        progress : {"auto", True, False}
+
+        Returns
+        -------
+        Estimates
+
+        Examples
+        --------
+        >>> import grouppanel as gp
+        >>> jobs = gp.datasets.simulate_worker_firm(n_firms=50, n_movers=200)
+        >>> formula = "lwage ~ (1 | worker) + (1 | firm)"
+        >>> res = gp.WorkerFirmGFE.from_formula(formula, jobs, time="year").fit()
+        >>> errors = res.bootstrap(5).bse
+        """
+        raw = super().bootstrap(
+            n_boot,
+            statistic or _params_and_decomposition,
+            seed=seed,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        draws = np.asarray(raw.draws)
+        draws = draws - draws.mean(axis=0) + raw.params.to_numpy()
+        note = (
+            f"{len(draws):,} resamples of workers in the same firms; percentile "
+            "intervals of draws centred on the estimates."
+        )
+        return Estimates(raw.params, raw._cov, "Bootstrap", draws=draws, notes=[note])
+
+    # The hooks of the base classes.
+
+    @property
+    def _two_step(self) -> bool:
+        return self._fit.options.method == "two-step"
+
+    def _needs_groups(self, what: str) -> None:
+        if not self._two_step:
+            raise PanelDataError(f"Only method='two-step' has {what}.")
+
+    def _resample_options(self, units: IntArray) -> Options:
+        count = self.n_groups if self._two_step else None
+        return replace(self._fit.options, n_groups=count)
+
+    @property
+    def _residual_df(self) -> float | None:
+        if self._errors.is_legacy and self.cov_type == "cluster":
+            return None
+        sizes = self.nobs, self.n_units, len(self._fit.common), self.n_groups
+        return covariance.residual_df(*sizes)
+
+    def _coefficients(self) -> pd.Series:
+        return pd.Series(self._fit.common, list(self._design.x_names), copy=True)
+
+    def _covariance(self) -> FloatArray:
+        p = len(self._fit.common)
+        assert self._fit.cov is not None
+        return self._fit.cov[:p, :p]
+
+    def _joint_covariance(self) -> FloatArray:
+        self._needs_groups("standard errors for the firm effects")
+        assert self._fit.cov is not None
+        return self._fit.cov
+
+    def _varying_names(self) -> Sequence[str]:
+        return ("firm_effect",)
+
+    def _further_names(self) -> list[str]:
+        return super()._further_names() if self._two_step else []
+
+    def _selection_curves(self) -> tuple[pd.DataFrame, int]:
+        return self.selection, self.n_groups
+
+    def _labels(self) -> IntArray:
+        jobs = self.model._jobs
+        return self._fit.node_of_firm[jobs.firm[jobs.first]]
+
+    def _group_values(self) -> FloatArray:
+        return self._fit.node_effects[:, None]
+
+    def _group_errors(self) -> FloatArray:
+        errors = standard_errors(self._joint_covariance())
+        return errors[len(self._fit.common) :, None]
+
+    def _predict(self, rows: Rows, theta: FloatArray, linear: bool) -> FloatArray:
+        firm = rows.extra[self.model._assumptions.firm]
+        return predict.predict(self.model._jobs, self._fit, rows, firm, theta)
+
+    def _connected_rows(self, values: FloatArray) -> pd.Series:
+        design = self._design
+        used = np.repeat(self._fit.connected.astype(float), design.counts)
+        return design.row_series(values)[design.row_series(used).to_numpy() > 0]
+
+    def _new_rows(self, data: Any) -> tuple[Rows, Callable[[FloatArray], pd.Series]]:
+        rows, label = super()._new_rows(data)
+        return rows, self._connected_rows if data is None else label
+
+    def _report(self, alpha: float) -> Report:
+        groups = None
+        if self._two_step:
+            workers = self.group_workers
+            columns = {
+                "Firms": self.group_sizes,
+                "Workers": workers["workers"],
+                "Firm effect": self._fit.node_effects,
+                "Std. err.": self.group_bse["firm_effect"],
+                "Worker mean": workers["mean"],
+                "Worker var.": workers["variance"],
+            }
+            groups = pd.DataFrame(columns)
+        firm = self.model._firms.name
+        return report.report(self._design, self._fit, firm, self.n_movers, groups)
+
+
+def _params_and_decomposition(results: WorkerFirmResults) -> pd.Series:
+    parts = [results.params, results.decomposition]
+    return pd.concat([part for part in parts if len(part)])
