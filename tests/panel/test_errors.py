@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import grouppanel as gp
-from tests.workflow.common import FORMULA, GROUPED, fit
+from tests.common import FORMULA, GROUPED, fit
 
 
 def spoil(column, value):

@@ -9,7 +9,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 import grouppanel as gp
 from grouppanel.inference.restrictions import Reader
-from tests.workflow.common import GROUPED, fit
+from tests.common import GROUPED, fit
 
 NAMES = ["Intercept", "x1", "x10", "x1:x10", "C(a)[T.b c]", "lag(x1, 2)", "my x"]
 

@@ -9,7 +9,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import grouppanel as gp
 from grouppanel.report.cells import display_width, escape_latex, number
-from tests.workflow.common import CLASSES, GROUPED, clean_panel, fit
+from tests.common import CLASSES, GROUPED, clean_panel, fit
 
 AWKWARD = "<b>_$x$ & 100% ^{~}|\\ 賃金 " + "long " * 20
 

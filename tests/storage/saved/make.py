@@ -1,6 +1,6 @@
 """Save a file of every kind of result, when there is a new format version.
 
-    python -m tests.workflow.saved.make
+    python -m tests.storage.saved.make
 
 Files that exist are left alone: they stand for what users have saved.
 """
@@ -13,7 +13,7 @@ import numpy as np
 import grouppanel as gp
 from grouppanel._errors import silenced
 from grouppanel.base.saving import VERSION
-from tests.workflow.common import FORMULA, clean_panel, fit
+from tests.common import FORMULA, clean_panel, fit
 
 PATHS = "y ~ lag(x) + (0 + C(year) | id)"
 RICH = "y ~ center(x) + np.sqrt(w) + sector + TimeEffects + (1 + d || id)"

@@ -12,7 +12,7 @@ import grouppanel as gp
 from grouppanel._errors import silenced
 from grouppanel._records import RECORDS
 from grouppanel.base.saving import VERSION
-from tests.workflow.saved.make import figures
+from tests.storage.saved.make import figures
 
 FOLDER = Path(__file__).parent / "saved"
 

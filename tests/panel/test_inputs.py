@@ -9,7 +9,7 @@ import pytest
 
 import grouppanel as gp
 from grouppanel._errors import silenced
-from tests.workflow.common import QUICK, assert_same, clean_panel, fit, flat
+from tests.common import QUICK, assert_same, clean_panel, fit, flat
 
 
 def with_blank_rows(data):

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_info
 
 from grouppanel import _parallel
 from grouppanel._parallel import check_interrupt, run_tasks
-from tests.workflow.common import clean_panel, fit
+from tests.common import clean_panel, fit
 
 JOBS = {
     "starts": ("GFE", {"method": "joint", "n_groups": 3}),

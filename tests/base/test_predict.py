@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import grouppanel as gp
-from tests.workflow.common import GROUPED, clean_panel, fit
+from tests.common import GROUPED, clean_panel, fit
 
 RICH = "y ~ lag(y) + center(x) * sector + poly(w, 2) + unit_mean(x) + (1 + d | id)"
 

@@ -10,7 +10,7 @@ import pytest
 
 import grouppanel as gp
 from grouppanel.base import saving
-from tests.workflow.common import fit
+from tests.common import fit
 
 FORMULA = "y ~ lag(x) + np.sqrt(w) + scale(d) + sector + (1 + x | id)"
 

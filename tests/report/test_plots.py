@@ -5,7 +5,7 @@ import pytest
 from matplotlib import pyplot
 
 import grouppanel as gp
-from tests.workflow.common import GROUPED, fit
+from tests.common import GROUPED, fit
 
 
 def drawn(figure):

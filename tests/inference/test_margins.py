@@ -4,7 +4,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import grouppanel as gp
-from tests.workflow.common import GROUPED, fit
+from tests.common import GROUPED, fit
 
 
 def test_derivatives_go_through_interactions_and_transforms(name, data):
