@@ -1,5 +1,6 @@
 """One small panel, and one quick way to fit each class to it."""
 
+import contextlib
 import warnings
 
 import numpy as np
@@ -49,6 +50,53 @@ def clean_panel(seed=0):
     )
 
 
+def panel_of_every_outcome():
+    """The clean panel, with an outcome for each family and what their options read."""
+    data, rng = clean_panel(), np.random.default_rng(1)
+    n, unit = len(data), data.id.to_numpy() - 1
+    level = 1.6 * (unit % 2) - 0.8 + 0.5 * rng.normal(size=N_UNITS)[unit]
+    index = level + 0.5 * data.x + 0.3 * data.d
+    spell = rng.exponential(np.exp(-index))
+    return data.assign(
+        binary=(index + rng.logistic(size=n) > 0) * 1,
+        visits=rng.poisson(data.w * np.exp(index)),
+        spell=spell,
+        ended=(rng.random(n) < 0.8) * 1,
+        wealth=2 * np.exp(spell / 4),
+        z=data.x + 0.5 * rng.normal(size=n),  # an instrument for x
+        kind=np.where(unit % 2, "high", "low"),
+    )
+
+
+class LogisticErrors:
+    """A user's likelihood, with names of its own and a parameter beyond the formula."""
+
+    def effect_names(self, data):
+        return [f"own_{name}" for name in data.z_names]
+
+    def common_names(self, data):
+        return [*data.x_names, "log_scale"]
+
+    def loglike(self, data, effects, common):
+        z = (data.y - data.linear_index(effects, common)) / np.exp(common[-1])
+        return data.sum_by_unit(-z - 2 * np.logaddexp(0, -z) - common[-1])
+
+    def mean(self, data, effects, common):
+        return data.linear_index(effects, common)
+
+
+class ComplementaryLogLog:
+    """A user's likelihood with a curved mean, and the formula's own parameters."""
+
+    def loglike(self, data, effects, common):
+        hazard = np.exp(np.clip(data.linear_index(effects, common), -30, 30))
+        rows = np.where(data.y == 1, np.log(-np.expm1(-hazard)), -hazard)
+        return data.sum_by_unit(rows)
+
+    def mean(self, data, effects, common):
+        return -np.expm1(-np.exp(data.linear_index(effects, common)))
+
+
 def fit(name, data, formula=FORMULA, *, fit_options=None, **options):
     model = getattr(gp, name).from_formula(formula, data, **{"time": "year", **options})
     with warnings.catch_warnings():
@@ -69,3 +117,12 @@ def assert_same(found, expected, rtol=1e-6):
 def flat(summary):
     """Return a summary's text with its line breaks undone."""
     return " ".join(str(summary).split())
+
+
+@contextlib.contextmanager
+def quietly():
+    """Ignore the package's warnings, which tiny panels and short chains provoke."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gp.PanelWarning)
+        warnings.simplefilter("ignore", gp.ConvergenceWarning)
+        yield

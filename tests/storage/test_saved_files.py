@@ -1,38 +1,71 @@
 """Files from every released format version still open, whole."""
 
 import json
-import re
-import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import grouppanel as gp
-from grouppanel._errors import silenced
-from grouppanel._records import RECORDS
-from grouppanel.base.saving import VERSION
-from tests.storage.saved.make import figures
+from tests.common import quietly
+from tests.figures import DIFFERENCED, labels, numbers, read
+from tests.storage.saved.cases import CASES
 
 FOLDER = Path(__file__).parent / "saved"
+FILES = sorted(FOLDER.glob("v*/*.gp"))
+WITH_A_LIKELIHOOD = [path for path in FILES if CASES[path.stem].likelihood is not None]
+# Without keep_labels a file holds no memberships, so these come from fresh draws.
+REDRAWN = {"coclustering", "posterior", "posterior.bse"}
 
 
-@pytest.mark.parametrize(
-    "path", sorted(FOLDER.glob("v*/*.gp")), ids=lambda p: f"{p.parent.name}-{p.stem}"
-)
-def test_a_saved_file_gives_its_figures(path):
-    expected, res = json.loads(path.with_suffix(".json").read_text()), gp.load(path)
-    with silenced():
-        found = figures(res, expected["rows"])
+def file_name(path):
+    return f"{path.parent.name}-{path.stem}"
+
+
+def expectations(path):
+    return json.loads(path.with_suffix(".json").read_text())
+
+
+def tolerances(name, path, stored):
+    """Return a figure's relative and absolute tolerance."""
+    if name not in REDRAWN or CASES[path.stem].options.get("keep_labels"):
+        return 1e-4 if name in DIFFERENCED else 1e-6, 1e-11
+    # Two means of 400 draws differ with an error of 0.07 standard deviations, and a
+    # probability's deviation is at most a half. These bounds are four such errors.
+    if name == "coclustering":
+        return 0, 0.14
+    if name == "posterior":
+        return 0, 0.28 * np.array(stored["posterior.bse"])
+    return 0.25, 0
+
+
+def assert_gives(res, names, path):
+    expected = expectations(path)
+    with quietly():
+        found = read(res, expected["rows"], names)
         assert res.model.formula.split()[0] in str(res.summary())
-    for key, values in expected["figures"].items():
-        np.testing.assert_allclose(found[key], values, 1e-6, 1e-9, err_msg=key)
+    for name in names:
+        assert labels(found[name]) == expected["labels"][name], name
+        values, stored = numbers(found[name]), expected["figures"][name]
+        rtol, atol = tolerances(name, path, expected["figures"])
+        agree = np.isclose(values, stored, rtol, atol, equal_nan=True)
+        assert len(values) == len(stored) and agree.all(), (name, values, stored)
 
 
-def test_the_current_version_has_a_file_with_every_record():
-    seen = set()
-    for path in FOLDER.glob(f"v{VERSION}/*.gp"):
-        with zipfile.ZipFile(path) as archive:
-            manifest = archive.read("manifest.json").decode()
-        seen.update(re.findall(r'"type": "record", "name": "([^"]+)"', manifest))
-    assert seen == set(RECORDS)
+@pytest.mark.parametrize("path", FILES, ids=file_name)
+def test_a_saved_file_gives_its_figures(path):
+    res = gp.load(path, likelihood=CASES[path.stem].likelihood)
+    assert_gives(res, expectations(path)["figures"], path)
+
+
+@pytest.mark.parametrize("path", WITH_A_LIKELIHOOD, ids=file_name)
+def test_a_file_loaded_without_its_likelihood_gives_what_needs_none(path):
+    expected, res = expectations(path), gp.load(path)
+    assert_gives(res, expected["without_likelihood"], path)
+    with pytest.raises(gp.PanelDataError, match="likelihood="):
+        res.predict(expected["rows"])
+
+
+def test_the_newest_version_has_a_file_of_every_case():
+    newest = max(FOLDER.glob("v*"), key=lambda folder: int(folder.name[1:]))
+    assert {path.stem for path in newest.glob("*.gp")} == set(CASES)

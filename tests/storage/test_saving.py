@@ -1,6 +1,7 @@
 import copy
 import json
 import pickle
+import re
 import zipfile
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 
 import grouppanel as gp
+from grouppanel._records import RECORDS
 from grouppanel.base import saving
 from tests.common import fit
 
@@ -145,3 +147,12 @@ def test_constants_are_saved_and_functions_are_passed_again(data):
         with pytest.raises(gp.PanelDataError, match=r"bend.*context="):
             without.predict(data)
     assert gp.load("fit.gp", context=scope).predict(data).equals(res.predict(data))
+
+
+def test_the_current_version_has_a_file_with_every_record():
+    seen = set()
+    for path in Path(__file__).parent.glob(f"saved/v{saving.VERSION}/*.gp"):
+        with zipfile.ZipFile(path) as archive:
+            manifest = archive.read("manifest.json").decode()
+        seen.update(re.findall(r'"type": "record", "name": "([^"]+)"', manifest))
+    assert seen == set(RECORDS)
