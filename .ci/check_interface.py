@@ -25,7 +25,12 @@ ROOT = Path(__file__).resolve().parents[1]
 
 def load(folder):
     """Return the flattened interface of the package in a folder."""
-    package = griffe.load("grouppanel", search_paths=[folder], allow_inspection=False)
+    package = griffe.load(
+        "grouppanel",
+        search_paths=[folder],
+        try_relative_path=False,  # or the checkout would stand in for the release
+        allow_inspection=False,
+    )
     return flatten("grouppanel", package, set(package.exports))
 
 
