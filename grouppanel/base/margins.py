@@ -48,7 +48,8 @@ class MarginsTable:
             )
         levels = [] if isinstance(at, str) else list(settings[0])
         held = [tuple(setting[name] for name in levels) for setting in settings]
-        averaging, cells = Averaging(unit, np.zeros_like(unit)), [()]
+        averaging = Averaging(unit, np.zeros_like(unit))
+        cells: list[tuple[Any, ...]] = [()]
         if by is not None:
             codes, labels = factorize(by)
             cell = np.where(codes < 0, len(labels), codes)

@@ -9,8 +9,6 @@ from functools import cached_property
 from types import FrameType
 from typing import Any, Self
 
-import numpy as np
-
 from grouppanel._errors import PanelDataError, suggestion
 from grouppanel._parallel import single_threaded_blas
 from grouppanel._typing import IntArray

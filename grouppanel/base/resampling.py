@@ -25,7 +25,11 @@ Statistic = Callable[[Any, IntArray], FloatArray]
 
 
 def _refit(
-    results: Any, units: IntArray, rng: np.random.Generator, errors: Errors, strict: bool
+    results: Any,
+    units: IntArray,
+    rng: np.random.Generator,
+    errors: Errors,
+    strict: bool,
 ) -> Any:
     """Fit a resample in the same way; if `strict`, only one that has full rank."""
     model = results.model._resample(units)

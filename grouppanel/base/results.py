@@ -14,9 +14,7 @@ import pandas as pd
 from grouppanel._errors import (
     PanelDataError,
     check_choice,
-    check_count,
     suggestion,
-    warn,
 )
 from grouppanel._typing import FloatArray, IntArray, Progress, Seed
 from grouppanel.base import describe, resampling
@@ -27,12 +25,12 @@ from grouppanel.base.estimates import (
     level_name,
 )
 from grouppanel.base.margins import MarginsTable
-from grouppanel.base.model import class_name, is_identified, register
+from grouppanel.base.model import class_name, register
 from grouppanel.base.options import Errors, Run
 from grouppanel.base.user_functions import as_series
 from grouppanel.inference import wald
 from grouppanel.inference.averages import Averaging
-from grouppanel.inference.bootstrap import Draws, resample_units
+from grouppanel.inference.bootstrap import Draws
 from grouppanel.inference.covariance import draws_covariance, sandwich, transform
 from grouppanel.inference.delta import delta_method
 from grouppanel.inference.margins import Margins

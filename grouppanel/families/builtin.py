@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -186,7 +186,8 @@ class _Duration(_Rate):
     Its likelihood is that of a Poisson count of events, with log H as an offset.
     """
 
-    is_duration, options = True, ("exposure", "event")
+    is_duration = True
+    options: ClassVar[tuple[str, ...]] = ("exposure", "event")
 
     def _check_spells(self, design: Design, shortest: float, remedy: str) -> None:
         remedy = f"It must be above {shortest:g}. {remedy}"

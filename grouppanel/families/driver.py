@@ -69,7 +69,7 @@ class Stage:
     def group_changes(self, point: Parameters, other: Parameters) -> FloatArray:
         """Return how much each group's objective rises from `point` to `other`."""
         rise = self.values(other) - self.values(point)
-        return np.bincount(self.labels, rise, len(point.effects))
+        return sum_by_group(rise, self.labels, len(point.effects))
 
     def _direction(
         self,

@@ -209,7 +209,9 @@ def _period_problem(design: Design, scaling: Scaling) -> _Problem:
 
 def _compressed_problem(design: Design, scaling: Scaling) -> _Problem:
     """Replace each unit's rows by the q rows [R C] of its statistics."""
-    found = unit_statistics(design.Z, design.X, design.y, design.starts, scaling=scaling)
+    found = unit_statistics(
+        design.Z, design.X, design.y, design.starts, scaling=scaling
+    )
     rows = np.empty((found.n_units, found.q, found.q + found.p + 1))
     np.concatenate([found.R, found.C], axis=1, out=rows.transpose(1, 2, 0))
     starts, no_periods = np.arange(found.n_units + 1) * found.q, np.empty(0, np.intp)

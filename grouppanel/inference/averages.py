@@ -64,7 +64,9 @@ class Averaging:
             n_groups * (self.n_cells + 1),
         )
         sums = [np.bincount(slot, effect * self._weights, size) for effect in effects]
-        by_cell = np.stack(sums, axis=1).reshape(n_groups, self.n_cells + 1, -1)
+        by_cell = np.stack(sums, axis=1, dtype=np.float64).reshape(
+            n_groups, self.n_cells + 1, -1
+        )
         return by_cell[:, :-1].reshape(n_groups, -1)
 
     def deviations(self, effects: Sequence[FloatArray]) -> Any:

@@ -22,7 +22,7 @@ def covariance(found: Residuals, cov_type: str, with_nodes: bool) -> FloatArray:
     """Return the covariance of all the controls, and then perhaps of the nodes."""
     jobs, (n_nodes, p) = found.jobs, found.node_slopes.shape
     n_rows, n_workers = len(jobs.y), len(jobs.first)
-    n_controls = np.count_nonzero(found.inverse.diagonal())
+    n_controls = int(np.count_nonzero(found.inverse.diagonal()))
     df = residual_df(n_rows, n_workers, n_controls, n_nodes)
     if cov_type == "cluster":
         cov = _clustered(found, with_nodes)

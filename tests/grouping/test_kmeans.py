@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from grouppanel import PanelDataError
 from grouppanel.grouping import _kmeans
 from grouppanel.grouping.kmeans import fewest_groups, kmeans
-from grouppanel.grouping.labels import compact, match_labels, order_groups
+from grouppanel.grouping.labels import match_groups, order_groups, renumber
 from tests.grouping import twins
 
 quick = settings(derandomize=True, deadline=None, max_examples=12)
@@ -108,6 +108,6 @@ def test_labels_are_ordered_and_matched():
     labels = np.array([0, 1, 2, 1])
     assert order_groups(coefficients, labels)[1].tolist() == [1, 0, 2, 0]
     assert order_groups(coefficients, labels, path=True)[1].tolist() == [1, 2, 0, 2]
-    assert compact(np.array([5, 0, 3, 5])).tolist() == [2, 0, 1, 2]
+    assert renumber(np.array([5, 0, 3, 5])).tolist() == [2, 0, 1, 2]
     reference = np.array([2, 0, 1, 0])
-    assert match_labels(labels, reference, 3)[labels].tolist() == reference.tolist()
+    assert match_groups(labels, reference, 3)[labels].tolist() == reference.tolist()

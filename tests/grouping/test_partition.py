@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from grouppanel.grouping import _partition
-from grouppanel.grouping.labels import match_labels
+from grouppanel.grouping.labels import match_groups
 from grouppanel.grouping.partition import best_partition
 from grouppanel.panel.build import build_design
 from tests.grouping import twins
@@ -72,5 +72,5 @@ def test_a_large_panel_is_sampled_and_its_groups_found(formula):
     one, two = (best_partition(design, 3, effort=0.1, n_jobs=n) for n in (1, 2))
     np.testing.assert_array_equal(one.labels, two.labels)
     truth = np.arange(4_500) % 3
-    np.testing.assert_array_equal(match_labels(one.labels, truth, 3)[one.labels], truth)
+    np.testing.assert_array_equal(match_groups(one.labels, truth, 3)[one.labels], truth)
     assert one.ssr == pytest.approx(twins.ssr(design, truth))

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from grouppanel.mixed._rotate import rotate_units
 from numpy.testing import assert_allclose
 
 import grouppanel as gp
 from grouppanel.mixed._em import EMIterations
 from grouppanel.mixed._passes import score_units, solve_units
-from grouppanel.mixed._rotate import rotate_units
 from tests.mixed import twins
 from tests.mixed.panels import make_panel
 

@@ -11,7 +11,7 @@ import pytest
 
 import grouppanel as gp
 from grouppanel._records import RECORDS
-from grouppanel.base import saving
+from grouppanel.storage import archive as saving
 from tests.common import fit
 
 FORMULA = "y ~ lag(x) + np.sqrt(w) + scale(d) + sector + (1 + x | id)"

@@ -9,7 +9,7 @@ import json
 from pathlib import Path
 
 import grouppanel as gp
-from grouppanel.base.saving import VERSION
+from grouppanel.storage.archive import VERSION
 from tests.common import quietly
 from tests.figures import labels, numbers, read_all
 from tests.storage.saved.cases import CASES
