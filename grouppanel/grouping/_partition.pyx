@@ -160,13 +160,14 @@ cdef class _Search:
 
     cdef int load(self, const Py_ssize_t* labels) except -1 nogil:
         """Start the sums afresh, which also clears their rounding errors."""
-        cdef Py_ssize_t i, g
+        cdef Py_ssize_t i, g, count
         memset(&self.sums[0, 0], 0, self.G * self.sums.shape[1] * sizeof(double))
         memset(&self.sizes[0], 0, self.G * sizeof(Py_ssize_t))
         for i in range(self.N):
             g, self.labels[i] = labels[i], UNPLACED
             self.move(i, g)
-            count_work(&self.work, (self.starts[i + 1] - self.starts[i]) * (self.q + 1) * self.m)
+            count = self.starts[i + 1] - self.starts[i]
+            count_work(&self.work, count * (self.q + 1) * self.m)
         return 0
 
     cdef int price(self, Py_ssize_t i, bint joining) except -1 nogil:

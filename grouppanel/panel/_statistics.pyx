@@ -60,7 +60,7 @@ cdef wide_void rotate_unit(
     double* upper,        # OUT (n_columns, width), at and right of the diagonal
     double* explained,    # scratch (n_columns,)
 ) noexcept nogil:
-    """Write `n_pivots` rows of the triangular factor, above the products of the rest."""
+    """Write `n_pivots` rows of the triangular factor, above the rest's products."""
     cdef Py_ssize_t j, k, t, first
     cdef double* products
     cdef double square, scale
