@@ -27,8 +27,9 @@ def facts(design: Design) -> list[tuple[str, object]]:
     """Return the formula and the panel's shape."""
     counts, source = design.counts, design.source
     periods = f"{counts.min():,} / {counts.mean():,.1f} / {counts.max():,}"
+    formula = [] if source is None else [("Formula", source.request.formula)]
     return [
-        *([("Formula", source.request.formula)] if source else []),
+        *formula,
         ("Rows", design.n_rows),
         (f"Units ({design.units.name})", design.n_units),
         ("Periods min/avg/max", periods),

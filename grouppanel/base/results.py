@@ -637,17 +637,17 @@ class Results(Coefficients):
         >>> "union" in str(res.summary())
         True
         """
-        own, design = self._report(alpha), self._design
+        report, design = self._report(alpha), self._design
         table = self.summary_frame(alpha).rename_axis(design.y_name)
-        facts = [*describe.facts(design), *own.facts]
+        facts = [*describe.facts(design), *report.facts]
         facts += [("Std. errors", self._errors_label()), ("Converged", self.converged)]
-        tables = [Table("", table, complete=True), *own.tables]
-        notes = [*describe.notes(design), *own.notes]
+        tables = [Table("", table, complete=True), *report.tables]
+        notes = [*describe.notes(design), *report.notes]
         if self._draws is not None:
             notes.append("Standard errors come from resamples of whole units.")
         if not self.converged and not any("converge" in note for note in notes):
             notes.insert(0, "The fit did not converge: do not rely on these numbers.")
-        return Summary(Report(own.title, facts, tables, notes))
+        return Summary(Report(report.title, facts, tables, notes))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with the data that it used, to a file for `load`.

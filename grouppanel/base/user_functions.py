@@ -107,10 +107,8 @@ class UserFunction:
             frame = pd.DataFrame(coef, design.units[units], names, copy=False)
             return self._as_values(self._fn(frame), len(frame))
         rows = slice(design.starts[units.start], design.starts[units.stop])
-        coef, data = (
-            np.repeat(coef, design.counts[units], axis=0),
-            self._data.iloc[rows],
-        )
+        coef = np.repeat(coef, design.counts[units], axis=0)
+        data = self._data.iloc[rows]
         has_paths = design.varying_periods and design.period_names[0] in names
         if has_paths and design.period is not None and EFFECT not in names:
             place = list(names).index(design.period_names[0]) + design.period[rows]

@@ -8,18 +8,7 @@ import pandas as pd
 from grouppanel._errors import PanelDataError, check_between, check_count
 from grouppanel._parallel import make_rng
 from grouppanel._typing import Seed
-
-
-def _long_frame(**columns: np.ndarray) -> pd.DataFrame:
-    """Stack (units, periods) arrays, and (units, 1) ones that are constant in time."""
-    n_units, n_periods = shape = columns["y"].shape
-    keys = {"id": np.arange(n_units)[:, None], "time": np.arange(n_periods)}
-    return pd.DataFrame(
-        {
-            name: np.broadcast_to(v, shape).ravel()
-            for name, v in (keys | columns).items()
-        }
-    )
+from grouppanel.datasets._long import long_frame
 
 
 def _shape(n_units: int, n_periods: int) -> tuple[int, int]:
@@ -64,7 +53,7 @@ def simulate_correlated_effects(
     x2 = x_means[1] + 0.9 * first + np.sqrt(1 - 0.9**2) * fourth
     x2 = x2 + rng.standard_normal(shape)
     y = a0 + a1 * x1 + x2 + rng.standard_normal(shape)
-    return _long_frame(y=y, x1=x1, x2=x2, a0=a0, a1=a1)
+    return long_frame(y=y, x1=x1, x2=x2, a0=a0, a1=a1)
 
 
 def simulate_grouped_effects(
@@ -108,7 +97,7 @@ def simulate_grouped_effects(
     a1 = step * place / 4 + 0.3 * (0.3 * first + np.sqrt(1 - 0.3**2) * second)
     x, w = rng.standard_normal(shape), place + rng.standard_normal(shape)
     y = a0 + a1 * x + 0.5 * w + rng.standard_normal(shape)
-    return _long_frame(y=y, x=x, w=w, group=group, a0=a0, a1=a1)
+    return long_frame(y=y, x=x, w=w, group=group, a0=a0, a1=a1)
 
 
 def simulate_earnings(
@@ -155,4 +144,4 @@ def simulate_earnings(
     for t in range(1, n_periods):
         a[:, t] += carry[:, 0] * a[:, t - 1]
     y = 0.02 * np.arange(n_periods) + a + transitory * rng.standard_normal(shape)
-    return _long_frame(y=y, group=group, a=a)
+    return long_frame(y=y, group=group, a=a)

@@ -5,14 +5,8 @@ import pandas as pd
 
 from grouppanel._errors import check_choice, check_count
 from grouppanel._parallel import make_rng
-from grouppanel._typing import FloatArray, Seed
-
-
-def _long(n_units: int, n_periods: int, **columns: FloatArray) -> pd.DataFrame:
-    unit, time = np.indices((n_units, n_periods)).reshape(2, -1)
-    shape = n_units, n_periods
-    flat = {name: np.broadcast_to(v, shape).ravel() for name, v in columns.items()}
-    return pd.DataFrame({"id": unit, "time": time + 1, **flat})
+from grouppanel._typing import Seed
+from grouppanel.datasets._long import long_frame
 
 
 def simulate_paths(
@@ -50,7 +44,7 @@ def simulate_paths(
     level = rng.normal(size=(n_units, 1))
     alpha = level + rng.lognormal(0.2, 0.2, size=(n_units, 1)) * trend / trend[-1]
     y = alpha + rng.normal(size=alpha.shape)
-    return _long(n_units, n_periods, y=y, alpha=alpha)
+    return long_frame(first_period=1, y=y, alpha=alpha)
 
 
 def simulate_probit(
@@ -87,4 +81,4 @@ def simulate_probit(
     alpha, other = rng.normal(size=(2, n_units, 1))
     x = (alpha if dimensions == 1 else other) + rng.normal(size=shape)
     y = (x + alpha + rng.normal(size=shape) >= 0).astype(int)
-    return _long(n_units, n_periods, y=y, x=x, alpha=alpha)
+    return long_frame(first_period=1, y=y, x=x, alpha=alpha)

@@ -8,6 +8,7 @@ import pandas as pd
 from grouppanel._errors import check_between, check_choice, check_count
 from grouppanel._parallel import make_rng
 from grouppanel._typing import Seed
+from grouppanel.datasets._long import long_frame
 
 _SLOPES = np.array([[0.4, 1.6], [1.0, 1.0], [1.6, 0.4]])
 _CUMULATIVE_SHARES = 0.3, 0.6
@@ -65,16 +66,7 @@ def simulate_grouped_slopes(
 
     group = np.searchsorted(_CUMULATIVE_SHARES, (np.arange(n_units) + 0.5) / n_units)
     slopes = _SLOPES[group].T[:, :, None]
-    columns = {
-        "id": np.arange(n_units)[:, None],
-        "time": np.arange(n_periods),
-        "y": (slopes * x).sum(axis=0) + sigma * noise,
-        "x1": x[0],
-        "x2": x[1],
-        "group": group[:, None],
-        "beta1": slopes[0],
-        "beta2": slopes[1],
-    }
-    return pd.DataFrame(
-        {k: np.broadcast_to(v, shape).ravel() for k, v in columns.items()}
+    y = (slopes * x).sum(axis=0) + sigma * noise
+    return long_frame(
+        y=y, x1=x[0], x2=x[1], group=group[:, None], beta1=slopes[0], beta2=slopes[1]
     )

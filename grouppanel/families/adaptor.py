@@ -75,7 +75,8 @@ def _as_design(design: Design, rows: Rows, owner: IntArray) -> tuple[Design, Int
     """
     n_rows = len(owner)
     unit = np.where(rows.unit < 0, -1 - np.arange(n_rows), rows.unit)
-    order = np.lexsort([*([] if rows.period is None else [rows.period]), owner, unit])
+    time = np.arange(n_rows) if rows.period is None else rows.period
+    order = np.lexsort([time, owner, unit])
     changes = (np.diff(unit[order]) != 0) | (np.diff(owner[order]) != 0)
     starts = np.concatenate([[0], np.flatnonzero(changes) + 1, [n_rows]])
     design = replace(

@@ -96,9 +96,9 @@ def _along_ridges(total: FloatArray, moves: FloatArray) -> FloatArray | None:
     values = np.where(np.abs(values) < FLATTEST, 1.0, np.abs(values))
     if values.min() > _NARROW:
         return None
-    reach = np.median((np.diag(moves) * sizes)[curved])
+    length = np.median((np.diag(moves) * sizes)[curved])
     moves = moves.copy()
-    moves[block] = reach * vectors / np.sqrt(values) / sizes[curved, None]
+    moves[block] = length * vectors / np.sqrt(values) / sizes[curved, None]
     return moves
 
 

@@ -189,7 +189,7 @@ cdef class _Clusters:
         self.upper, self.lower = np.ones(self.N), np.zeros(self.N)
         labels.fill(-1)
 
-    cdef void tally(self, Py_ssize_t i, Py_ssize_t k, int sign) noexcept nogil:
+    cdef void add_point(self, Py_ssize_t i, Py_ssize_t k, int sign) noexcept nogil:
         cdef double x, weight = sign * self.weights[i]
         cdef Py_ssize_t j
         for j in range(self.d):
@@ -230,7 +230,7 @@ cdef class _Clusters:
     cdef int assign(self, double farthest) except -1 nogil:
         """Give each point its nearest centre, skipping by Hamerly's (2010) bounds."""
         cdef Py_ssize_t chosen[BLOCK]
-        cdef Py_ssize_t b, k, own, count, i = 0, N = self.N
+        cdef Py_ssize_t b, k, old, count, i = 0, N = self.N
         cdef Py_ssize_t* labels = &self.labels[0]
         cdef double* upper = &self.upper[0]
         cdef double* lower = &self.lower[0]
@@ -245,13 +245,13 @@ cdef class _Clusters:
                 i += 1
             self.measure(chosen, count)
             for b in range(count):
-                k, own = <Py_ssize_t>self.found[b], labels[chosen[b]]
+                k, old = <Py_ssize_t>self.found[b], labels[chosen[b]]
                 upper[chosen[b]] = self.found[BLOCK + b]
                 lower[chosen[b]] = self.found[2 * BLOCK + b]
-                if k != own:
-                    if own >= 0:
-                        self.tally(chosen[b], own, -1)
-                    self.tally(chosen[b], k, 1)
+                if k != old:
+                    if old >= 0:
+                        self.add_point(chosen[b], old, -1)
+                    self.add_point(chosen[b], k, 1)
                     labels[chosen[b]] = k
         return count_work(&self.work, 4 * N)
 
@@ -309,14 +309,14 @@ cdef class _Clusters:
         """Move each point if that lowers the loss (Hartigan); return the gain."""
         cdef double saved, cost, lowest, weight, gap, gain = 0.0
         cdef double drift = 0.0, least = INFINITY
-        cdef Py_ssize_t i, k, own, best
+        cdef Py_ssize_t i, k, old, best
         self.bound_others()
         for k in range(self.K):
             self.travelled[k], least = 0.0, min(least, self.least_mass[k])
         for i in range(self.N):
-            best = own = self.labels[i]
+            best = old = self.labels[i]
             weight, gap = self.weights[i], max(self.lower[i] - drift, 0.0)
-            saved = self.change(i, own, -1)
+            saved = self.change(i, old, -1)
             lowest = saved - negligible
             if lowest <= 0.0 or weight * gap * gap * least > lowest * (least + weight):
                 continue
@@ -325,17 +325,17 @@ cdef class _Clusters:
             )
             for k in range(self.K):
                 cost = self.least_mass[k] * weight * self.gaps[k]
-                if cost < lowest * (self.least_mass[k] + weight) and k != own:
+                if cost < lowest * (self.least_mass[k] + weight) and k != old:
                     cost = self.change(i, k, 1)
                     if cost < lowest:
                         lowest, best = cost, k
-            if best != own:
-                self.tally(i, own, -1)
-                self.tally(i, best, 1)
+            if best != old:
+                self.add_point(i, old, -1)
+                self.add_point(i, best, 1)
                 self.labels[i] = best
                 gain += saved - lowest
-                drift = max(drift, max(self.follow(own), self.follow(best)))
-                least = min(least, self.least_mass[own])
+                drift = max(drift, max(self.follow(old), self.follow(best)))
+                least = min(least, self.least_mass[old])
             count_work(&self.work, 4 * self.d * self.K)
         return gain
 

@@ -74,7 +74,7 @@ cdef class _Search:
     cdef inline Py_ssize_t draw(self, Py_ssize_t n) noexcept nogil:
         return <Py_ssize_t>(self.rng.next_uint64(self.rng.state) % <uint64_t>n)
 
-    cdef void tally(self, Py_ssize_t i, Py_ssize_t g, double sign) noexcept nogil:
+    cdef void add_unit(self, Py_ssize_t i, Py_ssize_t g, double sign) noexcept nogil:
         cdef Py_ssize_t r, a, b, m = self.m
         cdef double* sums = &self.sums[g, 0]
         cdef double* cell
@@ -91,12 +91,12 @@ cdef class _Search:
                     cell[b] += sign * row[b]
 
     cdef void move(self, Py_ssize_t i, Py_ssize_t g) noexcept nogil:
-        cdef Py_ssize_t own = self.labels[i]
-        if own != UNPLACED:
-            self.tally(i, own, -1.0)
-            self.sizes[own] -= 1
+        cdef Py_ssize_t old = self.labels[i]
+        if old != UNPLACED:
+            self.add_unit(i, old, -1.0)
+            self.sizes[old] -= 1
         if g != UNPLACED:
-            self.tally(i, g, 1.0)
+            self.add_unit(i, g, 1.0)
             self.sizes[g] += 1
         self.labels[i] = g
 
@@ -170,7 +170,7 @@ cdef class _Search:
             count_work(&self.work, count * (self.q + 1) * self.m)
         return 0
 
-    cdef int price(self, Py_ssize_t i, bint joining) except -1 nogil:
+    cdef int find_costs(self, Py_ssize_t i, bint joining) except -1 nogil:
         """Set `costs` to unit i's squared residuals under each group's coefficients.
 
         With `joining`, period effects alone are allowed to adapt to the newcomer.
@@ -211,37 +211,37 @@ cdef class _Search:
             self.fit_group(g)
         for i in range(self.N):
             if self.labels[i] == UNPLACED:
-                self.price(i, False)
+                self.find_costs(i, False)
                 self.move(i, self.cheapest(0))
         self.reduce_all()
         self.refit()
         return 0
 
     cdef int lloyd_pass(self) except -1 nogil:
-        cdef Py_ssize_t i, own, best
+        cdef Py_ssize_t i, old, best
         for i in range(self.N):
-            own = self.labels[i]
-            if self.sizes[own] > 1:
-                self.price(i, False)
-                best = self.cheapest(own)
-                if best != own:
+            old = self.labels[i]
+            if self.sizes[old] > 1:
+                self.find_costs(i, False)
+                best = self.cheapest(old)
+                if best != old:
                     self.move(i, best)
         return self.reduce_all()
 
     cdef double saving(self, Py_ssize_t i) noexcept nogil:
-        """Return roughly what unit i's group would gain by its leaving, after `price`.
+        """Return roughly what unit i's group gains by its leaving, after `find_costs`.
 
         For period effects alone this is exact, given the common coefficients.
         """
-        cdef Py_ssize_t r, own = self.labels[i], m = self.m
-        cdef double gap, count, saved = 0.0, size = self.sizes[own]
+        cdef Py_ssize_t r, old = self.labels[i], m = self.m
+        cdef double gap, count, saved = 0.0, size = self.sizes[old]
         if self.q:
-            return self.costs[own] * size / (size - 3.0) if size > 3.0 else INFINITY
+            return self.costs[old] * size / (size - 3.0) if size > 3.0 else INFINITY
         for r in range(self.starts[i], self.starts[i + 1]):
-            count = self.sums[own, self.periods[r] * (m + 1) + m]
+            count = self.sums[old, self.periods[r] * (m + 1) + m]
             if count > 1.0:
                 gap = dot(&self.rows[r, 0], &self.contrast[0], m)
-                gap -= self.paths[self.periods[r], own]
+                gap -= self.paths[self.periods[r], old]
                 saved += gap * gap * count / (count - 1.0)
         return saved
 
@@ -251,12 +251,14 @@ cdef class _Search:
         """Reduce, in a spare row, group g with unit i added or taken away."""
         cdef size_t size = self.sums.shape[1] * sizeof(double)
         memcpy(&self.sums[spare, 0], &self.sums[g, 0], size)
-        self.tally(i, spare, sign)
+        self.add_unit(i, spare, sign)
         return self.reduce(spare)
 
-    cdef void swap(self, double* within, Py_ssize_t own, Py_ssize_t g) noexcept nogil:
-        """Count the two spare rows in place of groups `own` and g."""
-        self.count_in(within, own, -1.0)
+    cdef void count_trial(
+        self, double* within, Py_ssize_t old, Py_ssize_t g
+    ) noexcept nogil:
+        """Count the two spare rows in place of groups `old` and g."""
+        self.count_in(within, old, -1.0)
         self.count_in(within, self.G, 1.0)
         self.count_in(within, g, -1.0)
         self.count_in(within, self.G + 1, 1.0)
@@ -264,40 +266,40 @@ cdef class _Search:
     cdef int relocate(self, Py_ssize_t i, bint screen) except -1 nogil:
         """Move unit i to the group, if any, that lowers the exact objective most.
 
-        With `screen`, groups that `price` shows to be hopeless are not tried.
+        With `screen`, groups that `find_costs` shows to be hopeless are not tried.
         """
-        cdef Py_ssize_t g, own = self.labels[i], best = own, w = self.w, G = self.G
+        cdef Py_ssize_t g, old = self.labels[i], best = old, w = self.w, G = self.G
         cdef double cost, limit = INFINITY, lowest = self.ssr - self.negligible
         cdef double* profiled = &self.profiled[0]
         cdef bint left = False
-        self.price(i, True)
+        self.find_costs(i, True)
         if screen:  # the margin is for what refitting the common coefficients gains
             limit = self.saving(i) * (1.0 + 6.0 * (w - 1) / self.N)
         for g in range(G):
             cost = self.costs[g]
             if self.q:
                 cost *= self.sizes[g] / (self.sizes[g] + 3.0)
-            if cost >= limit or g == own:
+            if cost >= limit or g == old:
                 continue
             if not left:
-                self.try_out(i, own, G, -1.0)
+                self.try_out(i, old, G, -1.0)
                 left = True
             self.try_out(i, g, G + 1, 1.0)
             memcpy(profiled, &self.within[0], w * w * sizeof(double))
-            self.swap(profiled, own, g)
+            self.count_trial(profiled, old, g)
             eliminate(profiled, w - 1, w, &self.floors[self.q])
             if profiled[w * w - 1] < lowest:
                 lowest, best = profiled[w * w - 1], g
-        if best != own:
+        if best != old:
             self.try_out(i, best, G + 1, 1.0)
-            self.swap(&self.within[0], own, best)
+            self.count_trial(&self.within[0], old, best)
             self.move(i, best)
             self.ssr = lowest
-            memcpy(&self.reduced[own, 0], &self.reduced[G, 0], self.reduced.strides[0])
+            memcpy(&self.reduced[old, 0], &self.reduced[G, 0], self.reduced.strides[0])
             memcpy(
                 &self.reduced[best, 0], &self.reduced[G + 1, 0], self.reduced.strides[0]
             )
-            self.fit_group(own)
+            self.fit_group(old)
             self.fit_group(best)
         return 0
 

@@ -59,10 +59,8 @@ class Averaging:
         self, effects: Sequence[FloatArray], group: IntArray, n_groups: int
     ) -> FloatArray:
         """Return the part of the averages that the rows of each `group` make."""
-        slot, size = (
-            group * (self.n_cells + 1) + self.cell,
-            n_groups * (self.n_cells + 1),
-        )
+        slot = group * (self.n_cells + 1) + self.cell
+        size = n_groups * (self.n_cells + 1)
         sums = [np.bincount(slot, effect * self._weights, size) for effect in effects]
         by_cell = np.stack(sums, axis=1, dtype=np.float64).reshape(
             n_groups, self.n_cells + 1, -1

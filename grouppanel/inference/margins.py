@@ -177,17 +177,10 @@ class Margins:
         up = np.where((x <= highest) & (x + step > highest), 0.0, step)
         down = np.where((x >= lowest) & (x - step < lowest) & (up > 0), 0.0, step)
         here, above, below = (rows_at(pd.Series(v)) for v in (x, x + up, x - down))
-        slopes = [
-            _column_slopes(below.X, here.X, above.X, down, up),
-            _column_slopes(below.Z, here.Z, above.Z, down, up),
-        ]
-        reach = 10 * step[:, None]
-        low, high = (
-            replace(
-                here, X=here.X + s * reach * slopes[0], Z=here.Z + s * reach * slopes[1]
-            )
-            for s in (-1, 1)
-        )
+        X_move = 10 * step[:, None] * _column_slopes(below.X, here.X, above.X, down, up)
+        Z_move = 10 * step[:, None] * _column_slopes(below.Z, here.Z, above.Z, down, up)
+        low = replace(here, X=here.X - X_move, Z=here.Z - Z_move)
+        high = replace(here, X=here.X + X_move, Z=here.Z + Z_move)
         weight = (x if self._method.endswith("ex") else 1.0) / (20 * step)
         return Margin(name, low, high, weight)
 

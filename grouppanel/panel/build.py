@@ -116,9 +116,8 @@ def _outcome(reading: Reading) -> tuple[FloatArray, str | None]:
     if not isinstance(value, Categories):
         held = reading.columns.read.get(text)
         is_bool = held is not None and held.dtype.kind == "b"
-        return one_column(
-            value, f"The outcome {text}"
-        ).copy(), "True" if is_bool else None
+        y = one_column(value, f"The outcome {text}").copy()
+        return y, "True" if is_bool else None
     if len(value.levels) > 2:
         if value.levels.dtype.kind in "iuf":
             return value.levels.to_numpy(np.float64)[value.codes], None
@@ -144,12 +143,12 @@ def _check_design(design: Design) -> Design:
             "explain all of it. Leave them out."
         )
     p = len(design.x_names)
-    own = [j for j, name in enumerate(design.z_names) if name not in design.x_names]
+    only_z = [j for j, name in enumerate(design.z_names) if name not in design.x_names]
     with single_threaded_blas:
-        span = rank.Span([*design.X.T, *(design.Z[:, j] for j in own)], starts)
+        span = rank.Span([*design.X.T, *(design.Z[:, j] for j in only_z)], starts)
     x = sorted(span.independent(design.x_priority()))
     place = [
-        p + own.index(j) if j in own else design.x_names.index(name)
+        p + only_z.index(j) if j in only_z else design.x_names.index(name)
         for j, name in enumerate(design.z_names)
     ]
     # Blocks are tested apart: (1 | id) + (0 + C(a) | id) is a model in lme4.

@@ -157,7 +157,7 @@ class Design:
 
     def estimated_outside(self, *, with_varying: bool) -> tuple[str, ...]:
         """Return the terms outside the bars that are in X or, `with_varying`, in Z."""
-        estimated = {*self.x_names, *(self.z_names if with_varying else ())}
+        estimated = set(self.x_names + self.z_names if with_varying else self.x_names)
         return tuple(name for name in self.outside_names if name in estimated)
 
     def select(self, x: Sequence[int], z: Sequence[int]) -> "Design":

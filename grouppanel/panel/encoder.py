@@ -184,10 +184,10 @@ class Encoder:
         period = np.append(known.get_indexer(layout.axis.moments), -1)[given]
         if self.design.varying_periods or self.design.n_absorbed:
             complete &= given >= 0
-            for code in given[complete & (period < 0)][:1]:
+            if len(unseen := given[complete & (period < 0)]):
                 assert self.design.periods is not None
                 name = str(self.design.periods.name)
-                raise _unseen(name, layout.axis.labels[code], self.design.periods)
+                raise _unseen(name, layout.axis.labels[unseen[0]], self.design.periods)
         return period
 
 

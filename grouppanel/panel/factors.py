@@ -92,7 +92,7 @@ def calculate(
             with np.errstate(all="ignore"):
                 given = {key: convert(column) for key, column in columns.items()}
                 result = eval(code, {**names, **given})
-            return _tidy(result, expression.text, len(first))
+            return _as_column(result, expression.text, len(first))
         except PanelDataError:
             raise
         except Exception as error:
@@ -150,7 +150,7 @@ def _unwrap(value: Any) -> Any:
     return value.__wrapped__ if hasattr(value, "__formulaic_metadata__") else value
 
 
-def _tidy(result: Any, text: str, n_rows: int) -> Any:
+def _as_column(result: Any, text: str, n_rows: int) -> Any:
     if isinstance(result, Categories):
         return result
     metadata = getattr(result, "__formulaic_metadata__", None)

@@ -95,9 +95,9 @@ def parse_formula(
     entity, time = (Term((Factor(n, True),)) for n in (ENTITY_EFFECTS, TIME_EFFECTS))
     fixed = tuple(term for term in terms if term not in (entity, time))
     for term in (*fixed, *(term for bar in bars for term in bar.terms)):
-        for factor in {*term.factors} & {*entity.factors, *time.factors}:
+        if misplaced := {*term.factors} & {*entity.factors, *time.factors}:
             raise PanelDataError(
-                f"{factor.text} must be a term of its own, outside the bars."
+                f"{min(misplaced).text} must be a term of its own, outside the bars."
             )
     return PanelFormula(outcome, fixed, tuple(bars), entity in terms, time in terms)
 

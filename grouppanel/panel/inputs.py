@@ -43,9 +43,8 @@ class Inputs:
         if source.argument is None:
             return self._column(source.name)
         if source.name not in self._computed:
-            self._computed[source.name] = self._panel_function(source).rename(
-                source.name
-            )
+            values = self._panel_function(source)
+            self._computed[source.name] = values.rename(source.name)
         return self._computed[source.name]
 
     def gaps(self, expressions: Iterable[Expression]) -> dict[str, BoolArray]:

@@ -42,9 +42,9 @@ class Plan:
             span = range(len(self.z), len(self.z) + len(columns))
             self.blocks += [(j,) for j in span] if bar.diagonal else [tuple(span)]
             self.z += columns
-        absorbed = (
-            self._time_effects(formula.entity_effects) if formula.time_effects else []
-        )
+        absorbed = []
+        if formula.time_effects:
+            absorbed = self._time_effects(formula.entity_effects)
         self.x += absorbed
         self.n_absorbed = len(absorbed)
         self.matrices = {key: planned(t) for key, t in reading.matrices.items()}
@@ -58,9 +58,8 @@ class Plan:
             "Periods in TimeEffects", n_periods, limits.MAX_COLUMNS, "Use coarser ones."
         )
         centred = entity_effects or any(column.name == INTERCEPT for column in self.x)
-        coding = np.eye(n_periods) - centred * np.bincount(self.period) / len(
-            self.period
-        )
+        shares = np.bincount(self.period) / len(self.period)
+        coding = np.eye(n_periods) - (shares if centred else 0.0)
         return [
             Column(
                 f"{TIME_EFFECTS}[{self.periods[t]}]", ((TIME_EFFECTS, coding[:, t]),)
@@ -69,15 +68,15 @@ class Plan:
         ]
 
     def _check(self, reading: Reading) -> None:
-        for columns in (self.x, self.z):
-            uses = Counter(column.name for column in columns)
-            for name in (name for name in uses if uses[name] > 1):
-                raise PanelDataError(
-                    f"{name} appears twice. Each bar implies an intercept: write "
-                    "(1 | id) + (0 + x | id) to keep it in one."
-                    if columns is self.z
-                    else f"Two columns are named {name}. Rename the one in the data."
-                )
+        if name := _repeated_name(self.x):
+            raise PanelDataError(
+                f"Two columns are named {name}. Rename the one in the data."
+            )
+        if name := _repeated_name(self.z):
+            raise PanelDataError(
+                f"{name} appears twice. Each bar implies an intercept: write "
+                "(1 | id) + (0 + x | id) to keep it in one."
+            )
         limits.check_size(
             "Columns that vary across units",
             len(self.z),
@@ -110,9 +109,9 @@ class Plan:
     def offset(self, values: Mapping[str, Values]) -> FloatArray | None:
         """Return ``offset + log(exposure)``, or None if there is neither."""
         offset, exposure = self.request.offset, self.request.exposure
-        parts = (
-            [] if offset is None else [one_column(values[offset], f"offset={offset!r}")]
-        )
+        parts = []
+        if offset is not None:
+            parts.append(one_column(values[offset], f"offset={offset!r}"))
         if exposure is not None:
             sizes = one_column(values[exposure], f"exposure={exposure!r}")
             if (sizes <= 0).any():
@@ -122,6 +121,11 @@ class Plan:
                 )
             parts.append(np.log(sizes))
         return np.sum(parts, axis=0) if parts else None
+
+
+def _repeated_name(columns: list[Column]) -> str | None:
+    uses = Counter(column.name for column in columns)
+    return next((name for name, count in uses.items() if count > 1), None)
 
 
 def one_column(value: Values, what: str) -> FloatArray:

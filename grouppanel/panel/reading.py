@@ -163,12 +163,12 @@ class Reading:
     def _split_off_periods(self) -> tuple[list[Bar], bool]:
         """Take ``C(time)`` out of the bars, with the intercept that it spans."""
         time = self.time_name
-        own = [bar for bar in self.formula.bars if bar.unit == self.unit_name]
+        unit_bars = [bar for bar in self.formula.bars if bar.unit == self.unit_name]
         if time is None or not self.request.code_periods:
-            return own, False
+            return unit_bars, False
         labelled = not frames.is_number(self.columns.get(time))
         bars, found = [], False
-        for bar in own:
+        for bar in unit_bars:
             others = [t for t in bar.terms if not _is_period_term(t, time, labelled)]
             if len(others) < len(bar.terms):
                 others, found = [term for term in others if term.factors], True
@@ -275,5 +275,7 @@ def _reads_as_time(column: pd.Series) -> bool:
 
 
 def _is_period_term(term: Term, time: str, labelled: bool = False) -> bool:
-    spellings = [f"C({time})", f"C(`{time}`)", *([time] if labelled else [])]
+    spellings = [f"C({time})", f"C(`{time}`)"]
+    if labelled:
+        spellings.append(time)
     return len(term.factors) == 1 and term.factors[0].text in spellings

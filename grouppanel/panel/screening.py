@@ -1,16 +1,18 @@
 """What a formula from a saved file may do: arithmetic, and a fixed set of functions."""
 
 import ast
+import builtins
 
 import numpy as np
 
 from grouppanel._errors import PanelDataError
 
-_SYNTAX = (
-    *(ast.Expression, ast.Call, ast.keyword, ast.Name, ast.Attribute, ast.Load),
-    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
-    *(ast.Constant, ast.List, ast.Tuple, ast.Dict),
-)
+_NAMES = ast.Name | ast.Attribute | ast.Load
+_CALLS = ast.Expression | ast.Call | ast.keyword
+_OPERATIONS = ast.BinOp | ast.UnaryOp | ast.Compare
+_OPERATORS = ast.operator | ast.unaryop | ast.cmpop
+_LITERALS = ast.Constant | ast.List | ast.Tuple | ast.Dict
+_SYNTAX = _NAMES | _CALLS | _OPERATIONS | _OPERATORS | _LITERALS
 SAFE_ATTRIBUTES = frozenset(
     [name for name, value in vars(np).items() if isinstance(value, np.ufunc)]
     + """where clip round nan nan_to_num inf pi e isin between fillna isna isnull notna
@@ -22,8 +24,6 @@ _SAFE_BUILTINS = ("int", "float", "bool", "str", "round", "range", "list", "min"
 
 def screen(tree: ast.AST, text: str) -> None:
     """Raise unless the expression stays within what a file may ask for."""
-    import builtins
-
     for node in ast.walk(tree):
         if isinstance(node, ast.Attribute):
             allowed = node.attr in SAFE_ATTRIBUTES

@@ -100,40 +100,32 @@ def _latex_cell(cell: str) -> str:
 
 def _by_name(values: Any) -> dict[str, Any]:
     """Key a Series, or a frame's rows, by the label that prints."""
-    labelled = (
-        values
-        if isinstance(values, pd.Series | pd.DataFrame)
-        else pd.DataFrame(values).squeeze(axis=1)
-    )
-    return dict(zip(map(cells.label, labelled.index), labelled.to_numpy(), strict=True))
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        values = pd.DataFrame(values).squeeze(axis=1)
+    return dict(zip(map(cells.label, values.index), values.to_numpy(), strict=True))
 
 
 def _column(
     fit: Any, below: str, stars: list[float], digits: int
 ) -> dict[str, tuple[str, str]]:
     """Return the two cells of each of a fit's coefficients."""
-    params, pvalues = _by_name(fit.params), _by_name(fit.pvalues)
-    if below == "ci":
-        limits = _by_name(fit.conf_int()).items()
-        second = {
-            k: f"[{', '.join(cells.number(v, digits) for v in pair)}]"
-            for k, pair in limits
-        }
-    else:
-        values = _by_name({"se": fit.bse, "t": fit.tvalues, "p": fit.pvalues}[below])
-        write = (
-            (lambda v: cells.number(v, digits))
-            if below == "se"
-            else f"{{:.{digits}f}}".format
-        )
-        second = {k: "" if np.isnan(v) else f"({write(v)})" for k, v in values.items()}
+    pvalues = _by_name(fit.pvalues)
+    by_kind = {"se": fit.bse, "t": fit.tvalues, "p": fit.pvalues}
+    beneath = _by_name(fit.conf_int() if below == "ci" else by_kind[below])
     return {
         name: (
             cells.number(value, digits) + "*" * sum(pvalues[name] < s for s in stars),
-            second[name],
+            _bracketed(beneath[name], below, digits),
         )
-        for name, value in params.items()
+        for name, value in _by_name(fit.params).items()
     }
+
+
+def _bracketed(value: Any, below: str, digits: int) -> str:
+    if below == "ci":
+        return f"[{', '.join(cells.number(limit, digits) for limit in value)}]"
+    text = cells.number(value, digits) if below == "se" else f"{value:.{digits}f}"
+    return "" if np.isnan(value) else f"({text})"
 
 
 def compare(
@@ -192,28 +184,23 @@ def compare(
     columns = [_column(fit, below, levels, digits) for fit in fits]
     known = list(dict.fromkeys(name for column in columns for name in column))
     terms = [terms] if isinstance(terms, str) else terms
-    for term in set(terms or ()) - set(known):
-        raise PanelDataError(
-            f"No fit has a coefficient {term!r}.{suggestion(term, known)}"
-        )
+    for term in terms or ():
+        if term not in known:
+            hint = suggestion(term, known)
+            raise PanelDataError(f"No fit has a coefficient {term!r}.{hint}")
 
     def shown(name: str) -> str:
         return cells.one_line((labels or {}).get(name, name))
 
-    body = [
-        [
-            shown(term) if line == 0 else "",
-            *(c.get(term, ("", ""))[line] for c in columns),
-        ]
-        for term in (known if terms is None else terms)
-        for line in (0, 1)
-    ]
+    body = []
+    for term in known if terms is None else terms:
+        values, beneath = zip(*(c.get(term, ("", "")) for c in columns), strict=True)
+        body += [[shown(term), *values], ["", *beneath]]
     models = [getattr(fit, "model", None) for fit in fits]
     outcomes = [shown(getattr(model, "endog_names", "")) for model in models]
-    head = [
-        ["", *map(cells.one_line, names)],
-        *([["", *outcomes]] if any(outcomes) else []),
-    ]
+    head = [["", *map(cells.one_line, names)]]
+    if any(outcomes):
+        head.append(["", *outcomes])
     foot = [["Model", *("" if m is None else type(m).__name__ for m in models)]]
     for key in [statistics] if isinstance(statistics, str) else statistics:
         label = _STATISTICS[check_choice("statistics", key, _STATISTICS)]

@@ -52,22 +52,15 @@ def panels(grid: Grid) -> Iterator[Grid]:
             first = end
 
 
+def _shortened(cell: str) -> str:
+    longest = WIDTH - _NARROWEST_NAMES - _GAP
+    return cell if len(cell) <= longest else cell[: longest - 3] + "..."
+
+
 def as_text(grid: Grid, stretch: bool = True) -> list[str]:
     """Return lines of at most `WIDTH` columns; `stretch` fills that width."""
-    longest = WIDTH - _NARROWEST_NAMES - _GAP
-    head, body = (
-        [
-            [
-                row[0],
-                *(
-                    c if len(c) <= longest else c[: longest - 3] + "..."
-                    for c in row[1:]
-                ),
-            ]
-            for row in part
-        ]
-        for part in (grid.head, grid.body)
-    )
+    head = [[name, *map(_shortened, values)] for name, *values in grid.head]
+    body = [[name, *map(_shortened, values)] for name, *values in grid.body]
     lines: list[str] = []
     for panel in panels(Grid(head, body, grid.rules)):
         names, *values = panel.widths
@@ -102,19 +95,13 @@ def as_html(grid: Grid, caption: str = "") -> list[str]:
         others = "".join(f'<{tag} style="text-align:right">{v}</{tag}>' for v in values)
         return f'<tr{style}><th style="text-align:left">{name}</th>{others}</tr>'
 
-    return [
-        "<table>",
-        *([f"<caption>{cells.escape_html(caption)}</caption>"] if caption else []),
-        *(
-            ["<thead>", *(line(row, "th") for row in grid.head), "</thead>"]
-            if grid.head
-            else []
-        ),
-        "<tbody>",
-        *(line(row, "td", i in grid.rules) for i, row in enumerate(grid.body)),
-        "</tbody>",
-        "</table>",
-    ]
+    lines = ["<table>"]
+    if caption:
+        lines.append(f"<caption>{cells.escape_html(caption)}</caption>")
+    if grid.head:
+        lines += ["<thead>", *(line(row, "th") for row in grid.head), "</thead>"]
+    body = [line(row, "td", i in grid.rules) for i, row in enumerate(grid.body)]
+    return [*lines, "<tbody>", *body, "</tbody>", "</table>"]
 
 
 def as_latex(
@@ -128,6 +115,7 @@ def as_latex(
     lines = [rf"\begin{{tabular}}{{l{'r' * (len(grid.widths) - 1)}}}", r"\toprule"]
     lines += map(line, grid.head)
     for number, row in enumerate(grid.body):
-        ruled = number in grid.rules or (number == 0 and grid.head)
-        lines += [*([r"\midrule"] if ruled else []), line(row)]
+        if number in grid.rules or (number == 0 and grid.head):
+            lines.append(r"\midrule")
+        lines.append(line(row))
     return [*lines, r"\bottomrule", r"\end{tabular}"]

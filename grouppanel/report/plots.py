@@ -79,11 +79,8 @@ def group_coefficients(
 ) -> "Figure":
     """Draw one panel a term: each group's coefficient and its interval."""
     figure, axes = new_axes(ax, values.shape[1])
-    colours, values, limits = (
-        group_colours(len(values)),
-        _finite(values),
-        _finite(limits),
-    )
+    colours = group_colours(len(values))
+    values, limits = _finite(values), _finite(limits)
     for panel, term in zip(axes, values.columns, strict=True):
         low, high = limits.xs(term, level=1).to_numpy().T
         panel.vlines(values.index, low, high, colors=colours)
@@ -125,7 +122,7 @@ def group_paths(
 
 
 def caterpillar(
-    values: pd.DataFrame, reach: pd.DataFrame | None, level: str, ax: Any
+    values: pd.DataFrame, half_widths: pd.DataFrame | None, level: str, ax: Any
 ) -> "Figure":
     """Draw one panel a term: the units in order of their coefficient."""
     figure, axes = new_axes(ax, values.shape[1])
@@ -135,8 +132,8 @@ def caterpillar(
     for panel, term in zip(axes, values.columns, strict=True):
         ordered = _finite(values)[term].sort_values()
         many = len(values) > 5000
-        if reach is not None:
-            half = reach[term].loc[ordered.index]
+        if half_widths is not None:
+            half = half_widths[term].loc[ordered.index]
             low, high = ordered - half, ordered + half
             panel.hlines(
                 ranks,
@@ -150,7 +147,7 @@ def caterpillar(
         panel.plot(
             ordered, ranks, "o", ms=3 if named else 1.2, color="C0", rasterized=many
         )
-        interval = "" if reach is None else f", {level} interval"
+        interval = "" if half_widths is None else f", {level} interval"
         panel.set(title=literal(term), xlabel=f"Coefficient{interval}")
         if named:
             panel.set_yticks(ranks, map(literal, ordered.index), fontsize="x-small")

@@ -198,10 +198,8 @@ class WorkerFirmGFE(Model):
         identified, fit = estimate(self._jobs, options, run)
         model = self
         if not identified.all():
-            kept, why = (
-                np.flatnonzero(identified).tolist(),
-                "the worker and firm effects",
-            )
+            kept = np.flatnonzero(identified).tolist()
+            why = "the worker and firm effects"
             design = self._design.drop_collinear(kept, [0], why)
             model = self._create(design, self._assumptions)
         for message in report.warnings(self._design, fit):
