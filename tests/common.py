@@ -69,10 +69,7 @@ def panel_of_every_outcome():
 
 
 class LogisticErrors:
-    """A user's likelihood, with names of its own and a parameter beyond the formula."""
-
-    def effect_names(self, data):
-        return [f"own_{name}" for name in data.z_names]
+    """A user's likelihood, with a parameter beyond the formula's."""
 
     def common_names(self, data):
         return [*data.x_names, "log_scale"]

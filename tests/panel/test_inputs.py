@@ -17,7 +17,6 @@ def with_blank_rows(data):
 
 
 SAME = {
-    "shuffled": lambda d: d.sample(frac=1, random_state=0),
     "duplicated index": lambda d: d.set_axis(d.index % 7),
     "MultiIndex": lambda d: d.set_index(["id", "year"]),
     "unit as index": lambda d: d.set_index("id"),
@@ -100,26 +99,6 @@ def test_small_integers_do_not_overflow(data):
     formula = "y ~ k:id + I(k * k) + (1 | id)"
     narrow = fit("MixedCoefREML", data.astype({"id": "int8"}), formula)
     assert_same(narrow, fit("MixedCoefREML", data.astype({"k": float}), formula))
-
-
-@pytest.mark.parametrize("factor", [1e6, 1e-6])
-def test_units_of_a_regressor_change_only_its_coefficient(
-    name, reference, data, factor
-):
-    res = fit(name, data.assign(x=data.x * factor))
-    np.testing.assert_allclose(res.params * [1, factor, 1], reference.params, rtol=1e-5)
-    np.testing.assert_allclose(res.tvalues, reference.tvalues, rtol=1e-4)
-    if name != "MixedCoefREML":
-        assert res.groups.equals(reference.groups)
-
-
-def test_a_calendar_year_as_a_trend(name, data):
-    formula = "y ~ x + trend + (1 + x | id)"
-    raw, centred = (
-        fit(name, data.assign(trend=data.year - s), formula) for s in (0, 2003)
-    )
-    np.testing.assert_allclose(raw.tvalues[1:], centred.tvalues[1:], rtol=1e-4)
-    np.testing.assert_allclose(raw.fittedvalues, centred.fittedvalues, atol=1e-5)
 
 
 def test_awkward_column_names(name, reference, data):

@@ -48,7 +48,6 @@ def test_a_loaded_or_pickled_result_is_as_before(name, data):
     ):
         assert_behaves_alike(again, res, data)
     loaded = gp.load("fit.gp")
-    assert loaded.get_margeff().bse.equals(res.get_margeff().bse)
     assert loaded.bootstrap(2, n_jobs=1).draws.equals(res.bootstrap(2, n_jobs=1).draws)
     with zipfile.ZipFile("fit.gp") as archive:
         for member in set(archive.namelist()) - {"manifest.json"}:

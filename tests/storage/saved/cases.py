@@ -17,6 +17,11 @@ from tests.common import (
 )
 
 
+class OwnNames(LogisticErrors):
+    def effect_names(self, data):
+        return [f"own_{name}" for name in data.z_names]
+
+
 def _outcome_stage(data, effects, common):
     fitted = effects[data.unit, 0] + common[0] * data["x"]
     return -data.sum_by_unit((data.y - fitted) ** 2)
@@ -140,7 +145,7 @@ CASES = {
     "gfe-infinite": gfe("high_only ~ x + (1 | id)", LOGIT, groups="kind"),
     "gfe-unidentified": gfe("y ~ stuck + d + (1 + stuck | id)", groups="kind"),
     "gfe-likelihood": gfe(BINARY, {"family": ComplementaryLogLog()}),
-    "gfe-likelihood-names": gfe(PRODUCT, {"family": LogisticErrors()}),
+    "gfe-likelihood-names": gfe(PRODUCT, {"family": OwnNames()}),
     "gfe-likelihood-stages": gfe("y ~ (1 | id)", {"family": TwoStages()}),
     "gre": gre(FORMULA),
     "gre-ar1": gre(PATHS, {"cov": "ar1", "variance": "group"}),
@@ -172,7 +177,7 @@ CASES = {
     "gre-paths-zero": gre(PATHS, {"cov": "zero"}),
     "gre-paths-constant": gre(PATHS, {"cov": "iid", "mean": "constant"}),
     "gre-likelihood": gre(BINARY, {"family": ComplementaryLogLog()}, n_points=7),
-    "gre-likelihood-names": gre(PRODUCT, {"family": LogisticErrors()}, n_points=7),
+    "gre-likelihood-names": gre(PRODUCT, {"family": OwnNames()}, n_points=7),
     "quasibayes": quasibayes(FORMULA, learning_rate="calibrate", n_boot=20),
     "quasibayes-auto": quasibayes(
         COUNTS, {"loss": "poisson"}, n_groups="auto", max_groups=3, learning_rate=1.0
@@ -202,7 +207,7 @@ CASES = {
         BINARY, {"loss": ComplementaryLogLog()}, learning_rate=1.0, thin=1
     ),
     "quasibayes-likelihood-names": quasibayes(
-        PRODUCT, {"loss": LogisticErrors()}, learning_rate=1.0, thin=1
+        PRODUCT, {"loss": OwnNames()}, learning_rate=1.0, thin=1
     ),
     "worker-firm": worker_firm(
         "lwage ~ TimeEffects + (1 | worker) + (1 | firm)",
