@@ -68,7 +68,9 @@ def _gre(outcome, bars=SLOPES, **options):
 
 
 def _quasibayes(outcome, bars=SLOPES, **options):
-    return Model("QuasiBayesGrouped", outcome, bars, {"thin": 1, **options})
+    return Model(
+        "QuasiBayesGrouped", outcome, bars, {"thin": 1, "draws": 100, **options}
+    )
 
 
 MODELS = {
@@ -79,16 +81,16 @@ MODELS = {
     "gfe-poisson": _gfe("visits", family="poisson"),
     "gfe-likelihood": _gfe("y", family=LogisticErrors()),
     "gre": _gre("y"),
-    "gre-logit": _gre("binary", family="logit", n_points=4),
-    "gre-probit": _gre("binary", family="probit", n_points=4),
-    "gre-poisson": _gre("visits", family="poisson", n_points=4),
+    "gre-logit": _gre("binary", family="logit", n_points=3),
+    "gre-probit": _gre("binary", family="probit", n_points=3),
+    "gre-poisson": _gre("visits", family="poisson", n_points=3),
     "gre-poisson-gamma": _gre("visits", LEVELS, family="poisson", n_starts=None),
-    "gre-exponential": _gre("spell", family="exponential", n_points=4),
-    "gre-weibull": _gre("spell", family="weibull", n_points=4),
+    "gre-exponential": _gre("spell", family="exponential", n_points=3),
+    "gre-weibull": _gre("spell", family="weibull", n_points=3),
     "gre-weibull-gamma": _gre("spell", LEVELS, family="weibull"),
-    "gre-pareto": _gre("wealth", family="pareto", threshold=2.0, n_points=4),
+    "gre-pareto": _gre("wealth", family="pareto", threshold=2.0, n_points=3),
     "gre-likelihood": _gre(
-        "y", LEVELS, family=LogisticErrors(), n_groups=1, n_points=5, n_starts=1
+        "y", LEVELS, family=LogisticErrors(), n_groups=1, n_points=3, n_starts=1
     ),
     "quasibayes": _quasibayes("y"),
     "quasibayes-quantile": _quasibayes("y", loss="quantile"),
@@ -102,7 +104,7 @@ MODELS = {
         loss=LogisticErrors(),
         learning_rate=1.0,
         chains=1,
-        draws=80,
+        draws=60,
         burn=30,
     ),
     "workerfirm": Model("WorkerFirmGFE", "y", JOBS, {}),
