@@ -8,53 +8,80 @@ from grouppanel._parallel import check_interrupt
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.inference.covariance import transform
 
-# In standard errors: far above rounding, far below where a smooth function bends.
+Function = Callable[[FloatArray], FloatArray]
+
+# In standard errors: far above rounding, and mostly far below where a function bends.
 _STEP = 1e-3
-
-
-def difference_steps(point: FloatArray, variances: FloatArray) -> FloatArray:
-    """Return a step for each parameter: zero for one that is infinite or certain."""
-    sizes = np.abs(np.nan_to_num(point, posinf=0.0, neginf=0.0))
-    errors = np.where(
-        np.isfinite(variances), np.sqrt(np.abs(variances)), np.maximum(sizes, 1.0)
-    )
-    moves = np.isfinite(point) & (variances != 0)
-    return np.where(moves, np.maximum(_STEP * errors, 1e-9 * sizes), 0.0)
+# The most that a second difference may be, as a share of the first.
+_BEND = 1e-3
 
 
 def jacobian(
-    function: Callable[[FloatArray], FloatArray],
+    function: Function,
     point: FloatArray,
     steps: FloatArray,
     places: IntArray | None = None,
+    max_bend: float = np.inf,
 ) -> FloatArray:
     """Return the (m, len(point)) derivatives of m values, by central differences.
 
     With `places` (G, k), `function` returns (G, m): each group's part of the values,
     which no other group's parameters at ``point[places]`` affect. One evaluation then
-    serves a parameter of every group.
+    serves a parameter of every group. A step over which the function bends by more
+    than `max_bend` is taken again, shorter.
     """
     places = np.empty((0, 0), dtype=np.intp) if places is None else places
     common = np.setdiff1d(np.arange(len(point)), places)
-    derivatives = np.zeros((function(point).shape[-1], len(point)))
+    centre = function(point)
+    derivatives = np.zeros((centre.shape[-1], len(point)))
     for moved in [*common[:, None], *places.T]:
         if not steps[moved].any():
             continue
         check_interrupt()
         step = np.zeros(len(point))
         step[moved] = steps[moved]
-        changes = np.atleast_2d(function(point + step) - function(point - step))
+        above, below = function(point + step), function(point - step)
+        bend = _bend(below, centre, above)
+        if bend > max_bend:
+            step *= max(0.1 * max_bend / bend, 1e-3)
+            above, below = function(point + step), function(point - step)
+        changes = np.atleast_2d(above - below)
         if len(moved) == 1:
             changes = changes.sum(axis=0, keepdims=True)
         for j, change in zip(moved, changes, strict=True):
-            if steps[j]:
-                derivatives[:, j] = change / (2 * steps[j])
+            if step[j]:
+                derivatives[:, j] = change / (2 * step[j])
     return derivatives
 
 
-def delta_method(
-    function: Callable[[FloatArray], FloatArray], point: FloatArray, cov: FloatArray
+def _bend(below: FloatArray, centre: FloatArray, above: FloatArray) -> float:
+    """Return the second difference over the first, with each value on its own scale."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        first, second = np.abs(above - below), np.abs(above - 2 * centre + below)
+        scale = np.abs(centre) + first
+        return float(np.nansum(second / scale) / np.nansum(first / scale))
+
+
+def delta_jacobian(
+    function: Function,
+    point: FloatArray,
+    variances: FloatArray,
+    places: IntArray | None = None,
 ) -> FloatArray:
+    """Return `jacobian` with steps in proportion to the standard errors.
+
+    A parameter that is infinite or certain does not move. An intercept far from the
+    data has an error so large that its step must be shortened.
+    """
+    sizes = np.abs(np.nan_to_num(point, posinf=0.0, neginf=0.0))
+    errors = np.where(
+        np.isfinite(variances), np.sqrt(np.abs(variances)), np.maximum(sizes, 1.0)
+    )
+    moves = np.isfinite(point) & (variances != 0)
+    steps = np.where(moves, np.maximum(_STEP * errors, 1e-9 * sizes), 0.0)
+    return jacobian(function, point, steps, places, _BEND)
+
+
+def delta_method(function: Function, point: FloatArray, cov: FloatArray) -> FloatArray:
     """Return the covariance of a vector function's value at `point`."""
-    steps = difference_steps(point, np.diag(cov))
-    return transform(jacobian(function, point, steps), cov)
+    return transform(delta_jacobian(function, point, np.diag(cov)), cov)

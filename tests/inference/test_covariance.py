@@ -14,7 +14,7 @@ from grouppanel.inference.covariance import (
     inverse_information,
     sandwich,
 )
-from grouppanel.inference.delta import jacobian
+from grouppanel.inference.delta import delta_method, jacobian
 from grouppanel.numerics.bordered import Bordered, sum_by_group
 
 N, GROUPS = 60, 4
@@ -93,3 +93,11 @@ def test_averages_their_derivatives_and_the_units_deviations():
     assert_allclose([plain, by_group], [slopes, slopes], rtol=1e-6)
     gaps = inside * (Y[:, None] - Y @ inside)
     assert_allclose(averaging.deviations([Y]).toarray(), gaps.reshape(-1, 5, 2).sum(1))
+
+
+def test_the_delta_method_survives_an_intercept_far_from_the_data():
+    # An index of 0.5 with an error of 0.1, at a regressor of 2000.
+    row, shift = np.array([1.0, 2000.0]), np.array([[1.0, -2000.0], [0.0, 1.0]])
+    point, cov = shift @ [0.5, 0.3], shift @ np.diag([0.01, 0.04]) @ shift.T
+    found = delta_method(lambda theta: np.exp([row @ theta]), point, cov)
+    assert_allclose(np.sqrt(found.item()), 0.1 * np.exp(0.5), rtol=1e-4)
