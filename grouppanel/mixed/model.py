@@ -1,119 +1,30 @@
 """The model class: coefficients that are drawn from one distribution."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
 
-from grouppanel._errors import (
-    PanelDataError,
-    check_between,
-    check_choice,
-    check_count,
-    warn,
+from grouppanel._errors import PanelDataError, warn
+from grouppanel._typing import Progress, Seed
+from grouppanel.base.model import Model, formula_design
+from grouppanel.base.options import Run, check_errors, refuse
+from grouppanel.mixed import report
+from grouppanel.mixed.estimate import estimate
+from grouppanel.mixed.options import (
+    EXACT,
+    REGRESSIONS,
+    Assumptions,
+    Options,
+    check_applies,
+    check_assumptions,
+    check_design,
+    check_options,
 )
-from grouppanel._parallel import count_workers, single_threaded_blas
-from grouppanel._records import record
-from grouppanel._typing import BoolArray
-from grouppanel.base.model import Model, formula_design, is_identified
-from grouppanel.mixed.estimate import Options, fit_by_unit, fit_likelihood
 from grouppanel.mixed.results import MixedCoefResults
-from grouppanel.mixed.scaled import ScaledPanel, scale_panel
-from grouppanel.mixed.swamy import has_own_regression
+from grouppanel.mixed.solver.panel import ScaledPanel, scale_panel
+from grouppanel.mixed.solver.regressions import has_regression
 from grouppanel.panel.arrays import design_from_arrays
-from grouppanel.panel.design import Design
-from grouppanel.panel.limits import check_size
-
-MAX_RANDOM_TERMS = 30
-
-# What each method allows, with its default first.
-_DDF = {
-    "reml": ("kenward-roger", "satterthwaite", "swamy", "normal"),
-    "ml": ("normal", "satterthwaite", "swamy"),
-    "em": ("kenward-roger", "satterthwaite", "swamy", "normal"),
-    "swamy": ("normal", "swamy"),
-    "mg": ("normal", "swamy"),
-}
-_CLUSTER_DDF = ("swamy", "normal")
-
-
-@record("mixed.assumptions")
-class Assumptions:
-    """What the model assumes beyond its formula."""
-
-    variance: str
-
-
-def _check_design(design: Design) -> Design:
-    q, p = len(design.z_names), len(design.x_names)
-    check_size(
-        "Terms in the bar",
-        q,
-        MAX_RANDOM_TERMS,
-        "Put fewer there, or use GRE for effects that vary by unit and period.",
-    )
-    unit = design.units.name
-    if q and design.n_units < 2:
-        raise PanelDataError(
-            f"{unit} has one value, so nothing can vary across units. Name the column "
-            f"that identifies the units, or write (0 | {unit})."
-        )
-    if q and design.n_rows == design.n_units:
-        raise PanelDataError(
-            f"Every value of {unit} has one row, so its effect cannot be told from the "
-            "error. Name the column that identifies the units."
-        )
-    if design.n_rows - design.entity_effects * design.n_units <= p:
-        raise PanelDataError(
-            f"{design.n_rows:,} rows are too few for {p:,} coefficients"
-            f"{' and the unit effects' * design.entity_effects}. Use fewer terms."
-        )
-    return design
-
-
-def _check_options(
-    method: str,
-    ddf: str | None,
-    cov_type: str | None,
-    swamy_cov: str | None,
-    tol: Any,
-    max_iter: Any,
-) -> Options:
-    method = check_choice("method", method, _DDF)
-    if cov_type is None:
-        cov_type = "cluster" if method == "mg" else "nonrobust"
-    cov_type = check_choice("cov_type", cov_type, ("nonrobust", "cluster"))
-    if method == "mg" and cov_type != "cluster":
-        raise PanelDataError(
-            "method='mg' takes its standard errors from the spread between units, so "
-            "they are always clustered. Leave cov_type out."
-        )
-    allowed, setting = _DDF[method], f"method={method!r}"
-    if cov_type == "cluster" and method != "mg":
-        allowed, setting = _CLUSTER_DDF, "cov_type='cluster'"
-    ddf = allowed[0] if ddf is None else check_choice("ddf", ddf, _DDF["reml"])
-    if ddf not in allowed:
-        raise PanelDataError(
-            f"ddf={ddf!r} does not apply with {setting}. Use one of "
-            f"{', '.join(map(repr, allowed))}."
-        )
-    if method in ("swamy", "mg") and not (tol is None and max_iter is None):
-        raise PanelDataError(
-            f"method={method!r} does not iterate. Leave tol and max_iter out."
-        )
-    if swamy_cov is not None:
-        check_choice("swamy_cov", swamy_cov, ("unbiased", "consistent"))
-        if method != "swamy":
-            raise PanelDataError("swamy_cov applies only with method='swamy'.")
-    return Options(
-        method,
-        ddf,
-        cov_type,
-        None if tol is None else check_between("tol", tol),
-        None if max_iter is None else check_count("max_iter", max_iter),
-        swamy_cov=swamy_cov,
-    )
 
 
 class MixedCoefREML(Model):
@@ -149,6 +60,7 @@ class MixedCoefREML(Model):
     """
 
     _assumptions: Assumptions
+    _scaled: ScaledPanel | None = None
 
     def __init__(
         self,
@@ -160,9 +72,9 @@ class MixedCoefREML(Model):
         *,
         variance: Literal["common", "unit"] = "common",
     ) -> None:
-        self._assumptions = _check_assumptions(variance)
+        self._assumptions = check_assumptions(variance)
         design = design_from_arrays(endog, exog, exog_varying, entity, time)
-        self._design = _check_design(design)
+        self._design = check_design(design)
 
     @classmethod
     def from_formula(
@@ -203,7 +115,7 @@ class MixedCoefREML(Model):
         >>> gp.MixedCoefREML.from_formula("lwage ~ union + (1 + union | nr)", wages)
         <MixedCoefREML: lwage ~ union + (1 + union | nr); 4,360 rows, 545 units>
         """
-        assumptions = _check_assumptions(variance)
+        assumptions = check_assumptions(variance)
         design = formula_design(
             formula,
             data,
@@ -212,20 +124,25 @@ class MixedCoefREML(Model):
             missing=missing,
             code_periods=False,
         )
-        return cls._create(_check_design(design), assumptions)
+        return cls._create(check_design(design), assumptions)
 
     def fit(
         self,
         method: Literal["reml", "ml", "em", "swamy", "mg"] = "reml",
         *,
-        ddf: Literal["kenward-roger", "satterthwaite", "swamy", "normal"] | None = None,
-        cov_type: Literal["nonrobust", "cluster"] | None = None,
+        ddf: Literal["kenward-roger", "satterthwaite", "cluster", "swamy", "normal"]
+        | None = None,
+        cov_type: Literal["nonrobust", "cluster", "bootstrap"] | None = None,
         swamy_cov: Literal["unbiased", "consistent"] | None = None,
         tol: float | None = None,
         max_iter: int | None = None,
+        n_boot: int | None = None,
+        convention: Literal["0.1"] | None = None,
+        seed: Seed | None = None,
         n_jobs: int = -1,
+        progress: Progress | None = None,
     ) -> MixedCoefResults:
-        """Estimate the model. No method draws random numbers.
+        """Estimate the model. Only the bootstrap draws random numbers.
 
         Parameters
         ----------
@@ -233,12 +150,14 @@ class MixedCoefREML(Model):
             Exact restricted or full maximum likelihood, the paper's EM-REML, Swamy's
             GLS, or mean group. The last three always give each unit its own error
             variance, and the last two leave out units that are too short for one.
-        ddf : {"kenward-roger", "satterthwaite", "swamy", "normal"}, optional
-            The small-sample correction. By default Kenward-Roger for "reml" and "em",
-            and "normal" otherwise. "swamy" is the paper's F test (46), whose t tests
-            have N - 1 degrees of freedom; it is the default with clustering.
-        cov_type : {"nonrobust", "cluster"}, optional
-            Model-based standard errors (the default), or the sandwich by unit.
+        ddf : {"kenward-roger", "satterthwaite", "cluster", "swamy", "normal"}, optional
+            The small-sample correction. By default "cluster", which is t(N - 1) and
+            F(r, N - 1), for clustered errors; Kenward-Roger for the model's errors
+            under "reml" and "em"; and otherwise "normal". "swamy" is the paper's F test
+            (46), whose t tests have N - 1 degrees of freedom.
+        cov_type : {"nonrobust", "cluster", "bootstrap"}, optional
+            Errors from the model (the default), clustered by unit (mean group's
+            default), or from resamples of units.
         swamy_cov : {"unbiased", "consistent"}, optional
             For method "swamy". By default D is the paper's (36), unless that is not
             positive semi-definite. "consistent" always uses (37), the covariance of the
@@ -248,9 +167,16 @@ class MixedCoefREML(Model):
             when it moves by less than this for each unit (1e-8).
         max_iter : int, optional
             The most iterations: 200 by default, and at least 10,000 for "em".
+        n_boot : int, optional
+            Resamples for ``cov_type="bootstrap"``; 200 by default.
+        convention : "0.1", optional
+            Give the errors and tests of that release.
+        seed : int or Generator, optional
+            For ``cov_type="bootstrap"``; 0 by default.
         n_jobs : int
-            The most threads for a large panel, or -1 for every core. It does not affect
-            the result.
+            The number of parallel tasks, which does not affect the result.
+        progress : {"auto", True, False}, optional
+            For ``cov_type="bootstrap"``; "auto" by default.
 
         Returns
         -------
@@ -265,87 +191,64 @@ class MixedCoefREML(Model):
         >>> round(float(res.params["union"]), 3)
         0.102
         """
-        count_workers(n_jobs)
-        options = _check_options(method, ddf, cov_type, swamy_cov, tol, max_iter)
-        return self._fit(replace(options, n_jobs=int(n_jobs)))
-
-    @cached_property
-    def _panels(self) -> dict[bool, ScaledPanel]:
-        return {}
-
-    def _scaled(self, options: Options, per_unit: bool = False) -> ScaledPanel:
-        """Return the panel, with as much of each unit as the options or caller need."""
-        per_unit |= self._has_unit_variances(options) or options.cov_type == "cluster"
-        if per_unit not in self._panels:
-            self._panels[per_unit] = scale_panel(self._design, per_unit, options.n_jobs)
-        return self._panels[per_unit].using(options.n_jobs)
-
-    def _has_unit_variances(self, options: Options) -> bool:
-        exact = options.method in ("reml", "ml")
-        return self._assumptions.variance == "unit" or not exact
-
-    def _fit(self, options: Options) -> MixedCoefResults:
-        design = self._design
-        if design.n_units < 2 and (
-            options.cov_type == "cluster" or options.ddf == "swamy"
-        ):
-            raise PanelDataError("Clustering and ddf='swamy' need two units or more.")
-        with single_threaded_blas:
-            if options.method in ("swamy", "mg"):
-                return self._fit_by_unit(options)
-            by_unit = self._has_unit_variances(options)
-            estimates = fit_likelihood(design, self._scaled(options), options, by_unit)
-        return MixedCoefResults(self, estimates)
-
-    def _fit_by_unit(self, options: Options) -> MixedCoefResults:
-        """Fit Swamy or mean group, to a model of the units that they can use."""
-        design, model = self._design, self
-        if not design.z_names:
-            raise PanelDataError(
-                f"method={options.method!r} needs a term in the bar. Without one, use "
-                "method='reml'."
-            )
-        usable = self._usable_units(self._scaled(options), f"method={options.method!r}")
-        if not usable.all():
-            model = self._create(_keep_units(design, usable), self._assumptions)
-            if not is_identified(model._design):
-                raise PanelDataError(
-                    f"The {usable.sum():,} units that method={options.method!r} can "
-                    "use do not identify every coefficient. Use method='reml'."
-                )
-        estimates = replace(
-            fit_by_unit(model._scaled(options), options),
-            units_left_out=design.n_units - model._design.n_units,
-            rows_left_out=design.n_rows - model._design.n_rows,
+        if cov_type is None:
+            cov_type = "cluster" if method == "mg" else "nonrobust"
+        if cov_type != "bootstrap":
+            refuse("without cov_type='bootstrap'", seed=seed, progress=progress)
+        progress = "auto" if progress is None else progress
+        run = Run.checked(0 if seed is None else seed, n_jobs, progress)
+        options = check_options(
+            check_errors(cov_type, n_boot, convention, run),
+            method=method,
+            ddf=ddf,
+            swamy_cov=swamy_cov,
+            tol=tol,
+            max_iter=max_iter,
         )
-        return MixedCoefResults(model, estimates)
+        check_applies(self._design, options)
+        return self._fit_with(options, run)
 
-    def _usable_units(self, scaled: ScaledPanel, user: str) -> BoolArray:
-        """Mark the units with a regression of their own, and warn of the others."""
-        units = self._design.units
-        usable = has_own_regression(scaled.panel)
-        reason = "too few rows, a varying term that does not vary, or an exact fit"
-        if usable.sum() < 2:
+    def _estimate(self, options: Options, run: Run) -> MixedCoefResults:
+        model = self
+        if options.method in REGRESSIONS:
+            model = self._with_regressions(f"method={options.method!r}", run.n_jobs)
+        design, panel = model._design, model._panel_for(options, run.n_jobs)
+        fit = replace(
+            estimate(design, panel, self._assumptions, options),
+            units_left_out=self._design.n_units - design.n_units,
+            rows_left_out=self._design.n_rows - design.n_rows,
+        )
+        for message, category in report.warnings(fit, panel):
+            warn(message, category)
+        return MixedCoefResults(model, fit)
+
+    def _panel(self, keep_unit_E: bool, n_jobs: int = -1) -> ScaledPanel:
+        """Return the scaled panel, which all the model's fits and results share."""
+        panel = self._scaled
+        if panel is None or (keep_unit_E and panel.unit_E is None):
+            panel = self._scaled = scale_panel(self._design, keep_unit_E, n_jobs)
+        return replace(panel, n_jobs=n_jobs)
+
+    def _panel_for(self, options: Options, n_jobs: int = -1) -> ScaledPanel:
+        """Return it with each unit's E, if unit variances or clusters need that."""
+        by_unit = self._assumptions.variance == "unit" or options.method not in EXACT
+        return self._panel(by_unit or options.errors.cov_type == "cluster", n_jobs)
+
+    def _with_regressions(self, user: str, n_jobs: int) -> Self:
+        """Return the model of the units that have a regression of their own."""
+        design = self._design
+        usable = has_regression(self._panel(keep_unit_E=True, n_jobs=n_jobs))
+        report.warn_of_left_out(design.units, usable, user)
+        if usable.all():
+            return self
+        # The smaller design stays tied to the user's rows and formula.
+        marked, rows = usable[design.unit], design.sample.rows
+        rows = np.flatnonzero(marked) if rows is None else rows[marked]
+        sample = replace(design.sample, rows=rows)
+        design = replace(design.take_rows(marked), sample=sample, source=design.source)
+        if not design.is_identified():
             raise PanelDataError(
-                f"{user} needs a separate regression for at least two units, but "
-                f"{np.sum(~usable):,} of {len(units):,} have {reason}. Put fewer terms "
-                "in the bar, or rely on method='reml'."
+                f"The {design.n_units:,} units that {user} can use do not identify "
+                "every coefficient. Use method='reml'."
             )
-        if not usable.all():
-            warn(
-                f"{user} leaves out {np.sum(~usable):,} of {len(units):,} units, such "
-                f"as {units.name}={units[usable.argmin()]}: they have {reason}."
-            )
-        return usable
-
-
-def _check_assumptions(variance: str) -> Assumptions:
-    return Assumptions(check_choice("variance", variance, ("common", "unit")))
-
-
-def _keep_units(design: Design, keep: BoolArray) -> Design:
-    """Return the design of some units, still tied to the user's rows and formula."""
-    marked, rows = keep[design.unit], design.sample.rows
-    rows = np.flatnonzero(marked) if rows is None else rows[marked]
-    sample = replace(design.sample, rows=rows)
-    return replace(design.take_rows(marked), sample=sample, source=design.source)
+        return self._create(design, self._assumptions)

@@ -1,25 +1,31 @@
-"""The results of a mixed model."""
+"""The results of `MixedCoefREML`."""
 
-from typing import TYPE_CHECKING, Any, Literal, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from grouppanel._errors import PanelDataError, check_choice
-from grouppanel._parallel import single_threaded_blas
-from grouppanel._typing import FloatArray, IntArray
+from grouppanel._errors import PanelDataError, check_choice, check_count
+from grouppanel._parallel import make_rng, single_threaded_blas
+from grouppanel._typing import FloatArray, Seed
+from grouppanel.base.results import LikelihoodResults
 from grouppanel.inference import wald
-from grouppanel.mixed import describe
-from grouppanel.mixed.nesting import LikelihoodRatio, check_nested, count_parameters
-from grouppanel.mixed.swamy import homogeneity
-from grouppanel.mixed.units import UnitResults
+from grouppanel.mixed import predict, report
+from grouppanel.mixed.covariance import Inference
+from grouppanel.mixed.record import Fit
+from grouppanel.mixed.solver import equations, nesting, regressions
+from grouppanel.mixed.solver.panel import ScaledPanel
+from grouppanel.panel.limits import MAX_CELLS, check_size
+from grouppanel.panel.rows import Rows
+from grouppanel.panel.terms import INTERCEPT
 from grouppanel.report.content import Report
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
 
 
-class MixedCoefResults(UnitResults):
+class MixedCoefResults(LikelihoodResults):
     """What `MixedCoefREML.fit` returns.
 
     Attributes
@@ -48,72 +54,33 @@ class MixedCoefResults(UnitResults):
     union         -0.027  0.040
     """
 
-    def _coefficients(self) -> pd.Series:
-        return pd.Series(
-            self._estimates.beta, pd.Index(self._design.x_names, dtype=str)
-        )
-
-    def _covariance(self) -> FloatArray:
-        return self._inference.cov_beta
-
-    def _over_all(self, matrix: FloatArray) -> FloatArray:
-        """Widen restrictions on `params` to the absorbed coefficients too."""
-        contrasts = np.zeros((len(matrix), len(self._estimates.beta)))
-        contrasts[:, self._shown] = matrix
-        return contrasts
-
-    def _contrast_df(self, matrix: FloatArray) -> FloatArray | None:
-        return self._inference.t_df(self._over_all(matrix))
-
-    def _scaled_f(self, matrix: FloatArray, statistic: float) -> tuple[float, float]:
-        multiplier, df = self._inference.f_scaling(self._over_all(matrix))
-        return multiplier * statistic, df
-
-    def _refit(self, model: Any, units: IntArray, rng: np.random.Generator) -> Self:
-        return model._fit(self._estimates.options)
-
-    def _report(self, alpha: float) -> Report:
-        return describe.report(self)
-
-    def _by_term(self, values: FloatArray) -> pd.DataFrame:
-        names = list(self._design.z_names)
-        return pd.DataFrame(values, names, names, copy=True)
-
-    def _like_scale(self, values: FloatArray, name: str) -> Any:
-        if not self.model._has_unit_variances(self._estimates.options):
-            return float(values[0])
-        by_unit = np.broadcast_to(values, self.n_units)
-        return pd.Series(by_unit, self._design.units, name=name, copy=True)
+    _fit: Fit
+    _margins_by_unit = False
 
     @property
     def method(self) -> str:
         """The method of the fit."""
-        return self._estimates.options.method
+        return self._fit.options.method
 
     @property
     def ddf(self) -> str:
         """The small-sample correction of the tests."""
-        return self._estimates.options.ddf
-
-    @property
-    def cov_type(self) -> str:
-        """Whether the standard errors are "nonrobust" or by "cluster"."""
-        return self._estimates.options.cov_type
+        return self._fit.options.ddf
 
     @property
     def n_iter(self) -> int:
         """The iterations of the run that gave the estimates."""
-        return self._estimates.iterations
+        return self._fit.iterations
 
     @property
     def on_boundary(self) -> bool:
         """Whether a variance is zero, or random coefficients are perfectly related."""
-        return self._estimates.singular or self._estimates.no_noise
+        return self._fit.singular or self._fit.no_noise
 
     @property
     def cov_re(self) -> pd.DataFrame:
         """The covariance of the random coefficients."""
-        return self._by_term(self._estimates.factor @ self._estimates.factor.T)
+        return self._by_term(self._fit.effects_root @ self._fit.effects_root.T)
 
     @property
     def cov_re_bse(self) -> pd.DataFrame:
@@ -123,7 +90,7 @@ class MixedCoefResults(UnitResults):
     @property
     def scale(self) -> Any:
         """The error variance: a number, or a Series by unit."""
-        return self._like_scale(self._estimates.variances, "scale")
+        return self._like_scale(self._fit.variances, "scale")
 
     @property
     def scale_bse(self) -> Any:
@@ -133,26 +100,121 @@ class MixedCoefResults(UnitResults):
     @property
     def df_denom(self) -> pd.Series:
         """The degrees of freedom of each coefficient's t test; inf for the normal."""
-        df = self._df
-        return self._labelled(
-            np.full(len(self._shown), np.inf) if df is None else df.copy()
-        )
+        df = np.full(len(self._shown), np.inf) if self._df is None else self._df.copy()
+        return self._labelled(df)
 
     @property
     def llf(self) -> float:
         """The log-likelihood; the restricted one under "reml" and "em"."""
-        return self._estimates.llf
+        return self._fit.llf
 
     @property
-    def aic(self) -> float:
-        """Akaike's criterion, counting the coefficients and variance parameters."""
-        return -2 * self.llf + 2 * count_parameters(self._design, self._estimates)
+    def random_effects(self) -> pd.DataFrame:
+        """Each unit's predicted deviation from its mean coefficients (the BLUP)."""
+        return self._by_unit(self._effects)
 
     @property
-    def bic(self) -> float:
-        """Schwarz's criterion, with the number of rows as the sample size."""
-        count = count_parameters(self._design, self._estimates)
-        return float(-2 * self.llf + count * np.log(self.nobs))
+    def unit_params(self) -> pd.DataFrame:
+        """Each unit's coefficients: `random_effects` plus its coefficient equations.
+
+        Those hold every fixed term that is the varying term times something constant
+        within units. Under mean group these are the units' own regressions.
+        """
+        values = self._effects.copy()
+        for found in self._characteristics:
+            values[:, found.term] += self._fit.common[found.column] * found.values
+        return self._by_unit(values)
+
+    @property
+    def unit_bse(self) -> pd.DataFrame:
+        """Prediction-error standard errors of `unit_params`: Nocera's (47)."""
+        variances = predict.coefficient_variances(
+            self._fit, self._effect_errors, self._characteristics
+        )
+        return self._by_unit(np.sqrt(variances))
+
+    def sample_unit_params(self, n: int = 1000, *, seed: Seed = 0) -> pd.DataFrame:
+        """Draw each unit's coefficients given its data: Nocera's (48).
+
+        The fixed coefficients and the variances are held at their estimates, so the
+        draws spread a little less than `unit_bse`.
+
+        Parameters
+        ----------
+        n : int
+            The number of draws for each unit.
+        seed : int or Generator
+
+        Returns
+        -------
+        DataFrame
+            With a row for each (draw, unit), and a column for each varying term.
+
+        Examples
+        --------
+        >>> import grouppanel as gp
+        >>> wages = gp.datasets.load("wages")
+        >>> res = gp.MixedCoefREML.from_formula("lwage ~ union + (1 | nr)", wages).fit()
+        >>> res.sample_unit_params(100).xs(13, level="nr").shape
+        (100, 1)
+        """
+        n, centres = check_count("n", n), self.unit_params
+        check_size(
+            "Numbers to draw", n * centres.size, MAX_CELLS, "Ask for a smaller n."
+        )
+        noise = make_rng(seed).standard_normal((n, *centres.shape))
+        draws = np.einsum("ujk,nuk->nuj", self._effect_errors.root, noise)
+        draws += centres.to_numpy()
+        levels = [pd.RangeIndex(n, name="draw"), centres.index]
+        index = pd.MultiIndex.from_product(levels)
+        values = draws.reshape(len(index), centres.shape[1])
+        return pd.DataFrame(values, index, centres.columns, copy=False)
+
+    def predict_interval(
+        self,
+        data: Any = None,
+        alpha: float = 0.05,
+        which: Literal["observation", "mean"] = "observation",
+    ) -> pd.DataFrame:
+        """Predict the outcome, with a normal interval.
+
+        For a known unit the interval allows for the error in the fixed coefficients and
+        in its own. For a new unit it allows for a fresh draw of the random ones, and
+        uses the average error variance. The variances are treated as known.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The rows to predict, as for `predict`.
+        alpha : float
+            One minus the interval's level.
+        which : {"observation", "mean"}
+            Cover a new value of the outcome, or the unit's expected outcome.
+
+        Returns
+        -------
+        DataFrame
+            With the columns ``predicted``, ``std_err``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import grouppanel as gp
+        >>> wages = gp.datasets.load("wages")
+        >>> res = gp.MixedCoefREML.from_formula("lwage ~ union + (1 | nr)", wages).fit()
+        >>> known_and_new = {"nr": [13, -1], "union": [1, 1]}
+        >>> res.predict_interval(known_and_new)["std_err"].round(2).tolist()
+        [0.41, 0.53]
+        """
+        check_choice("which", which, ("observation", "mean"))
+        rows, label = self._new_rows(data)
+        variances = predict.prediction_variances(
+            self._design, self._fit, self._effect_errors, rows, which == "observation"
+        )
+        values = self._predict_rows(rows, self._theta(), linear=False)
+        lower, upper = wald.intervals(values, np.sqrt(variances), None, alpha).T
+        columns = {"predicted": values, "std_err": np.sqrt(variances)}
+        columns |= {"lower": lower, "upper": upper}
+        return pd.concat({name: label(v) for name, v in columns.items()}, axis=1)
 
     def coefficient_equations(
         self,
@@ -188,12 +250,12 @@ class MixedCoefResults(UnitResults):
         check_choice("what", what, ("params", "bse", "tvalues", "fvalues", "pvalues"))
         values = self.tvalues**2 if what == "fvalues" else getattr(self, what)
         design, found = self._design, self._characteristics
-        columns = sorted(dict.fromkeys(c.name for c in found), key="Intercept".__ne__)
+        names = dict.fromkeys(each.name for each in found)
+        columns = sorted(names, key=lambda name: name != INTERCEPT)
         table = pd.DataFrame(np.nan, list(design.z_names), columns)
-        for cell in found:
-            table.iloc[cell.term, columns.index(cell.name)] = values[
-                design.x_names[cell.column]
-            ]
+        for each in found:
+            value = values[design.x_names[each.column]]
+            table.iloc[each.term, columns.index(each.name)] = value
         return table
 
     def homogeneity_test(self) -> "ContrastResults":
@@ -224,14 +286,16 @@ class MixedCoefResults(UnitResults):
                 "No term varies across units, so there is none to test."
             )
         with single_threaded_blas:
-            scaled = self.model._scaled(self._estimates.options, per_unit=True)
-            usable = self.model._usable_units(scaled, "The homogeneity test")
-            panel = scaled.panel
+            panel = self.model._panel(keep_unit_E=True)
+            usable = regressions.has_regression(panel)
+            report.warn_of_left_out(self._design.units, usable, "The homogeneity test")
             if not usable.all():
                 panel = panel.take(np.flatnonzero(usable))
-            return wald.f_result(*homogeneity(panel))
+            return wald.f_result(*regressions.homogeneity(panel))
 
-    def compare_lr_test(self, restricted: "MixedCoefResults") -> LikelihoodRatio:
+    def compare_lr_test(
+        self, restricted: "MixedCoefResults"
+    ) -> nesting.LikelihoodRatio:
         """Test a special case of this model by the likelihood ratio.
 
         Both fits must be by ML, or both by REML with the same fixed terms. The p-value
@@ -259,16 +323,102 @@ class MixedCoefResults(UnitResults):
         >>> test.df, test.pvalue < 0.001
         (2, True)
         """
-        from scipy.special import chdtrc
-
         if not isinstance(restricted, MixedCoefResults):
             raise PanelDataError(
                 "restricted must be the result of MixedCoefREML's fit(), not "
                 f"{type(restricted).__name__}."
             )
-        full = self._design, self._estimates
-        small = restricted._design, restricted._estimates
-        check_nested(*full, *small)
-        df = count_parameters(*full) - count_parameters(*small)
-        statistic = max(2 * (self.llf - restricted.llf), 0.0)
-        return LikelihoodRatio(statistic, float(chdtrc(df, statistic)), df)
+        return nesting.likelihood_ratio(
+            self._design, self._fit, restricted._design, restricted._fit
+        )
+
+    # What is derived from the fit, on first use.
+
+    @cached_property
+    def _panel(self) -> ScaledPanel:
+        return self.model._panel_for(self._fit.options)
+
+    @cached_property
+    def _inference(self) -> Inference:
+        return Inference(self._panel, self._fit, self.nobs)
+
+    @cached_property
+    def _characteristics(self) -> list[equations.Characteristic]:
+        return equations.find_characteristics(self._design)
+
+    @cached_property
+    def _effects(self) -> FloatArray:
+        with single_threaded_blas:
+            return predict.predict_effects(self._panel, self._fit)
+
+    @cached_property
+    def _effect_errors(self) -> predict.EffectErrors:
+        with single_threaded_blas:
+            return predict.effect_errors(self._panel, self._fit)
+
+    def _by_unit(self, values: FloatArray) -> pd.DataFrame:
+        design = self._design
+        return pd.DataFrame(values, design.units, list(design.z_names), copy=True)
+
+    def _by_term(self, values: FloatArray) -> pd.DataFrame:
+        names = list(self._design.z_names)
+        return pd.DataFrame(values, names, names, copy=True)
+
+    def _like_scale(self, values: FloatArray, name: str) -> Any:
+        if self._fit.has_variance is None:
+            return float(values[0])
+        by_unit = np.broadcast_to(values, self.n_units)
+        return pd.Series(by_unit, self._design.units, name=name, copy=True)
+
+    def _with_absorbed(self, matrix: FloatArray) -> FloatArray:
+        """Widen restrictions on `params` to the absorbed coefficients too."""
+        return matrix @ np.eye(len(self._fit.common))[self._shown]
+
+    # The hooks of the base classes.
+
+    def _coefficients(self) -> pd.Series:
+        return pd.Series(self._fit.common, pd.Index(self._design.x_names, dtype=str))
+
+    def _covariance(self) -> FloatArray:
+        return self._inference.covariance
+
+    def _contrast_df(self, matrix: FloatArray) -> FloatArray | None:
+        return self._inference.t_df(self._with_absorbed(matrix))
+
+    def _scaled_f(self, matrix: FloatArray, statistic: float) -> tuple[float, float]:
+        multiplier, df = self._inference.f_scaling(self._with_absorbed(matrix))
+        return multiplier * statistic, df
+
+    @property
+    def _functions_df(self) -> float | None:
+        if self.ddf == "cluster":
+            return self.n_units - 1.0
+        return None if self.ddf == "normal" else super()._functions_df
+
+    @property
+    def _n_parameters(self) -> int:
+        return nesting.count_parameters(self._design, self._fit)
+
+    def _predict(self, rows: Rows, theta: FloatArray, linear: bool) -> FloatArray:
+        if np.all(rows.unit < 0):  # as for margins, which then need no unit's effects
+            return rows.X @ theta
+        with_new = np.pad(self._effects, [(0, 1), (0, 0)])
+        return rows.linear_index(theta, with_new, rows.unit)
+
+    def _unit_errors(self) -> pd.DataFrame:
+        return self.unit_bse
+
+    def _errors_label(self) -> str:
+        if self.cov_type == "nonrobust":
+            return "Kenward-Roger" if self._inference.is_adjusted else "model-based"
+        return "clustered" if self.cov_type == "cluster" else super()._errors_label()
+
+    def _report(self, alpha: float) -> Report:
+        return report.report(
+            self._design,
+            self._fit,
+            self._panel,
+            criteria={"AIC": self.aic, "BIC": self.bic},
+            variance_errors=self._inference.variance_errors,
+            is_identified=self._inference.is_identified,
+        )

@@ -10,9 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from grouppanel._typing import BoolArray, FloatArray
-from grouppanel.mixed.arrow import Arrow, block_root, inverse_root
-from grouppanel.mixed.derivatives import Curvature, Derivatives, differentiate
-from grouppanel.mixed.likelihood import Deviance, Point, cov_entries
+from grouppanel.mixed.solver.arrow import Arrow
+from grouppanel.mixed.solver.blocks import block_root, cov_entries
+from grouppanel.mixed.solver.derivatives import Curvature, Derivatives, differentiate
+from grouppanel.mixed.solver.likelihood import GLS, Deviance
+from grouppanel.numerics.spectral import Spectrum
 
 _SINGULAR = 1e-4  # a standard deviation in the chart's units, below which it is zero
 _LONGEST_LOG_STEP = 2.0
@@ -30,16 +32,16 @@ class Stopping:
     max_iter: int = 200
     floors: FloatArray | float = 0.0
 
-    def has_collapsed(self, point: Point) -> BoolArray:
+    def has_collapsed(self, gls: GLS) -> BoolArray:
         """Mark the error variances that are below their floors."""
-        return point.variances < self.floors
+        return gls.variances < self.floors
 
 
 @dataclass(frozen=True)
 class Optimum:
     """How a run ended."""
 
-    point: Point
+    gls: GLS
     converged: bool
     iterations: int
     singular: bool  # D has lost rank
@@ -61,12 +63,11 @@ class Chart:
         for block in deviance.panel.blocks:
             members = np.array(sorted(block))
             square = members[:, None], members
-            own = precision[square]
-            padding = np.diag(1e-13 * own.diagonal() + 1e-150)
-            whiten = np.linalg.cholesky(own + padding).T
-            turn, self.sizes[members], _ = np.linalg.svd(whiten @ factor[square])
-            self.axes[square] = np.linalg.solve(whiten, turn)
-            self.inverse_axes[square] = turn.T @ whiten
+            padding = np.diag(1e-13 * precision.diagonal()[members] + 1e-150)
+            whiten = np.linalg.cholesky(precision[square] + padding).T
+            rotation, self.sizes[members], _ = np.linalg.svd(whiten @ factor[square])
+            self.axes[square] = np.linalg.solve(whiten, rotation)
+            self.inverse_axes[square] = rotation.T @ whiten
 
     def jacobian(self) -> FloatArray:
         """Return the derivatives of the head's parameters in these coordinates."""
@@ -76,7 +77,7 @@ class Chart:
             of_rows[:, rows] * of_columns[:, columns]
             + of_rows[:, columns] * of_columns[:, rows]
         )
-        jacobian = np.eye(len(rows) + (self.deviance.own is None))
+        jacobian = np.eye(len(rows) + (self.deviance.has_variance is None))
         jacobian[: len(rows), : len(rows)] = entries * self.sizes[columns]
         return jacobian
 
@@ -85,9 +86,10 @@ class Chart:
         rows, columns, linear = self.rows, self.columns, slopes.curvature
         corner = jacobian.T @ linear.corner @ jacobian
         gradient = self.axes.T @ slopes.cov_gradient @ self.axes
-        bend = gradient[rows[:, None], rows] * (columns[:, None] == columns)
-        corner[: len(rows), : len(rows)] += 2 * bend
-        if self.deviance.own is None:
+        # D is quadratic in L, so its gradient adds curvature within each column of L.
+        quadratic = np.where(columns[:, None] == columns, gradient[rows][:, rows], 0.0)
+        corner[: len(rows), : len(rows)] += 2 * quadratic
+        if self.deviance.has_variance is None:
             corner[-1, -1] += slopes.head_gradient[-1]
         return replace(
             linear,
@@ -97,17 +99,17 @@ class Chart:
             U_head=jacobian.T @ linear.U_head,
         )
 
-    def move(self, point: Point, head: FloatArray, tail: FloatArray) -> Point:
-        """Evaluate the model a step away. An axis that is all but gone is removed."""
+    def move(self, gls: GLS, head: FloatArray, tail: FloatArray) -> GLS:
+        """Evaluate the model a step away."""
         lower = np.diag(self.sizes)
         lower[self.rows, self.columns] += head[: len(self.rows)]
-        own = self.deviance.own
-        variances = point.variances.copy()
-        steps = np.clip(
-            head[-1] if own is None else tail, -_LONGEST_LOG_STEP, _LONGEST_LOG_STEP
-        )
-        variances[slice(None) if own is None else own] *= np.exp(steps)
-        return self.deviance.at(self.axes @ lower, variances)
+        steps = np.zeros(len(gls.variances))
+        if self.deviance.has_variance is None:
+            steps[0] = head[-1]
+        else:
+            steps[self.deviance.has_variance] = tail
+        steps = np.clip(steps, -_LONGEST_LOG_STEP, _LONGEST_LOG_STEP)
+        return self.deviance.at(self.axes @ lower, gls.variances * np.exp(steps))
 
 
 def positive_tail(hessian: Arrow) -> Arrow:
@@ -150,55 +152,57 @@ def _newton_step(
 def _gain_left(chart: Chart, head: FloatArray, tail: FloatArray, gain: float) -> float:
     """Estimate what the step after this one will gain. Exact steps square the error."""
     longest = max(np.abs(head).max(initial=0.0), np.abs(tail).max(initial=0.0))
-    reach = chart.sizes.min(initial=1.0) / 3
-    return gain if longest >= 0.01 * reach else gain * (longest / reach) ** 2
+    radius = chart.sizes.min(initial=1.0) / 3
+    return gain if longest >= 0.01 * radius else gain * (longest / radius) ** 2
 
 
-def minimise(deviance: Deviance, point: Point, stop: Stopping) -> Optimum:
-    """Descend from `point`. The step that is judged small enough is still taken."""
-    exact = deviance.own is None or deviance.panel.p <= _WIDEST_EXACT
+def minimise(deviance: Deviance, gls: GLS, stop: Stopping) -> Optimum:
+    """Descend from `gls`. The step that is judged small enough is still taken."""
+    exact = deviance.has_variance is None or deviance.panel.p <= _WIDEST_EXACT
     kind: Curvature = "observed" if exact else "nearly observed"
-    rounding = 1e-13 * (deviance.df + abs(point.deviance))
+    rounding = 1e-13 * (deviance.df + abs(gls.deviance))
     converged, iterations = False, 0
     while not converged and iterations < stop.max_iter:
         iterations += 1
-        slopes = differentiate(deviance, point, kind)
-        chart = Chart(deviance, point.factor, slopes.precision)
+        slopes = differentiate(deviance, gls, kind)
+        chart = Chart(deviance, gls.factor, slopes.precision)
         head, tail, gain = _newton_step(chart, slopes)
-        length, ceiling = 1.0, point.deviance + rounding
-        trial = chart.move(point, head, tail)
+        length, ceiling = 1.0, gls.deviance + rounding
+        trial = chart.move(gls, head, tail)
         while trial.deviance > ceiling and length * gain > rounding:
             length /= 3
-            trial = chart.move(point, length * head, length * tail)
-        stalled = length < 1 and trial.deviance >= point.deviance - rounding
+            trial = chart.move(gls, length * head, length * tail)
+        stalled = length < 1 and trial.deviance >= gls.deviance - rounding
         if trial.deviance <= ceiling:
-            point = trial
-        if stalled or stop.has_collapsed(point).any():
+            gls = trial
+        if stalled or stop.has_collapsed(gls).any():
             converged = stalled and gain < _STALLED
             break
         left = _gain_left(chart, head, tail, gain) if exact and length == 1 else gain
         converged = left < stop.tolerance
 
-    chart = Chart(deviance, point.factor, slopes.precision)
+    chart = Chart(deviance, gls.factor, slopes.precision)
+    # An axis that is all but gone is removed.
     gone = chart.sizes < _SINGULAR
     if gone.any():
         factor = chart.axes * np.where(gone, 0.0, chart.sizes)
-        point = deviance.at(factor, point.variances)
-    return Optimum(point, converged, iterations, bool(gone.any()))
+        gls = deviance.at(factor, gls.variances)
+    return Optimum(gls, converged, iterations, bool(gone.any()))
 
 
-def scoring_step(deviance: Deviance, point: Point) -> Point:
+def scoring_step(deviance: Deviance, gls: GLS) -> GLS:
     """Take one step of Fisher scoring under a common variance, staying inside the cone.
 
     This is the MINQUE estimate: consistent from any point, and exact when balanced.
     """
-    slopes = differentiate(deviance, point, "expected")
-    root = inverse_root(slopes.curvature.eliminate_tail()[0])
+    slopes = differentiate(deviance, gls, "expected")
+    root = Spectrum.of(slopes.curvature.eliminate_tail()[0]).inverse_root()
     step = -root @ (slopes.head_gradient @ root)
-    cov = point.cov + (step[:-1] @ deviance.basis).reshape(point.factor.shape)
+    cov = gls.factor @ gls.factor.T
+    cov += (step[:-1] @ deviance.basis).reshape(cov.shape)
 
-    chart = Chart(deviance, point.factor, slopes.precision)
+    chart = Chart(deviance, gls.factor, slopes.precision)
     cov = chart.inverse_axes @ cov @ chart.inverse_axes.T
     factor = block_root(cov, deviance.panel.blocks, 0.1 / deviance.panel.n_units**0.5)
-    moved = deviance.at(chart.axes @ factor, point.variances * max(1 + step[-1], 0.1))
-    return moved if moved.deviance < point.deviance else point
+    moved = deviance.at(chart.axes @ factor, gls.variances * max(1 + step[-1], 0.1))
+    return moved if moved.deviance < gls.deviance else gls

@@ -4,17 +4,18 @@ A column belongs to the equation of a varying term if it is that term times some
 constant within units. The test is on the numbers, so a product made by hand counts.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from grouppanel._errors import PanelDataError
 from grouppanel._typing import FloatArray
-from grouppanel.panel import frames
+from grouppanel.panel import aligning, frames, within
 from grouppanel.panel.design import Design
 from grouppanel.panel.terms import INTERCEPT
 
-_FIRST_LOOK = 64  # units, which settle most columns without a pass over the rest
+_FIRST_LOOK = 64  # units, which rule out most columns without a pass over the rest
 _SINGLE_PRECISION = 1e-6  # of a column's spread: Stata stores products as floats
 
 
@@ -31,8 +32,8 @@ class Characteristic:
 def _multiples(x: FloatArray, z: FloatArray, starts: np.ndarray) -> FloatArray | None:
     """Return each unit's f with x = f z (NaN where z is all zero), or None."""
     x, z = x[: starts[-1]], z[: starts[-1]]
-    squares = np.add.reduceat(z * z, starts[:-1])
-    ratios = np.add.reduceat(z * x, starts[:-1]) / np.where(squares > 0, squares, 1.0)
+    squares = within.unit_sums(z * z, starts)
+    ratios = within.unit_sums(z * x, starts) / np.where(squares > 0, squares, 1.0)
     misses = np.abs(x - np.repeat(ratios, np.diff(starts)) * z)
     if np.any(misses > _SINGLE_PRECISION * x.std() + 1e-12 * np.abs(x)):
         return None
@@ -54,16 +55,13 @@ def _find(design: Design, column: int) -> Characteristic | None:
     if name in design.z_names:
         ones = np.ones(design.n_units)
         return Characteristic(design.z_names.index(name), column, INTERCEPT, ones)
-    terms = sorted(
-        range(len(design.z_names)), key=lambda j: design.z_names[j] != INTERCEPT
-    )
-    for term in terms:
+    terms = sorted(enumerate(design.z_names), key=lambda term: term[1] != INTERCEPT)
+    for term, term_name in terms:
         z = design.Z[:, term]
         if _multiples(x, z, design.starts[: _FIRST_LOOK + 1]) is None:
             continue
         if (values := _multiples(x, z, design.starts)) is not None:
-            label = _other_factors(name, design.z_names[term])
-            return Characteristic(term, column, label, values)
+            return Characteristic(term, column, _other_factors(name, term_name), values)
     return None
 
 
@@ -72,19 +70,13 @@ def _fill_gaps(design: Design, found: Characteristic) -> None:
 
     The product hides it there, but it is usually a column of X or of the data.
     """
-    values, known = found.values, ~np.isnan(found.values)
-    candidates = [np.ones(design.n_units), *design.X[design.starts[:-1]].T]
-    try:
-        column = design.column(found.name)
-    except PanelDataError:
-        pass
-    else:
-        if frames.is_number(column):
-            candidates.insert(0, frames.as_floats(column)[design.starts[:-1]])
+    values, known, first = found.values, ~np.isnan(found.values), design.starts[:-1]
+    candidates = [np.ones(design.n_units), *design.X[first].T]
+    with suppress(PanelDataError):  # the data may have no such column
+        if frames.is_number(column := aligning.named_column(design, found.name)):
+            candidates.insert(0, frames.as_floats(column)[first])
     if found.name in design.x_names:
-        candidates.insert(
-            0, design.X[design.starts[:-1], design.x_names.index(found.name)]
-        )
+        candidates.insert(0, design.X[first, design.x_names.index(found.name)])
     for candidate in candidates:
         if np.allclose(candidate[known], values[known], rtol=_SINGLE_PRECISION, atol=0):
             values[~known] = candidate[~known]

@@ -1,4 +1,4 @@
-"""Check that one fit is a special case of another, for a likelihood-ratio test."""
+"""The likelihood-ratio test, for a fit that is a special case of another."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,8 @@ import numpy as np
 
 from grouppanel._errors import PanelDataError
 from grouppanel._typing import FloatArray
-from grouppanel.mixed.estimate import MixedEstimates
+from grouppanel.mixed.record import Fit
+from grouppanel.mixed.solver.blocks import cov_entries
 from grouppanel.panel.design import Design
 from grouppanel.panel.rank import Span
 
@@ -19,12 +20,12 @@ class LikelihoodRatio(NamedTuple):
     df: int
 
 
-def count_parameters(design: Design, estimates: MixedEstimates) -> int:
+def count_parameters(design: Design, fit: Fit) -> int:
     """Return the number of fixed coefficients and variance parameters."""
-    own = estimates.own
-    variances = 1 if own is None else int(own.sum()) + (not own.all())
-    entries = sum(len(block) * (len(block) + 1) // 2 for block in design.blocks)
-    absorbed = design.entity_effects * design.n_units
+    marks = fit.has_variance
+    variances = 1 if marks is None else int(marks.sum()) + (not marks.all())
+    absorbed = design.n_units if design.entity_effects else 0
+    entries = len(cov_entries(design.blocks)[0])
     return len(design.x_names) + absorbed + entries + variances
 
 
@@ -42,23 +43,20 @@ def _same_columns(first: Design, second: Design) -> bool:
     )
 
 
-def _same_rows(first: Design, second: Design) -> bool:
-    return np.array_equal(first.starts, second.starts) and np.array_equal(
-        first.y, second.y
-    )
+def likelihood_ratio(
+    full: Design, full_fit: Fit, small: Design, small_fit: Fit
+) -> LikelihoodRatio:
+    """Test the small fit against the full one, if their ratio is a test."""
+    from scipy.special import chdtrc
 
-
-def check_nested(
-    full: Design, full_fit: MixedEstimates, small: Design, small_fit: MixedEstimates
-) -> None:
-    """Refuse a pair of fits whose likelihood ratio is not a test."""
     methods = full_fit.options.method, small_fit.options.method
     if methods not in (("reml", "reml"), ("ml", "ml")):
         raise PanelDataError(
             "A likelihood-ratio test needs both fits by method='ml', or both by "
             f"method='reml', not {methods[0]!r} and {methods[1]!r}."
         )
-    if not _same_rows(full, small):
+    same_units = np.array_equal(full.starts, small.starts)
+    if not (same_units and np.array_equal(full.y, small.y)):
         raise PanelDataError(
             f"The fits have different outcomes, units or rows ({full.n_rows:,} and "
             f"{small.n_rows:,}). Fit both to the same rows, with the same time=."
@@ -76,13 +74,16 @@ def check_nested(
         any(_spans(full, full.Z[:, wide], small.Z[:, block]) for wide in full.blocks)
         for block in small.blocks
     )
-    variances_nest = small_fit.own is None or full_fit.own is not None
+    variances_nest = np.any(full_fit.has_variance) or not np.any(small_fit.has_variance)
     if not (blocks_nest and variances_nest and _spans(full, full.X, small.X)):
         raise PanelDataError(
             "The restricted fit is not a special case of this one. Call the test on "
             "the larger model, or compare models that are not nested by aic or bic."
         )
-    if count_parameters(full, full_fit) <= count_parameters(small, small_fit):
+    df = count_parameters(full, full_fit) - count_parameters(small, small_fit)
+    if df <= 0:
         raise PanelDataError(
             "The two fits are the same model: there is nothing to test."
         )
+    statistic = max(2 * (full_fit.llf - small_fit.llf), 0.0)
+    return LikelihoodRatio(statistic, float(chdtrc(df, statistic)), df)

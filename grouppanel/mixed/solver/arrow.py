@@ -8,19 +8,16 @@ an arrow plus a term of low rank::
     [ border   diag    ]  +  sign   [ U_tail ] [ U_tail ]
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from grouppanel._parallel import check_interrupt
 from grouppanel._typing import FloatArray
+from grouppanel.numerics.batches import IN_MEMORY, batches
+from grouppanel.numerics.spectral import semidefinite_root
 
 _ALWAYS_DENSE = 64  # units
-_LONGEST_RUN = 4096  # units
-_PRODUCTS_AT_ONCE = 1 << 31
-_FLAT = 1e-11  # an eigenvalue of a matrix with unit diagonal
 
 
 @dataclass(frozen=True)
@@ -38,19 +35,10 @@ class Arrow:
     def _dense(self) -> bool:
         return len(self.diagonal) <= max(self.U_tail.shape[1], _ALWAYS_DENSE)
 
-    def _runs(self) -> Iterator[slice]:
-        """Yield runs of units, so that a wide U is interrupted and copied in pieces."""
-        size = min(
-            _LONGEST_RUN, 1 + _PRODUCTS_AT_ONCE // (1 + self.U_tail.shape[1] ** 2)
-        )
-        for first in range(0, len(self.diagonal), size):
-            check_interrupt()
-            yield slice(first, first + size)
-
     def _weighted(self, left: FloatArray, right: FloatArray) -> FloatArray:
         """Return left' diag^-1 right."""
         total = np.zeros((left.shape[1], right.shape[1]))
-        for run in self._runs():
+        for run in batches(*self.U_tail.shape, IN_MEMORY):
             total += (left[run].T / self.diagonal[run]) @ right[run]
         return total
 
@@ -91,7 +79,7 @@ class Arrow:
         if self._dense:
             return np.diag(self._core_inverse)
         shared = np.empty(len(self.diagonal))
-        for run in self._runs():
+        for run in batches(*self.U_tail.shape, IN_MEMORY):
             U = self.U_tail[run]
             shared[run] = np.einsum("nm,nm->n", U @ self._core_inverse, U)
         return (1.0 - self.sign * shared / self.diagonal) / self.diagonal
@@ -114,29 +102,3 @@ class Arrow:
         cross = self.border + self.U_tail @ (self.sign * self.U_head.T)
         coupling = self.solve_tail(cross)
         return head - cross.T @ coupling, coupling
-
-
-def semidefinite_root(matrix: FloatArray, least: float = 0.0) -> FloatArray:
-    """Return F with F F' = `matrix`, its eigenvalues raised to at least `least`."""
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.sqrt(np.maximum(values, least))
-
-
-def block_root(
-    matrix: FloatArray, blocks: tuple[tuple[int, ...], ...], least: float = 0.0
-) -> FloatArray:
-    """Apply `semidefinite_root` to each block, leaving zeros between them."""
-    root = np.zeros_like(matrix)
-    for block in blocks:
-        square = np.ix_(block, block)
-        root[square] = semidefinite_root(matrix[square], least)
-    return root
-
-
-def inverse_root(matrix: FloatArray) -> FloatArray:
-    """Return F such that F F' inverts `matrix`, less a column per flat direction."""
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    scale[scale == 0] = 1.0
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    curved = values > _FLAT
-    return vectors[:, curved] / np.sqrt(values[curved]) / scale[:, None]

@@ -1,0 +1,134 @@
+"""A fit's standard errors and degrees of freedom, each computed on first use.
+
+Each covariance of beta is found on the columns of X for which Phi = I. There a unit's
+score X'V^-1 r is also its influence function. Mean group's covariance comes with its
+estimates, from ``solver/regressions.py``.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from grouppanel._errors import PanelDataError, warn
+from grouppanel._parallel import single_threaded_blas
+from grouppanel._typing import FloatArray
+from grouppanel.inference.covariance import cluster_factor, sandwich, transform
+from grouppanel.mixed import report
+from grouppanel.mixed.options import REGRESSIONS
+from grouppanel.mixed.record import Fit
+from grouppanel.mixed.solver import smallsample
+from grouppanel.mixed.solver.likelihood import GLS, Deviance
+from grouppanel.mixed.solver.panel import ScaledPanel
+
+
+class Inference:
+    """What follows from a fit and its panel of `n_rows` rows, in the user's units."""
+
+    def __init__(self, panel: ScaledPanel, fit: Fit, n_rows: int) -> None:
+        self._panel, self._fit, self._n_rows = panel, fit, n_rows
+        self._method, self._ddf = fit.options.method, fit.options.ddf
+        self._gls = GLS.of(panel, fit)
+        has_variance = fit.has_variance if np.any(fit.has_variance) else None
+        self._deviance = Deviance(panel, self._method in ("reml", "em"), has_variance)
+
+    @cached_property
+    def _expected(self) -> smallsample.Uncertainty:
+        with single_threaded_blas:
+            return smallsample.expected_uncertainty(self._deviance, self._gls)
+
+    @cached_property
+    def _perturbations(self) -> FloatArray:
+        # EM does not end at a maximum, where the observed information would apply.
+        if self._ddf == "satterthwaite" and self._method != "em":
+            with single_threaded_blas:
+                return smallsample.observed_perturbations(self._deviance, self._gls)
+        return self._expected.perturbations
+
+    @property
+    def is_adjusted(self) -> bool:
+        """Whether the covariance has Kenward and Roger's adjustment."""
+        return (
+            self._deviance.restricted
+            and self._fit.options.errors.cov_type == "nonrobust"
+            and self._ddf in ("kenward-roger", "swamy")
+        )
+
+    @property
+    def is_identified(self) -> bool:
+        """Whether the data tell every variance parameter from the others."""
+        return self._method in REGRESSIONS or self._expected.identified
+
+    @cached_property
+    def covariance(self) -> FloatArray:
+        """The covariance of beta that the options ask for."""
+        is_clustered = self._fit.options.errors.cov_type == "cluster"
+        with single_threaded_blas:
+            if self.is_adjusted:
+                cov = smallsample.adjusted(self._deviance, self._gls, self._expected)
+            elif is_clustered and self._method != "mg":
+                cov = self._clustered()
+            else:
+                cov = np.eye(self._panel.p)
+        cov = transform(self._fit.common_root, cov)
+        return (cov + cov.T) / 2
+
+    def _clustered(self) -> FloatArray:
+        panel, gls, contrast = self._panel, self._gls, self._gls.contrast
+
+        def of_batch(batch: slice) -> FloatArray:
+            _, solved, _ = gls.solve(panel, batch)
+            scores = np.einsum("qpn,qn->pn", panel.C[:, :-1, batch], contrast @ solved)
+            scores += contrast @ panel.each_E[:-1, :, batch] / gls.variances_of(batch)
+            return sandwich(scores.T @ gls.root)
+
+        k = 1 if self._fit.options.errors.is_legacy else panel.p  # 1 leaves N / (N - 1)
+        return cluster_factor(panel.n_units, self._n_rows, k) * sum(panel.map(of_batch))
+
+    def t_df(self, contrasts: FloatArray) -> FloatArray | None:
+        """Return each contrast's degrees of freedom, or None for the normal."""
+        if self._ddf == "normal":
+            return None
+        if self._ddf in ("cluster", "swamy"):
+            return np.full(len(contrasts), self._panel.n_units - 1.0)
+        whitened = contrasts @ self._fit.common_root
+        return smallsample.single_df(self._perturbations, whitened)
+
+    def f_scaling(self, contrasts: FloatArray) -> tuple[float, float]:
+        """Return the F statistic's multiplier and denominator degrees of freedom."""
+        size, n_units = len(contrasts), self._panel.n_units
+        if self._ddf == "normal":
+            return 1.0, np.inf
+        if self._ddf == "cluster":
+            return 1.0, n_units - 1
+        if self._ddf == "swamy":
+            if size >= n_units:
+                raise PanelDataError(
+                    f"ddf='swamy' cannot test {size} restrictions with {n_units} "
+                    "units. Test fewer, or fit with another ddf."
+                )
+            return (n_units - size) / (n_units - 1), n_units - size
+        whitened = contrasts @ self._fit.common_root
+        if self._ddf == "kenward-roger":
+            if scaling := smallsample.kenward_roger_df(self._perturbations, whitened):
+                return scaling
+            warn(report.NO_KENWARD_ROGER)
+        return 1.0, smallsample.satterthwaite_df(self._perturbations, whitened)
+
+    @cached_property
+    def variance_errors(self) -> tuple[FloatArray, FloatArray]:
+        """Standard errors for D (q, q) and for the error variances; NaN if none."""
+        q, variances = self._panel.q, self._fit.variances
+        of_cov, relative = np.full((q, q), np.nan), np.full(len(variances), np.nan)
+        if self._method in REGRESSIONS or not self.is_identified:
+            return of_cov, relative
+        head, basis = self._expected.head, self._deviance.basis
+        r, z_basis = len(basis), self._panel.z_basis
+        slopes = z_basis @ basis.reshape(r, q, q) @ z_basis.T
+        squares = np.einsum("aij,ab,bij->ij", slopes, head[:r, :r], slopes)
+        is_free = basis.any(axis=0).reshape(q, q)
+        of_cov[is_free] = np.sqrt(squares[is_free])
+        if self._deviance.has_variance is None:
+            relative[:] = np.sqrt(head[r, r])
+        else:
+            relative[self._deviance.has_variance] = np.sqrt(self._expected.tail)
+        return of_cov, relative * variances

@@ -1,0 +1,35 @@
+"""The blocks of D: one for each bar, or for each term of a double bar."""
+
+from functools import cache
+
+import numpy as np
+
+from grouppanel._typing import FloatArray, IntArray
+from grouppanel.numerics.spectral import semidefinite_root
+
+Blocks = tuple[tuple[int, ...], ...]
+
+
+@cache
+def cov_entries(blocks: Blocks) -> tuple[IntArray, IntArray]:
+    """Return the row and the column of each free entry in D's lower triangle."""
+    pairs = [(i, j) for block in blocks for i in block for j in block if j <= i]
+    rows, columns = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+    return rows, columns
+
+
+def free_entries(blocks: Blocks) -> FloatArray:
+    """Return a (q, q) matrix with one where D has a parameter, and zero elsewhere."""
+    q, (rows, columns) = sum(map(len, blocks)), cov_entries(blocks)
+    is_free = np.zeros((q, q))
+    is_free[rows, columns] = is_free[columns, rows] = 1.0
+    return is_free
+
+
+def block_root(matrix: FloatArray, blocks: Blocks, least: float = 0.0) -> FloatArray:
+    """Apply `semidefinite_root` to each block, leaving zeros between them."""
+    root = np.zeros_like(matrix)
+    for block in blocks:
+        square = np.ix_(block, block)
+        root[square] = semidefinite_root(matrix[square], least)
+    return root

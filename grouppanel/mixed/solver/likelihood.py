@@ -1,0 +1,132 @@
+"""The deviance (-2 log-likelihood) of the scaled panel, with beta at its GLS value."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from grouppanel._typing import BoolArray, FloatArray
+from grouppanel.mixed.kernels._passes import solve_units
+from grouppanel.mixed.record import Fit
+from grouppanel.mixed.solver.blocks import cov_entries
+from grouppanel.mixed.solver.panel import ScaledPanel
+from grouppanel.panel.statistics import stacked_product
+
+
+@dataclass(frozen=True)
+class Components:
+    """The variance components, D and s."""
+
+    factor: FloatArray  # (q, q) F, C-contiguous
+    variances: FloatArray  # (N,) or, for one common variance, (1,)
+
+    def variances_of(self, batch: slice) -> FloatArray:
+        """Return the error variance of each unit in a batch."""
+        if len(self.variances) == 1:
+            return np.full(batch.stop - batch.start, self.variances[0])
+        return self.variances[batch]
+
+    def solve(
+        self, panel: ScaledPanel, batch: slice
+    ) -> tuple[FloatArray, FloatArray, float]:
+        """Return M^-1 and M^-1 C for a batch of units, and their sum of log det M."""
+        R, C, s = panel.R[..., batch], panel.C[..., batch], self.variances_of(batch)
+        inverse, solved = np.empty(R.shape), np.empty(C.shape)
+        return inverse, solved, solve_units(R, C, self.factor, s, inverse, solved)
+
+
+@dataclass(frozen=True)
+class GLS(Components):
+    """The generalised least squares fit at some variance components."""
+
+    deviance: float
+    common: FloatArray  # (p,) beta
+    root: FloatArray  # (p, p), with Phi = root root'
+
+    @classmethod
+    def of(cls, panel: ScaledPanel, fit: Fit) -> Self:
+        """Return a fit on the panel's scale, without its deviance."""
+        return cls(
+            factor=np.asarray(np.linalg.solve(panel.z_basis, fit.effects_root)),
+            variances=fit.variances / panel.y_scale**2,
+            deviance=np.nan,
+            common=np.asarray(
+                np.linalg.solve(panel.x_basis, fit.common - panel.origin)
+            ),
+            root=np.asarray(np.linalg.solve(panel.x_basis, fit.common_root)),
+        )
+
+    @property
+    def contrast(self) -> FloatArray:
+        """The weights (-beta, 1) that turn W into the residuals r."""
+        return np.append(-self.common, 1.0)
+
+    @property
+    def whitening(self) -> FloatArray:
+        """The (k, k) matrix T such that W T = [X root, r]."""
+        whitening = np.eye(len(self.common) + 1)
+        whitening[:-1, :-1], whitening[:-1, -1] = self.root, -self.common
+        return whitening
+
+
+@dataclass(frozen=True)
+class Deviance:
+    """The objective for one panel.
+
+    `has_variance` marks the units whose error variance is a parameter; the others' is
+    held where it is. With None, one variance is common to all units.
+    """
+
+    panel: ScaledPanel
+    restricted: bool
+    has_variance: BoolArray | None = None
+
+    @cached_property
+    def basis(self) -> FloatArray:
+        """The derivative of D in each of its free entries, flattened: (r, q * q)."""
+        rows, columns = cov_entries(self.panel.blocks)
+        basis = np.zeros((len(rows), self.panel.q, self.panel.q))
+        entry = np.arange(len(rows))
+        basis[entry, rows, columns] = basis[entry, columns, rows] = 1.0
+        return basis.reshape(len(rows), self.panel.q**2)
+
+    @cached_property
+    def df(self) -> int:
+        """The number of observations that the likelihood counts."""
+        return int(self.panel.counts.sum()) - (self.panel.p if self.restricted else 0)
+
+    @cached_property
+    def within_df(self) -> FloatArray:
+        """The rows outside the span of Z, for each error variance."""
+        df = self.panel.within_df.astype(np.float64)
+        return df.sum(keepdims=True) if self.has_variance is None else df
+
+    @cached_property
+    def E(self) -> FloatArray:
+        """E for each error variance."""
+        panel = self.panel
+        return panel.E[..., None] if self.has_variance is None else panel.each_E
+
+    def at(self, factor: FloatArray, variances: FloatArray) -> GLS:
+        """Evaluate the model. The deviance is infinite where rounding defeats GLS."""
+        panel, p, components = self.panel, self.panel.p, Components(factor, variances)
+        gram = self.E @ (1.0 / variances)
+        deviance = self.df * np.log(2 * np.pi) + self.within_df @ np.log(variances)
+
+        def of_batch(batch: slice) -> tuple[FloatArray, float]:
+            _, solved, logdet = components.solve(panel, batch)
+            return stacked_product(panel.C[..., batch], solved), logdet
+
+        for between, logdet in panel.map(of_batch):
+            gram += between
+            deviance += logdet
+        try:
+            lower = np.linalg.cholesky(gram)
+        except np.linalg.LinAlgError:
+            return GLS(factor, variances, np.inf, np.zeros(p), np.eye(p))
+        root = np.linalg.inv(lower[:p, :p]).T
+        deviance += lower[p, p] ** 2
+        if self.restricted:
+            deviance += 2 * np.log(lower.diagonal()[:p]).sum()
+        return GLS(factor, variances, float(deviance), root @ lower[p, :p], root)

@@ -1,0 +1,161 @@
+"""Kenward-Roger and Satterthwaite corrections, in time linear in the units.
+
+Both ask how much Phi would move if the variance parameters were estimated again. With
+Y the covariance of those estimates and the notation of ``derivatives.py``, the answer
+is in the sum of ``Y_ab P_a (x) P_b``. It is kept as a short stack of p x p perturbations
+J of Phi, with ``sum J (x) J`` the same, whatever the number of parameters.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from grouppanel._typing import FloatArray
+from grouppanel.mixed.solver.arrow import Arrow
+from grouppanel.mixed.solver.derivatives import differentiate, unpack
+from grouppanel.mixed.solver.likelihood import GLS, Deviance
+from grouppanel.mixed.solver.newton import Chart, positive_tail
+from grouppanel.mixed.solver.panel import each_product
+from grouppanel.numerics.spectral import Spectrum
+from grouppanel.panel.statistics import stacked_product
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Y, twice the inverse of the deviance's curvature, and how it perturbs Phi.
+
+    Error variances are measured relative to their estimates.
+    """
+
+    head: FloatArray  # (h, h)
+    cross: FloatArray  # (n, h)
+    tail: FloatArray  # (n,) the diagonal of the tail's block
+    perturbations: FloatArray  # (j, p, p), on the columns of X for which Phi = I
+    identified: bool
+
+
+def _invert(
+    curvature: Arrow, head_P: FloatArray, tail_P: FloatArray, p: int
+) -> Uncertainty:
+    reduced, coupling = curvature.eliminate_tail()
+    root = np.sqrt(2.0) * Spectrum.of(reduced).inverse_root()
+    carried = coupling @ root
+    of_head = root.T @ head_P - carried.T @ tail_P
+    of_tail = np.sqrt(2.0) * curvature.tail_root(tail_P)
+    return Uncertainty(
+        head=root @ root.T,
+        cross=-carried @ root.T,
+        tail=2 * curvature.tail_inverse_diagonal() + (carried**2).sum(axis=1),
+        perturbations=unpack(np.vstack([of_head, of_tail]), p),
+        identified=root.shape[1] == len(root),
+    )
+
+
+def expected_uncertainty(deviance: Deviance, gls: GLS) -> Uncertainty:
+    """Invert the expected information, as Kenward and Roger (1997) do."""
+    slopes = differentiate(deviance, gls, "expected")
+    return _invert(slopes.curvature, slopes.head_P, slopes.tail_P, deviance.panel.p)
+
+
+def observed_perturbations(deviance: Deviance, gls: GLS) -> FloatArray:
+    """Return the perturbations under the observed information, as lmerTest takes it.
+
+    In the chart, a direction in which D is singular is held fixed.
+    """
+    slopes = differentiate(deviance, gls, "observed")
+    chart = Chart(deviance, gls.factor, slopes.precision)
+    jacobian = chart.jacobian()
+    hessian = positive_tail(chart.hessian(slopes, jacobian))
+    head_P = jacobian.T @ slopes.head_P
+    return _invert(hessian, head_P, slopes.tail_P, deviance.panel.p).perturbations
+
+
+def adjusted(deviance: Deviance, gls: GLS, uncertainty: Uncertainty) -> FloatArray:
+    """Return Kenward and Roger's Phi_A, on the columns of X for which Phi = I.
+
+    It is ``I + 2 sum Y_ab (Q_ab - P_a P_b)``: equation (88) of Nocera (2017).
+    """
+    panel, has_variance, basis = deviance.panel, deviance.has_variance, deviance.basis
+    q, p, r = panel.q, panel.p, len(basis)
+    # Y between each unit's variance and D's entries, and for that variance alone.
+    if has_variance is None:
+        with_cov = np.broadcast_to(uncertainty.head[:r, r:], (r, panel.n_units))
+        alone = np.broadcast_to(uncertainty.head[r, r], panel.n_units)
+        outside = panel.E * alone[0] / gls.variances[0]
+    else:
+        with_cov, alone = np.zeros((r, panel.n_units)), np.zeros(panel.n_units)
+        with_cov[:, has_variance] = uncertainty.cross.T
+        alone[has_variance] = uncertainty.tail
+        outside = panel.each_E @ (alone / gls.variances)
+    # This takes a flattened matrix A to the sum of Y_ab D_a A D_b.
+    by_entry = (basis.T @ uncertainty.head[:r, :r] @ basis).reshape(q, q, q, q)
+    both_sides = by_entry.transpose(0, 3, 1, 2).reshape(q * q, q * q)
+
+    def of_batch(batch: slice) -> FloatArray:
+        inverse, solved, _ = gls.solve(panel, batch)
+        R, S, variances = panel.R[..., batch], solved[:, :p], gls.variances_of(batch)
+        R_T, n = R.transpose(1, 0, 2), len(variances)
+        R_inverse = each_product(R_T, inverse)
+        on_cov = both_sides @ each_product(R_inverse, R).reshape(q * q, n)
+        on_both = basis.T @ with_cov[:, batch] * variances
+        # Only the symmetric part of `middle` counts, so one cross term is doubled.
+        middle = each_product(on_cov.reshape(R.shape), R_T)
+        middle += 2 * each_product(on_both.reshape(R.shape), R_inverse)
+        middle = each_product(R, middle) + inverse * (alone[batch] * variances**2)
+        return stacked_product(S, each_product(middle, S))
+
+    total = sum(panel.map(of_batch), outside[:p, :p])
+    Q = gls.root.T @ (total + total.T) @ gls.root / 2
+    J = uncertainty.perturbations
+    return np.eye(p) + 2 * (Q - np.tensordot(J, J, axes=([0, 2], [0, 1])))
+
+
+def single_df(perturbations: FloatArray, contrasts: FloatArray) -> FloatArray:
+    """Return the degrees of freedom of each row of `contrasts`, tested alone.
+
+    For one restriction, Kenward and Roger's formula is Satterthwaite's.
+    """
+    moves = np.einsum("jlp,lp->jl", contrasts @ perturbations, contrasts)
+    variances = (contrasts**2).sum(axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return 2 * variances**2 / (moves**2).sum(axis=0)
+
+
+def satterthwaite_df(perturbations: FloatArray, contrasts: FloatArray) -> float:
+    """Return the denominator degrees of freedom of Fai and Cornelius (1996)."""
+    directions = np.linalg.svd(contrasts, full_matrices=False)[2]
+    separate = single_df(perturbations, directions)
+    if np.ptp(separate) < 1e-8:
+        return float(separate[0])
+    if separate.min() <= 2:
+        return 2.0
+    mean = np.sum(1 / (1 - 2 / separate))
+    return float(2 * mean / (mean - len(separate)))
+
+
+def kenward_roger_df(
+    perturbations: FloatArray, contrasts: FloatArray
+) -> tuple[float, float] | None:
+    """Return the F statistic's multiplier and denominator degrees of freedom.
+
+    Return None where the sample is too small for the moments to match any F.
+    """
+    size = len(contrasts)
+    if size == 1:
+        return 1.0, float(single_df(perturbations, contrasts)[0])
+    directions = np.linalg.qr(contrasts.T)[0]
+    tested = directions.T @ perturbations @ directions
+    A1, A2 = np.sum(np.trace(tested, axis1=1, axis2=2) ** 2), np.sum(tested**2)
+    if size * A2 * (1 - 1e-12) < A1:  # Phi can only be rescaled, so F is exact
+        return 1.0, float(2 * size / A2)
+
+    B = (A1 + 6 * A2) / (2 * size)
+    g = ((size + 1) * A1 - (size + 4) * A2) / ((size + 2) * A2)
+    c1, c2, c3 = np.array([g, size - g, size + 2 - g]) / (3 * size + 2 * (1 - g))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = ((1 - A2 / size) / (1 - c2 * B)) ** 2 * (1 + c1 * B) / (1 - c3 * B)
+        df = 4 + (size + 2) / (ratio - 1)
+        multiplier = df * (1 - A2 / size) / (df - 2)
+    if not (df > 0 and 0 < multiplier < np.inf):
+        return None
+    return float(multiplier), float(df)
