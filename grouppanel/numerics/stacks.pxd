@@ -4,24 +4,23 @@
 from cython cimport view
 from libc.string cimport memcpy
 
-from grouppanel.numerics.vectors cimport (
-    add_product,
-    add_scaled,
-    fill,
-    set_product,
-    wide_void,
-)
+from grouppanel.numerics cimport vectors
+from grouppanel.numerics.vectors cimport fill, wide_void
 
 
 cdef extern from *:
     """
     #if defined(__GNUC__)
     #define GROUPPANEL_PREFETCH(address) __builtin_prefetch(address)
+    #define GROUPPANEL_INLINED __attribute__((always_inline))
     #else
     #define GROUPPANEL_PREFETCH(address)
+    #define GROUPPANEL_INLINED
     #endif
     """
     void prefetch "GROUPPANEL_PREFETCH"(const double* address) nogil
+    # For an inner loop, which uses AVX2 only if it is inlined in a `wide_void` caller.
+    ctypedef void inlined_void "GROUPPANEL_INLINED void"
 
 cdef enum:
     LANES = 16
@@ -112,7 +111,7 @@ cdef inline void repeat(Stack out, const double* matrix) noexcept nogil:
             fill(at(out, i, j), matrix[i * out.cols + j], LANES)
 
 
-cdef inline void row_by_column(
+cdef inline inlined_void row_by_column(
     double* out, Stack a, Py_ssize_t i, Stack b, Py_ssize_t j
 ) noexcept nogil:
     """Set out = (a b)[i, j]."""
@@ -122,9 +121,9 @@ cdef inline void row_by_column(
         fill(out, 0.0, LANES)
         return
     # Starting from zeros would cost a slow block fill.
-    set_product(total, at(a, i, 0), at(b, 0, j), LANES)
+    vectors.set_product(total, at(a, i, 0), at(b, 0, j), LANES)
     for k in range(1, a.cols):
-        add_product(total, 1.0, at(a, i, k), at(b, k, j), LANES)
+        vectors.add_product(total, 1.0, at(a, i, k), at(b, k, j), LANES)
     copy(out, total)
 
 
@@ -157,4 +156,4 @@ cdef inline void trace(double* out, Stack a) noexcept nogil:
     cdef Py_ssize_t j
     fill(out, 0.0, LANES)
     for j in range(a.rows):
-        add_scaled(out, 1.0, at(a, j, j), LANES)
+        vectors.add_scaled(out, 1.0, at(a, j, j), LANES)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import grouppanel as gp
-from grouppanel.mixed import arrow, reduced
+from grouppanel.mixed.solver import arrow, panel
 from tests.mixed.panels import make_panel
 from tests.mixed.twins import Dense
 
@@ -32,10 +32,11 @@ CASES = {
 
 def dense_twin(res):
     design = res.model._design
-    own = res.scale_bse.notna().to_numpy() if isinstance(res.scale, pd.Series) else None
+    is_by_unit = isinstance(res.scale, pd.Series)
+    has_variance = res.scale_bse.notna().to_numpy() if is_by_unit else None
     variances = np.broadcast_to(res.scale, res.n_units)
     parts = design.y, design.X, design.Z, design.unit, design.blocks
-    return Dense(*parts, res.cov_re.to_numpy(), variances, own)
+    return Dense(*parts, res.cov_re.to_numpy(), variances, has_variance)
 
 
 @cache
@@ -82,9 +83,8 @@ def test_kenward_roger(name):
 
 def test_kenward_roger_by_woodbury_in_batches(monkeypatch):
     monkeypatch.setattr(arrow, "_ALWAYS_DENSE", 0)
-    monkeypatch.setattr(arrow, "_LONGEST_RUN", 7)
-    monkeypatch.setattr(reduced, "_FEWEST_PER_BATCH", 16)
-    monkeypatch.setattr(reduced, "_NUMBERS_PER_BATCH", 1)
+    monkeypatch.setattr(arrow, "IN_MEMORY", 42)
+    monkeypatch.setattr(panel, "IN_CACHE", 1)
     formula, _, shape = CASES["unit, short"]
     model = gp.MixedCoefREML.from_formula(formula, make_panel(**shape), variance="unit")
     res = model.fit()
@@ -129,10 +129,10 @@ def test_draws_follow_equation_48():
     res, dense = fit("unit")
     draws = res.sample_unit_params(20_000, seed=1)
     assert draws.equals(res.sample_unit_params(20_000, seed=1))
-    Z, own = dense.Z[dense.unit == 3], draws.xs(3, level="id")
+    Z, draws = dense.Z[dense.unit == 3], draws.xs(3, level="id")
     cov = np.linalg.inv(Z.T @ Z / dense.variances[3] + np.linalg.inv(dense.cov))
-    assert_allclose(own.cov(), cov, rtol=0.05)
-    assert (abs(own.mean() - res.unit_params.loc[3]) < 4 * own.sem()).all()
+    assert_allclose(draws.cov(), cov, rtol=0.05)
+    assert (abs(draws.mean() - res.unit_params.loc[3]) < 4 * draws.sem()).all()
 
 
 def test_variance_components_standard_errors():
@@ -185,9 +185,45 @@ def test_cluster_robust_covariance(name):
     res, dense = build(name).fit(cov_type="cluster"), fit(name)[1]
     scores = dense.X * (dense.projector @ dense.y)[:, None]
     scores = pd.DataFrame(scores).groupby(dense.unit).sum().to_numpy() @ dense.Phi
-    n = res.n_units
-    assert_allclose(res.cov_params(), scores.T @ scores * n / (n - 1), rtol=1e-8)
+    n, (rows, k) = res.n_units, dense.X.shape
+    released = scores.T @ scores * n / (n - 1)
+    assert_allclose(res.cov_params(), released * (rows - 1) / (rows - k), rtol=1e-8)
     assert (res.df_denom == n - 1).all() and "clustered" in str(res.summary())
+
+    old = build(name).fit(cov_type="cluster", convention="0.1")
+    assert_allclose(old.cov_params(), released, rtol=1e-8)
+    assert (res.ddf, old.ddf) == ("cluster", "swamy")
+    for each, multiplier, df in (res, 1, n - 1), (old, (n - 2) / (n - 1), n - 2):
+        test, wald = each.f_test("x1, x2"), each.wald_test("x1, x2").statistic
+        assert_allclose([test.fvalue, test.df_denom], [multiplier * wald / 2, df])
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "cluster"])
+@pytest.mark.parametrize("terms", ["x1 + x2", "x1 * x2 + f", "x1 + x2 + TimeEffects"])
+def test_no_random_part_has_the_errors_of_statsmodels(terms, cov_type):
+    data = make_panel()
+    model = gp.MixedCoefREML.from_formula(f"y ~ {terms} + (0 | id)", data, time="t")
+    res = model.fit(cov_type=cov_type)
+    groups = {"groups": data["id"]} if cov_type == "cluster" else None
+    ols = smf.ols(f"y ~ {terms}".replace("TimeEffects", "C(t)"), data).fit(
+        cov_type=cov_type, cov_kwds=groups, use_t=True
+    )
+    # TimeEffects gives the intercept another meaning than C(t) does.
+    names = res.params.index[1:] if "TimeEffects" in terms else res.params.index
+    assert_allclose(res.bse[names], ols.bse[names], rtol=1e-8)
+    assert_allclose(res.pvalues[names], ols.pvalues[names], rtol=1e-7)
+    ours, theirs = res.f_test("x1 = 0, x2 = 0"), ols.f_test("x1 = 0, x2 = 0")
+    assert_allclose([ours.fvalue, ours.pvalue], [theirs.fvalue, theirs.pvalue])
+
+
+def test_absorbed_unit_effects_do_not_count_in_the_cluster_factor():
+    data = make_panel()
+    formula = "y ~ x1 + x2 + EntityEffects + (0 | id)"
+    res = gp.MixedCoefREML.from_formula(formula, data).fit(cov_type="cluster")
+    ols = smf.ols("y ~ 0 + x1 + x2", data - data.groupby("id").transform("mean")).fit(
+        cov_type="cluster", cov_kwds={"groups": data["id"]}, use_t=True
+    )
+    assert_allclose([res.bse, res.pvalues], [ols.bse, ols.pvalues], rtol=1e-7)
 
 
 @pytest.mark.parametrize("terms", ["x1 + x2", "x1 * x2", "x1 + x2 + EntityEffects"])

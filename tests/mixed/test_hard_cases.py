@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import grouppanel as gp
-from grouppanel.mixed import maximise, reduced, scaled
+from grouppanel.mixed.solver import maximise, panel
+from grouppanel.panel import statistics
 from tests.mixed.panels import make_panel
 from tests.replications.nocera_random_designs import shortfall
 
@@ -175,12 +176,22 @@ def test_the_sampled_start_leads_to_the_same_fit(monkeypatch):
 def test_threads_and_batches_do_not_change_the_fit(variance, monkeypatch):
     data = make_panel(n_units=210, shortest=1)
     whole = fit(data, variance=variance).summary_frame()
-    monkeypatch.setattr(reduced, "_FEWEST_PER_BATCH", 24)
-    monkeypatch.setattr(reduced, "_NUMBERS_PER_BATCH", 1)
-    monkeypatch.setattr(scaled, "_PRODUCTS_AT_ONCE", 4000)
+    monkeypatch.setattr(panel, "IN_CACHE", 1)
+    monkeypatch.setattr(statistics, "IN_MEMORY", 2000)
     one, two = (fit(data, variance=variance, n_jobs=n).summary_frame() for n in (1, 2))
     assert one.equals(two)
     assert_allclose(one, whole, rtol=1e-7)
+
+
+def test_em_near_a_singular_covariance_does_not_depend_on_rounding():
+    data = gp.datasets.load("grunfeld")
+    formula = "invest ~ value + capital + (1 + value + capital | firm)"
+    with pytest.warns(gp.ConvergenceWarning):
+        first, second = (
+            fit(data.assign(firm=firm), formula, "em", max_iter=50_000)
+            for firm in (data["firm"], -pd.factorize(data["firm"])[0])
+        )
+    assert_allclose(first.cov_re, second.cov_re, rtol=1e-9)
 
 
 def test_further_starts_find_the_higher_peak(monkeypatch):

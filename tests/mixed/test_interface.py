@@ -33,7 +33,7 @@ def test_arrays_give_the_formulas_fit():
         ("ml", "normal"),
         ("em", "kenward-roger"),
         ("swamy", "normal"),
-        ("mg", "normal"),
+        ("mg", "cluster"),
     ],
 )
 def test_every_method_has_the_whole_interface(method, ddf, tmp_path):
@@ -123,6 +123,12 @@ def test_running_out_of_iterations_warns():
         ({"method": "mg", "cov_type": "nonrobust"}, "always clustered"),
         ({"method": "swamy", "max_iter": 5}, "does not iterate"),
         ({"swamy_cov": "consistent"}, "only with method='swamy'"),
+        ({"ddf": "cluster"}, "does not apply with .* cov_type='nonrobust'"),
+        ({"cov_type": "bootstrap", "ddf": "swamy"}, "Use one of 'normal'"),
+        ({"seed": 0}, "seed= does not apply without"),
+        ({"progress": True}, "progress= does not apply without"),
+        ({"cov_type": "cluster", "n_boot": 9}, "n_boot= does not apply without"),
+        ({"convention": "0.2"}, "not one of"),
         ({"tol": 0}, "tol=0"),
         ({"n_jobs": 0}, "n_jobs=0"),
         ({"variance": "unit"}, "Pass it to from_formula"),

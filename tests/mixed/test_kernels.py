@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from grouppanel.mixed._rotate import rotate_units
 from numpy.testing import assert_allclose
 
 import grouppanel as gp
-from grouppanel.mixed._em import EMIterations
-from grouppanel.mixed._passes import score_units, solve_units
+from grouppanel.mixed.kernels._em import iterate
+from grouppanel.mixed.kernels._passes import score_units, solve_units
+from grouppanel.panel.statistics import unit_statistics
 from tests.mixed import twins
 from tests.mixed.panels import make_panel
 
@@ -42,55 +42,38 @@ def test_score_units(q, k, n):
         assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
 
 
-def rotate(Z, X, y, starts, demean=False):
-    q, k, n = Z.shape[1], X.shape[1] + 1, len(starts) - 1
-    out = (
-        np.zeros((q, q, n)),
-        np.empty((q, k, n)),
-        np.zeros((k, k)),
-        np.empty((k, k, n)),
-    )
-    shift, scale = np.zeros(q + k), np.ones(q + k)
-    rotate_units(Z.T.copy(), X.T.copy(), y, starts, shift, scale, demean, 0, n, *out)
-    return out
-
-
-@pytest.mark.parametrize("demean", [False, True])
-@pytest.mark.parametrize(("q", "p"), [(0, 2), (3, 0), (3, 4), (6, 3)])
-def test_rotate_units(q, p, demean):
-    rng = np.random.default_rng(0)
-    starts = np.cumsum([0, 1, 2, 3, 9, 12, 8])
-    Z, W = rng.normal(size=(starts[-1], q)), rng.normal(size=(starts[-1], p + 1))
-    Z[-8:, 1:2] = 3 * Z[-8:, :1]  # the last unit's Z lacks full rank
-    R, C, E, unit_E = rotate(Z, W[:, :p], W[:, p].copy(), starts, demean)
-    for i, pair in enumerate(
-        zip(np.split(Z, starts[1:-1]), np.split(W, starts[1:-1]), strict=True)
-    ):
-        z, w = (a - demean * a.mean(axis=0) for a in pair)
-        rank, within = twins.rotate_unit(z, w)
-        assert np.count_nonzero(R[..., i].diagonal()) == rank
-        assert_allclose(R[..., i].T @ R[..., i], z.T @ z, atol=1e-12)
-        assert_allclose(R[..., i].T @ C[..., i], z.T @ w, atol=1e-12)
-        assert_allclose(unit_E[..., i], within, atol=1e-12)
-    assert_allclose(E, unit_E.sum(axis=2))
-
-
-def test_em_iterations_are_the_papers():
+@pytest.mark.parametrize("is_free", [np.ones((2, 2)), np.eye(2)])
+def test_em_iterations_are_the_papers(is_free):
     data = make_panel(n_units=19).assign(one=1.0)
     X, Z = data[["one", "x1", "f", "x3"]].to_numpy(), data[["one", "x1"]].to_numpy()
     y, counts = data["y"].to_numpy(), data.groupby("id").size().to_numpy()
     starts = np.cumsum([0, *counts])
-    R, C, _, E = rotate(Z, X, y, starts)
-    state = np.zeros(4), np.array([[1.0, 0.3], [0.3, 2.0]]), np.linspace(0.5, 2, 19)
-    expected = [array.copy() for array in state]
-    run = EMIterations(R, C, E, counts - 2.0, counts - 3.0, np.ones((2, 2)), *state)
-    assert not run.advance(4, 1e-8) and run.iterations == 4
+    ys, Xs, Zs = (np.split(a, starts[1:-1]) for a in (y, X, Z))
+    beta, variances = np.zeros(4), np.linspace(0.5, 2, 19)
+    cov = np.array([[1.0, 0.3], [0.3, 2.0]]) * is_free
+    contrast, factor = np.append(-beta, 1.0), np.linalg.cholesky(cov)
+    found, panel = variances.copy(), unit_statistics(Z, X, y, starts, keep="unit_E")
+    outcome = iterate(
+        panel.R,
+        panel.C,
+        panel.unit_E,
+        np.stack([x.T @ x for x in Xs], axis=2),
+        within_df=counts - 2.0,
+        divisors=counts - 3.0,
+        is_free=is_free,
+        contrast=contrast,
+        factor=factor,
+        variances=found,
+        tolerance=1e-8,
+        max_iter=4,
+    )
+    assert outcome == (False, 4)
     for _ in range(4):
-        expected = twins.em_step(
-            *(np.split(a, starts[1:-1]) for a in (y, X, Z)), *expected
-        )
-    for ours, theirs in zip(state, expected, strict=True):
-        assert_allclose(ours, theirs, rtol=1e-10)
+        beta, cov, variances = twins.em_step(ys, Xs, Zs, beta, cov, variances)
+        cov *= is_free
+    assert_allclose(-contrast[:-1], beta, rtol=1e-10)
+    assert_allclose(factor @ factor.T, cov, rtol=1e-10)
+    assert_allclose(found, variances, rtol=1e-10)
 
 
 def test_em_starts_from_swamy():
@@ -119,17 +102,10 @@ def test_em_starts_from_swamy():
 def test_kernels_refuse_mismatched_buffers():
     R, C, factor, variances = random_inputs(2, 3, 5)
     inverse, solved = np.empty(R.shape), np.empty(C.shape)
-    with pytest.raises(ValueError, match="variances"):
-        solve_units(R, C, factor, variances[:4], inverse, solved)
-    with pytest.raises(ValueError, match="squares"):
-        traces = np.empty((2, 5))
-        score_units(
-            R, C, factor, variances, np.ones(3), inverse, traces, solved, solved
-        )
-    with pytest.raises(ValueError, match="shapes"):
-        EMIterations(
-            R, C, C, variances, variances, factor, np.ones(2), factor, variances
-        )
-    for starts in ([0, 9], [0, 3, 2, 4], [-1, 4]):
-        with pytest.raises(ValueError, match="buffers"):
-            rotate(np.ones((4, 1)), np.ones((4, 1)), np.ones(4), np.array(starts))
+    traces, s = np.empty((2, 1, 5)), variances
+    with pytest.raises(ValueError, match=r"shapes are .*\(4,\)"):
+        solve_units(R, C, factor, s[:4], inverse, solved)
+    with pytest.raises(ValueError, match=r"shapes are .* not .*\(6, 2, 5\)"):
+        score_units(R, C, factor, s, np.ones(3), inverse, traces, solved, solved)
+    with pytest.raises(ValueError, match=r"shapes are .* not .*\(3, 3, 5\)"):
+        iterate(R, C, C, R, s, s, factor, np.ones(3), factor, s, 1e-8, 1)

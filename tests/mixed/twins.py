@@ -7,13 +7,6 @@ import numpy as np
 from scipy.linalg import block_diag
 
 
-def rotate_unit(Z, W):
-    """The rank of a unit's Z, and the cross-products of what it leaves of W."""
-    coefficients, _, rank, _ = np.linalg.lstsq(Z, W, rcond=1e-10)
-    residuals = W - Z @ coefficients
-    return rank, residuals.T @ residuals
-
-
 def solve_units(R, C, factor, variances):
     """The twin of the kernel of that name, for units whose R has full rank."""
     R, C = np.moveaxis(R, 2, 0), np.moveaxis(C, 2, 0)
@@ -33,7 +26,7 @@ def score_units(R, C, factor, variances, weights):
     squares = np.concatenate([R.mT @ middle @ R for middle in middles], axis=1)
     traces = np.trace([inverse, mixture @ inverse], axis1=2, axis2=3)
     squares, S, projected = (np.moveaxis(a, 0, 2) for a in (squares, S, R.mT @ S))
-    return squares, traces, S, projected
+    return squares, traces[:, None], S, projected
 
 
 def em_step(ys, Xs, Zs, beta, cov, variances):
@@ -60,7 +53,7 @@ def em_step(ys, Xs, Zs, beta, cov, variances):
 
 @dataclass
 class Dense:
-    """A mixed model at given variances. `own` is None for a common error variance."""
+    """A mixed model at given variances. `has_variance` is None for a common one."""
 
     y: np.ndarray
     X: np.ndarray
@@ -69,7 +62,7 @@ class Dense:
     blocks: tuple
     cov: np.ndarray
     variances: np.ndarray  # by unit
-    own: np.ndarray | None = None
+    has_variance: np.ndarray | None = None
 
     def spread(self, cov):
         return self.Z @ cov @ self.Z.T * (self.unit[:, None] == self.unit)
@@ -108,9 +101,10 @@ class Dense:
         entries = [(i, j) for b in self.blocks for i in b for j in b if j <= i]
         units = [np.outer(eye[i], eye[j]) for i, j in entries]
         slopes = [self.spread(np.maximum(unit, unit.T)) for unit in units]
-        if self.own is None:
+        if self.has_variance is None:
             return np.array([*slopes, np.eye(len(self.y))])
-        errors = [np.diag(1.0 * (self.unit == i)) for i in np.flatnonzero(self.own)]
+        units = np.flatnonzero(self.has_variance)
+        errors = [np.diag(1.0 * (self.unit == i)) for i in units]
         return np.array(slopes + errors)
 
     def information(self, restricted=True):

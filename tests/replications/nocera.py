@@ -138,7 +138,7 @@ def replicate(n_periods, seed, methods=METHODS):
             "ratio": bse / infeasible,
             "variance": np.diag(res.cov_re) - SDS**2,
             "rejects": np.abs(errors / bse) > stats.t.isf(0.025, res.df_denom),
-            "fell_back": res._estimates.fell_back,
+            "fell_back": res._fit.fell_back,
             "converged": res.converged,
         }
     return found

@@ -8,6 +8,7 @@ an arrow plus a term of low rank::
     [ border   diag    ]  +  sign   [ U_tail ] [ U_tail ]
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -35,10 +36,14 @@ class Arrow:
     def _dense(self) -> bool:
         return len(self.diagonal) <= max(self.U_tail.shape[1], _ALWAYS_DENSE)
 
+    def _runs(self) -> Iterator[slice]:
+        """Yield runs of units, so that a wide U is interrupted and copied in pieces."""
+        return batches(len(self.diagonal), self.U_tail.shape[1], IN_MEMORY)
+
     def _weighted(self, left: FloatArray, right: FloatArray) -> FloatArray:
         """Return left' diag^-1 right."""
         total = np.zeros((left.shape[1], right.shape[1]))
-        for run in batches(*self.U_tail.shape, IN_MEMORY):
+        for run in self._runs():
             total += (left[run].T / self.diagonal[run]) @ right[run]
         return total
 
@@ -79,7 +84,7 @@ class Arrow:
         if self._dense:
             return np.diag(self._core_inverse)
         shared = np.empty(len(self.diagonal))
-        for run in batches(*self.U_tail.shape, IN_MEMORY):
+        for run in self._runs():
             U = self.U_tail[run]
             shared[run] = np.einsum("nm,nm->n", U @ self._core_inverse, U)
         return (1.0 - self.sign * shared / self.diagonal) / self.diagonal

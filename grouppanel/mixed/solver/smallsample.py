@@ -2,8 +2,8 @@
 
 Both ask how much Phi would move if the variance parameters were estimated again. With
 Y the covariance of those estimates and the notation of ``derivatives.py``, the answer
-is in the sum of ``Y_ab P_a (x) P_b``. It is kept as a short stack of p x p perturbations
-J of Phi, with ``sum J (x) J`` the same, whatever the number of parameters.
+is in the sum of ``Y_ab P_a (x) P_b``. It is kept as a short stack of p x p
+perturbations J of Phi, with ``sum J (x) J`` the same, however many the parameters.
 """
 
 from dataclasses import dataclass
