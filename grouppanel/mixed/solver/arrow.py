@@ -14,13 +14,11 @@ from functools import cached_property
 
 import numpy as np
 
-from grouppanel._parallel import check_interrupt
 from grouppanel._typing import FloatArray
+from grouppanel.numerics.batches import IN_MEMORY, batches
+from grouppanel.numerics.spectral import semidefinite_root
 
 _ALWAYS_DENSE = 64  # units
-_LONGEST_RUN = 4096  # units
-_PRODUCTS_AT_ONCE = 1 << 31
-_FLAT = 1e-11  # an eigenvalue of a matrix with unit diagonal
 
 
 @dataclass(frozen=True)
@@ -40,12 +38,7 @@ class Arrow:
 
     def _runs(self) -> Iterator[slice]:
         """Yield runs of units, so that a wide U is interrupted and copied in pieces."""
-        size = min(
-            _LONGEST_RUN, 1 + _PRODUCTS_AT_ONCE // (1 + self.U_tail.shape[1] ** 2)
-        )
-        for first in range(0, len(self.diagonal), size):
-            check_interrupt()
-            yield slice(first, first + size)
+        return batches(len(self.diagonal), self.U_tail.shape[1], IN_MEMORY)
 
     def _weighted(self, left: FloatArray, right: FloatArray) -> FloatArray:
         """Return left' diag^-1 right."""
@@ -114,29 +107,3 @@ class Arrow:
         cross = self.border + self.U_tail @ (self.sign * self.U_head.T)
         coupling = self.solve_tail(cross)
         return head - cross.T @ coupling, coupling
-
-
-def semidefinite_root(matrix: FloatArray, least: float = 0.0) -> FloatArray:
-    """Return F with F F' = `matrix`, its eigenvalues raised to at least `least`."""
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.sqrt(np.maximum(values, least))
-
-
-def block_root(
-    matrix: FloatArray, blocks: tuple[tuple[int, ...], ...], least: float = 0.0
-) -> FloatArray:
-    """Apply `semidefinite_root` to each block, leaving zeros between them."""
-    root = np.zeros_like(matrix)
-    for block in blocks:
-        square = np.ix_(block, block)
-        root[square] = semidefinite_root(matrix[square], least)
-    return root
-
-
-def inverse_root(matrix: FloatArray) -> FloatArray:
-    """Return F such that F F' inverts `matrix`, less a column per flat direction."""
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    scale[scale == 0] = 1.0
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    curved = values > _FLAT
-    return vectors[:, curved] / np.sqrt(values[curved]) / scale[:, None]
