@@ -157,12 +157,18 @@ def caterpillar(
 
 
 def selection(curves: pd.DataFrame, chosen: int, ax: Any) -> "Figure":
-    """Draw the criteria against the number of groups, and mark the one chosen."""
+    """Draw the criteria against the number of groups, and mark the one chosen.
+
+    An index named, say, "n_classes" counts those instead, and a name for the columns
+    stands in for theirs.
+    """
     figure, (panel,) = new_axes(ax)
     for name, curve in _finite(curves).sort_index().items():
         panel.plot(curve.index, curve, "o-", ms=4, label=literal(name))
     panel.axvline(chosen, color="0.4", linestyle="--", linewidth=1, label="chosen")
-    panel.set(xlabel="Number of groups", ylabel=literal(", ".join(curves.columns)))
+    counted = str(curves.index.name or "groups").removeprefix("n_")
+    criteria = curves.columns.name or ", ".join(curves.columns)
+    panel.set(xlabel=f"Number of {counted}", ylabel=literal(criteria))
     whole_ticks(panel.xaxis)
     tried = curves.index
     if tried.max() > 2 * len(tried) and tried.min() > 0:  # a search that leaps
