@@ -57,8 +57,8 @@ def _variables(design: Design) -> pd.DataFrame:
 class UserFunction:
     """A function of the parameters `names`, and perhaps of the data.
 
-    With period effects and data, `coef` also has the column "effect": that of the
-    row's own period.
+    With period effects and data, and `with_period_effect`, `coef` also has the column
+    "effect": that of the row's own period.
 
     Attributes
     ----------
@@ -67,7 +67,12 @@ class UserFunction:
     """
 
     def __init__(
-        self, fn: Callable[..., Any], design: Design, names: Sequence[str], method: str
+        self,
+        fn: Callable[..., Any],
+        design: Design,
+        names: Sequence[str],
+        method: str,
+        with_period_effect: bool = True,
     ) -> None:
         if not (_accepts(fn, 1) or _accepts(fn, 2)):
             raise PanelDataError(
@@ -77,6 +82,7 @@ class UserFunction:
             )
         self._fn, self._design, self._names = fn, design, pd.Index(names)
         self._data = None if _accepts(fn, 1) else _variables(design)
+        self._adds_effect = with_period_effect and EFFECT not in names
         self.labels = pd.Index([])
 
     def take_units(self, units: IntArray) -> Self:
@@ -110,7 +116,7 @@ class UserFunction:
         coef = np.repeat(coef, design.counts[units], axis=0)
         data = self._data.iloc[rows]
         has_paths = design.varying_periods and design.period_names[0] in names
-        if has_paths and design.period is not None and EFFECT not in names:
+        if has_paths and design.period is not None and self._adds_effect:
             place = list(names).index(design.period_names[0]) + design.period[rows]
             coef = np.column_stack([coef, coef[np.arange(len(coef)), place]])
             names = pd.Index([*names, EFFECT])
