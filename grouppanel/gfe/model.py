@@ -1,49 +1,28 @@
-"""Grouped fixed effects (Bonhomme, Lamadon and Manresa, 2017).
-
-Unit i belongs to one of G groups, and its rows have the index
-``X theta + Z alpha[group(i)]``, perhaps with a period effect for each group. The
-two-step estimator classifies the units by k-means on their moments, and then maximises
-the likelihood. The joint estimator maximises it over the partition as well.
-"""
+"""The model of grouped fixed effects."""
 
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, Self
 
-import numpy as np
-
 from grouppanel._errors import ConvergenceWarning, PanelDataError, check_choice, warn
-from grouppanel._parallel import count_workers, make_rng
-from grouppanel._records import record
 from grouppanel._typing import IntArray, Progress, Seed
 from grouppanel.base.model import GroupedModel, formula_design
-from grouppanel.families.adaptor import likelihood_columns
-from grouppanel.families.builtin import get_family
+from grouppanel.base.options import COV_TYPES, Run, check_errors
 from grouppanel.families.likelihood import Likelihood
-from grouppanel.gfe import measurements, notes
-from grouppanel.gfe.coefficients import bootstrap
-from grouppanel.gfe.estimate import solve
-from grouppanel.gfe.moments import NAMED, Measurements
-from grouppanel.gfe.options import check_options
-from grouppanel.gfe.problem import Problem
-from grouppanel.gfe.results import GFEEstimates, GFEResults
-from grouppanel.panel import frames
+from grouppanel.gfe import report
+from grouppanel.gfe.estimate import estimate
+from grouppanel.gfe.options import (
+    Assumptions,
+    Options,
+    check_assumptions,
+    check_family,
+    check_options,
+)
+from grouppanel.gfe.results import GFEResults
+from grouppanel.gfe.solver import measurements
+from grouppanel.gfe.solver.panel import Panel
 from grouppanel.panel.arrays import design_from_arrays
-from grouppanel.panel.design import Design
-from grouppanel.panel.labels import factorize
-
-
-@record("gfe.assumptions")
-class Assumptions:
-    """The family, and what the units are classified on.
-
-    `names` holds those of the common parameters and of the effects, so that a result
-    can be read without its `Likelihood`.
-    """
-
-    family: Any
-    moments: str | Measurements
-    names: tuple[tuple[str, ...], tuple[str, ...]]
+from grouppanel.panel.within import take_units
 
 
 class GFE(GroupedModel):
@@ -93,10 +72,11 @@ class GFE(GroupedModel):
         time_step: Any = None,
     ) -> None:
         if isinstance(moments, str):
-            check_choice("moments", moments, NAMED)
-        if _columns(family, exposure):
+            check_choice("moments", moments, measurements.NAMED)
+        checked = check_family(family, exposure)
+        if checked.columns:
             raise PanelDataError("A Likelihood with `columns` needs from_formula.")
-        design = design_from_arrays(
+        self._design = design_from_arrays(
             endog,
             exog,
             exog_varying,
@@ -107,7 +87,7 @@ class GFE(GroupedModel):
             missing=missing,
             time_step=time_step,
         ).grouped()
-        self._design, self._assumptions = design, _assume(design, family, moments)
+        self._assumptions = check_assumptions(self._design, checked, moments)
 
     @classmethod
     def from_formula(
@@ -158,11 +138,11 @@ class GFE(GroupedModel):
         >>> gp.GFE.from_formula(formula, wages, time="year", family="logit")
         <GFE: union ~ lag(union) + married + (1 | nr); 3,815 rows, 545 units>
         """
-        is_formula = isinstance(moments, str) and moments not in NAMED
-        plain: list[str] = []
-        matrices: dict[str, str] = {}
-        if is_formula:
-            plain, matrices = measurements.split_formula(moments, data)
+        checked = check_family(family, exposure)
+        is_formula = isinstance(moments, str) and moments not in measurements.NAMED
+        plain, terms = (
+            measurements.split_formula(moments, data) if is_formula else ([], {})
+        )
         design = formula_design(
             formula,
             data,
@@ -171,12 +151,12 @@ class GFE(GroupedModel):
             missing=missing,
             offset=offset,
             exposure=exposure,
-            columns=_columns(family, exposure),
-            matrices=matrices,
+            columns=checked.columns,
+            matrices=terms,
         ).grouped()
         if is_formula:
             moments = measurements.from_design(design, plain)
-        return cls._create(design, _assume(design, family, moments))
+        return cls._create(design, check_assumptions(design, checked, moments))
 
     def fit(
         self,
@@ -191,6 +171,7 @@ class GFE(GroupedModel):
         max_groups: int | None = None,
         n_starts: int | None = None,
         n_boot: int | None = None,
+        convention: Literal["0.1"] | None = None,
         seed: Seed = 0,
         n_jobs: int = -1,
         progress: Progress = "auto",
@@ -215,14 +196,16 @@ class GFE(GroupedModel):
         groups : str, Series or dict, optional
             Known groups: a column that is constant within units, or labels by unit.
         cov_type : {"cluster", "bootstrap", "robust", "nonrobust"}
-            Only the bootstrap, which classifies again in each resample of the units,
-            allows for the groups being estimated.
+            Errors clustered by unit, from resamples of units, robust by row, or from
+            the model. Only the bootstrap allows for the groups being estimated.
         max_groups : int, optional
             The most groups to consider: by default 500 for the rule, and 10 for BIC.
         n_starts : int, optional
             Starts of k-means or of the joint search. The default falls as N grows.
         n_boot : int, optional
             Resamples for ``cov_type="bootstrap"``; 200 by default.
+        convention : "0.1", optional
+            Give the errors and tests of that release.
         seed : int or Generator
         n_jobs : int
             The number of workers, which does not affect the result.
@@ -242,120 +225,38 @@ class GFE(GroupedModel):
         >>> float(model.fit(bias_correction="jackknife").params["x"].round(1))
         1.0
         """
-        count_workers(n_jobs)
-        check_choice("progress", progress, ("auto", True, False))
-        problem = self._problem
-        if groups is not None:
-            problem = replace(problem, known=_known(self._design, groups))
+        run = Run.checked(seed, n_jobs, progress)
+        errors = check_errors(cov_type, n_boot, convention, run, (*COV_TYPES, "robust"))
         options = check_options(
-            problem,
+            self._panel,
+            errors,
             n_groups=n_groups,
             method=method,
+            groups=groups,
             xi=xi,
             iterate=iterate,
             max_groups=max_groups,
             n_starts=n_starts,
             bias_correction=bias_correction,
-            cov_type=cov_type,
-            n_boot=n_boot,
-            seed=int(make_rng(seed).integers(2**53)),
+            seed=run.draw_seed() if errors.seed is None else errors.seed,
         )
-        resampled = cov_type == "bootstrap"
-        solution = solve(
-            problem, options, None if resampled else cov_type, n_jobs, progress
-        )
-        for message in notes.warnings(problem, options, solution):
-            warn(message)
-        draws = None
-        if resampled:
-            draws = bootstrap(problem, options, solution, n_jobs, progress)
-            for message in notes.on_resamples(problem, solution, draws):
-                warn(message)
-        results = GFEResults(self, GFEEstimates(options, solution, draws))
-        if not results.converged:
-            warn(
-                "The likelihood did not converge: try fewer groups.", ConvergenceWarning
-            )
-        return results
+        return self._fit_with(options, run)
 
     @cached_property
-    def _problem(self) -> Problem:
-        assumed = self._assumptions
-        return Problem(
-            self._design, assumed.family, assumed.moments, names=assumed.names
-        )
+    def _panel(self) -> Panel:
+        return Panel(self._design, self._family, self._assumptions.moments)
 
-    @property
-    def _names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        return self._assumptions.names
-
-    @property
-    def _extra_for_predict(self) -> tuple[str, ...]:  # type: ignore[override]
-        return tuple(key for key in self._design.extra if key != measurements.KEY)
-
-    @property
-    def exog_names(self) -> list[str]:
-        """The names of the coefficients in ``params``."""
-        common, effects = self._names
-        if (common, effects) == (self._design.x_names, self._design.varying_names):
-            return super().exog_names
-        return [*effects, *common]
+    def _estimate(self, options: Options, run: Run) -> GFEResults:
+        fit = estimate(self._panel, options, run)
+        for message in report.warnings(self._panel, fit):
+            warn(message)
+        if not fit.converged:
+            warn(report.NOT_CONVERGED, ConvergenceWarning)
+        return GFEResults(self, fit)
 
     def _resample(self, units: IntArray) -> Self:
-        problem = self._problem.take_units(units)
-        assumptions = replace(self._assumptions, moments=problem.classify_on)
-        return self._create(problem.design, assumptions)
-
-
-def _columns(family: Any, exposure: Any) -> tuple[str, ...]:
-    """Check the family, and return the further columns that it reads."""
-    if not isinstance(family, str):
-        return likelihood_columns(family)
-    if get_family(family).name != "poisson" and exposure is not None:
-        raise PanelDataError(f"exposure= is for counts: with {family!r}, use offset=.")
-    return ()
-
-
-def _assume(design: Design, family: Any, moments: Any) -> Assumptions:
-    if isinstance(family, str):
-        get_family(family).check_outcome(design.y, design.y_name)
-    if design.entity_effects and family != "gaussian":
-        raise PanelDataError(
-            "Only the Gaussian family can absorb EntityEffects. Leave them out, and "
-            "put the intercept in the bar."
-        )
-    unbalanced = design.n_rows < design.n_units * design.n_periods
-    if design.entity_effects and design.varying_periods and unbalanced:
-        raise PanelDataError(
-            "EntityEffects beside period effects in the bar need a balanced panel. "
-            "Take differences, as in 'diff(y) ~ diff(x) + (0 + C(year) | id)'."
-        )
-    if moments is None:
-        moments = "paths" if design.varying_periods else "means"
-    elif not isinstance(moments, str | Measurements):
-        moments = measurements.from_outside(moments, design)
-    if moments == "paths" and design.period is None:
-        raise PanelDataError("moments='paths' needs time= to line the periods up.")
-    names = design.x_names, design.varying_names
-    if not isinstance(family, str):
-        step = Problem(design, family, moments).step
-        names = step.common_names, step.effect_names
-    if not names[1]:
-        raise PanelDataError(
-            "No term is left to differ between groups. Put one in the bar: (1 | id), "
-            "or with EntityEffects a slope, as in (0 + x | id)."
-        )
-    return Assumptions(family, moments, names)
-
-
-def _known(design: Design, groups: Any) -> IntArray:
-    given = design.by_unit(groups, "groups")
-    if given.ndim != 1:
-        raise PanelDataError("groups= must be one label for each unit, not a frame.")
-    labels, _ = factorize(frames.normalise(given, "groups"))
-    if (labels < 0).any():
-        raise PanelDataError(
-            f"groups= has no label for {np.sum(labels < 0):,} unit(s), such as "
-            f"{design.units[labels.argmin()]}. Label every unit, or drop those."
-        )
-    return labels
+        moments = self._assumptions.moments
+        if isinstance(moments, measurements.Measurements):
+            moments = moments.take(*take_units(moments.starts, units))
+        assumptions = replace(self._assumptions, moments=moments)
+        return self._create(self._design.take_units(units), assumptions)

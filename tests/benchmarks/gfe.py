@@ -92,12 +92,20 @@ def joint() -> list[Comparison]:
     return [
         Comparison(
             "Joint GFE, democracy data, every G from 1 to 15",
-            *(name, ours, peer, 1.0, reached == 15),
+            name,
+            ours,
+            peer,
+            1.0,
+            reached == 15,
             f"{reached} of 15 at the best known objective",
         ),
         Comparison(
             "Joint GFE, democracy data, 4 groups, group slopes",
-            *(name, ours_alike, peer, None, res.ssr <= theirs + 1e-9),
+            name,
+            ours_alike,
+            peer,
+            None,
+            res.ssr <= theirs + 1e-9,
             f"objective {res.ssr:.4f}; that of the peer's partition is {theirs:.4f}",
         ),
     ]

@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 
 import grouppanel as gp
-from grouppanel.families.builtin import FAMILIES
 from tests.grouping import twins
 from tests.grouping.panels import grouped_panel
 from tests.replications import democracy
@@ -176,7 +175,7 @@ def test_iteration_and_the_joint_search_only_raise_the_likelihood(y, family):
 def test_nonlinear_joint_matches_brute_force(y, family, n_groups):
     data = grouped_panel(seed=3, n_units=6, n_periods=16, gaps=0.25, spread=0.5)
     built = model(f"{y} ~ x + (1 + z | id)", data, family=family)
-    design, terms = built._design, FAMILIES[family].derivatives
+    design, terms = built._design, built._family.derivatives
 
     def lowest(labels):
         columns = twins.dummies(design, labels)
@@ -187,9 +186,8 @@ def test_nonlinear_joint_matches_brute_force(y, family, n_groups):
 
         return minimize(loss, np.zeros(columns.shape[1]), jac=True).fun
 
-    best = FAMILIES[family].constant(design.y) - min(
-        map(lowest, twins.partitions(6, n_groups))
-    )
+    _, constant = built._family.kernel_design(design)
+    best = constant - min(map(lowest, twins.partitions(6, n_groups)))
     assert built.fit(n_groups, method="joint").llf == pytest.approx(best, abs=1e-4)
 
 

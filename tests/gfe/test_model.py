@@ -23,7 +23,7 @@ def model(formula="y ~ x + (1 | id)", data=PANEL, time="t", **options):
     [
         ({"family": "logti"}, {}, "Did you mean 'logit'"),
         ({"family": "logit"}, {}, "must be 0 or 1"),
-        ({"exposure": "size"}, {}, "exposure= is for counts"),
+        ({"exposure": "size"}, {}, "exposure= applies only with family='poisson'"),
         ({"moments": "mean"}, {}, "Did you mean 'means'"),
         ({"moments": "y + nope"}, {}, "no column 'nope'"),
         ({"moments": "t"}, {}, "nothing to classify"),

@@ -1,7 +1,5 @@
 """With known groups, every family is a GLM with dummies."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -9,9 +7,6 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import grouppanel as gp
-from grouppanel.gfe.curvature import invert
-from grouppanel.gfe.step import GroupFit
-from tests.gfe import twins
 from tests.grouping.panels import grouped_panel
 from tests.grouping.twins import dummies
 
@@ -250,44 +245,3 @@ def test_double_gfe_survives_constant_outcomes_and_regressors():
     never = wages.groupby("nr")["union"].max() == 0
     assert (res.unit_params.loc[never, "Intercept"] == -np.inf).all()
     assert res.converged and np.isfinite(res.bse).all()
-
-
-@pytest.mark.parametrize("family", FAMILIES)
-def test_the_kernels_agree_with_their_twin(family):
-    formula = f"{FAMILIES[family][0]} ~ x + size + (0 + C(t) + z | id)"
-    model = gp.GFE.from_formula(
-        formula, PANEL, time="t", family=family, offset="I(x / 5)"
-    )
-    step, design, labels = model._problem.step, model._design, np.arange(150) % 4
-    rng = np.random.default_rng(0)
-    common, effects = rng.normal(size=2) / 4, rng.normal(size=(4, 6)) / 4
-    X, Z = (values - values.mean(axis=0) for values in (design.X, design.Z))
-    columns = dummies(replace(design, X=X, Z=Z), labels)
-    loglikes, scores, hessian = twins.dense_terms(
-        step.family,
-        columns,
-        design.y,
-        design.offset,
-        np.append(common, effects),
-        design.unit,
-    )
-    sums = step._curvature(labels, common, effects)
-    assert sums.loglike == pytest.approx(loglikes.sum())
-    assert_allclose(
-        np.append(*sums.newton_step()), np.linalg.solve(hessian, scores.sum(0))
-    )
-    fit = GroupFit(labels, common, effects, sums.loglike)
-    by_group = np.array(list(step.unit_loglikes(fit)))
-    assert_allclose(by_group[labels, np.arange(150)], loglikes)
-    influence = np.linalg.solve(hessian, scores.T)
-    sandwich = step._covariance(fit, sums, "cluster").of(np.eye(26))
-    assert_allclose(sandwich, influence @ influence.T, atol=1e-10)
-    with pytest.raises(ValueError, match="shapes"):
-        step._curvature(labels + 1, common, effects)
-
-
-def test_sweep_agrees_with_its_twin():
-    factor = np.random.default_rng(0).normal(size=(9, 5))
-    factor[:, 2] = factor[:, 0] - factor[:, 1]
-    matrix = factor.T @ factor
-    assert_allclose(invert(matrix, np.diag(matrix)), twins.sweep(matrix), atol=1e-12)

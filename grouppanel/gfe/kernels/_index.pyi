@@ -1,6 +1,7 @@
 from grouppanel._typing import FloatArray, IntArray
+from grouppanel.families._rows import RowKernel
 
-class Passes:
+class IndexRows:
     def __init__(
         self,
         y: FloatArray,
@@ -15,7 +16,7 @@ class Passes:
     ) -> None: ...
     def curvature(
         self,
-        family: int,
+        kernel: RowKernel,
         labels: IntArray,
         common: FloatArray,
         effects: FloatArray,
@@ -24,18 +25,20 @@ class Passes:
         by_group: FloatArray,
         overall: FloatArray,
     ) -> float: ...
-    def score_products(
+    def scores(
         self,
-        family: int,
+        kernel: RowKernel,
+        units: IntArray,
         labels: IntArray,
         common: FloatArray,
         effects: FloatArray,
-        by_unit: bool,
-        by_group: FloatArray,
-        overall: FloatArray,
+        by_row: bool,
+        out: FloatArray,
     ) -> None: ...
     def unit_loglikes(
-        self, family: int, common: FloatArray, effects: FloatArray, out: FloatArray
+        self,
+        kernel: RowKernel,
+        common: FloatArray,
+        effects: FloatArray,
+        out: FloatArray,
     ) -> None: ...
-
-def sweep(matrices: FloatArray, floors: FloatArray) -> None: ...

@@ -1,20 +1,37 @@
-"""Read the user's own moments: a formula on the panel, or outside measurements."""
+"""Read the user's moments: a formula on the panel, or outside measurements."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from grouppanel._errors import PanelDataError, suggestion
-from grouppanel._typing import FloatArray
-from grouppanel.gfe.moments import NAMED, Measurements
-from grouppanel.panel import frames
+from grouppanel._records import record
+from grouppanel._typing import BoolArray, FloatArray, IntArray
+from grouppanel.panel import aligning, frames
 from grouppanel.panel.design import Design
 from grouppanel.panel.factors import refuse_infinite
 from grouppanel.panel.formula import Term, parse_terms
 from grouppanel.panel.labels import factorize, match_labels
+from grouppanel.panel.within import starts_of
 
-KEY = "moments="  # in design.extra, where no column can have this name by accident
+NAMED = ("means", "ecdf", "paths")
+_KEY = "moments="  # in design.extra, where no column can have this name by accident
+
+
+@record("gfe.measurements")
+class Measurements:
+    """The user's variables; unit i has rows ``starts[i]:starts[i + 1]``."""
+
+    values: FloatArray  # NaN is a missing cell
+    starts: IntArray
+    names: tuple[str, ...]
+    outside: bool  # False if the rows are those of the design
+
+    def take(self, rows: IntArray | BoolArray, starts: IntArray) -> Self:
+        """Return some of the rows, as units that have new `starts`."""
+        return replace(self, values=self.values[rows], starts=starts)
 
 
 def split_formula(text: str, data: Any) -> tuple[list[str], dict[str, str]]:
@@ -44,17 +61,16 @@ def split_formula(text: str, data: Any) -> tuple[list[str], dict[str, str]]:
         if not is_plain(term)
     ]
     plain = [term.factors[0].text for term in terms if is_plain(term)]
-    return plain, {KEY: " + ".join(["0", *rest])} if rest else {}
+    return plain, {_KEY: " + ".join(["0", *rest])} if rest else {}
 
 
 def from_design(design: Design, plain: list[str]) -> Measurements:
     """Return the variables of a formula that went through `split_formula`."""
-    columns, names = [_numbers(design.column(name)) for name in plain], plain
-    if KEY in design.extra:
-        columns += list(design.extra[KEY].T)
-        names = [*names, *design.extra_names[KEY]]
-    values = np.array(columns).T
-    return _checked(Measurements(values, design.starts, tuple(names), False), design)
+    columns = [_numbers(aligning.named_column(design, name)) for name in plain]
+    if _KEY in design.extra:
+        columns += list(design.extra[_KEY].T)
+    values, names = np.array(columns).T, (*plain, *design.extra_names.get(_KEY, ()))
+    return _checked(Measurements(values, design.starts, names, outside=False), design)
 
 
 def from_outside(given: Any, design: Design) -> Measurements:
@@ -86,9 +102,8 @@ def from_outside(given: Any, design: Design) -> Measurements:
     order = np.lexsort([*keys, owner])
     order = order[owner[order] >= 0]
     values = np.array([_numbers(frame.column(name))[order] for name in names]).T
-    counts = np.bincount(owner[order], minlength=design.n_units)
-    starts = np.append(0, np.cumsum(counts))
-    return _checked(Measurements(values, starts, tuple(names), True), design)
+    starts = starts_of(np.bincount(owner[order], minlength=design.n_units))
+    return _checked(Measurements(values, starts, tuple(names), outside=True), design)
 
 
 def _numbers(column: pd.Series) -> FloatArray:

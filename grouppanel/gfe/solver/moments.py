@@ -7,48 +7,24 @@ theory requires; scaling by the spread of the unit means would keep it at full w
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 
 import numpy as np
 
 from grouppanel._errors import PanelDataError
 from grouppanel._parallel import check_interrupt
-from grouppanel._records import record
 from grouppanel._typing import FloatArray, IntArray
+from grouppanel.families.family import Family
+from grouppanel.gfe.solver.measurements import Measurements
 from grouppanel.panel.design import Design
 from grouppanel.panel.limits import MAX_CELLS, check_size
 from grouppanel.panel.terms import INTERCEPT
+from grouppanel.panel.within import unit_sums, varies_within
 
-NAMED = ("means", "ecdf", "paths")
 _QUANTILES = (np.arange(10) + 0.5) / 10
 
 Variable = tuple[str, FloatArray]
-
-
-@record("gfe.measurements")
-class Measurements:
-    """The user's variables; unit i has rows ``starts[i]:starts[i + 1]``, if any."""
-
-    values: FloatArray  # NaN is a missing cell
-    starts: IntArray
-    names: tuple[str, ...]
-    outside: bool  # False if the rows are the design's own
-
-    def take(self, rows: IntArray, counts: IntArray) -> "Measurements":
-        """Return the given rows, of which each new unit has `counts`."""
-        starts = np.append(0, np.cumsum(counts))
-        return Measurements(self.values[rows], starts, self.names, self.outside)
-
-    def take_units(self, units: IntArray) -> "Measurements":
-        """Return the rows of the given units, which may repeat."""
-        return self.take(rows_of(self.starts, units), np.diff(self.starts)[units])
-
-
-def rows_of(starts: IntArray, units: IntArray) -> IntArray:
-    """Return the rows of the given units, one unit after another."""
-    counts = np.diff(starts)[units]
-    shifts = starts[units] - (counts.cumsum() - counts)
-    return np.repeat(shifts, counts) + np.arange(counts.sum())
 
 
 @dataclass(frozen=True)
@@ -60,7 +36,7 @@ class Moments:
     noise: FloatArray | None
 
 
-def unit_moments(design: Design, kind: str | Measurements, family: str) -> Moments:
+def unit_moments(design: Design, kind: str | Measurements, family: Family) -> Moments:
     """Return the moments of a design, without those that all units share."""
     if isinstance(kind, Measurements):
         variables = zip(kind.names, kind.values.T, strict=True)
@@ -79,18 +55,12 @@ def unit_moments(design: Design, kind: str | Measurements, family: str) -> Momen
     return moments
 
 
-def _outcome(design: Design, family: str) -> FloatArray:
-    if design.offset is not None and family == "gaussian":
+def _outcome(design: Design, family: Family) -> FloatArray:
+    if design.offset is not None and family.has_identity_link:
         return design.y - design.offset
-    if design.offset is not None and family == "poisson":
+    if design.offset is not None and family.has_log_link:
         return design.y * np.exp(design.offset.min() - design.offset)
     return design.y
-
-
-def _varies_within(values: FloatArray, design: Design) -> bool:
-    changes = values[1:] != values[:-1]
-    changes[design.starts[1:-1] - 1] = False
-    return bool(changes.any())
 
 
 def _follows_period(values: FloatArray, design: Design) -> bool:
@@ -105,28 +75,29 @@ def _follows_period(values: FloatArray, design: Design) -> bool:
     )
 
 
-def _levels(design: Design, family: str) -> Iterator[Variable]:
+def _levels(design: Design, family: Family) -> Iterator[Variable]:
     """Yield the outcome, and the regressors that say something about a unit."""
     yield design.y_name, _outcome(design, family)
     shown = len(design.x_names) - design.n_absorbed
     common = list(zip(design.x_names[:shown], design.X.T, strict=False))
-    if design.offset is not None and family not in ("gaussian", "poisson"):
+    is_in_outcome = family.has_identity_link or family.has_log_link
+    if design.offset is not None and not is_in_outcome:
         common.append(("offset", design.offset))
     for name, column in zip(design.z_names, design.Z.T, strict=True):
         if name != INTERCEPT and not _follows_period(column, design):
             yield name, column
     for name, column in common:
-        if _varies_within(column, design) and not _follows_period(column, design):
+        if varies_within(column, design.starts) and not _follows_period(column, design):
             yield name, column
 
 
-def _products(design: Design, family: str) -> Iterator[Variable]:
+def _products(design: Design, family: Family) -> Iterator[Variable]:
     """Yield z y for each varying slope: within units, if their levels differ too."""
-    own_levels = INTERCEPT in design.z_names or design.varying_periods
+    levels_differ = INTERCEPT in design.z_names or design.varying_periods
     for name, column in zip(design.z_names, design.Z.T, strict=True):
         if name == INTERCEPT:
             continue
-        within = own_levels and _varies_within(column, design)
+        within = levels_differ and varies_within(column, design.starts)
         product = np.ones(design.n_rows)
         for values in (column, _outcome(design, family)):
             if within:
@@ -161,13 +132,7 @@ def _indicators(variables: Iterable[Variable]) -> Iterator[Variable]:
 def _averages(variables: Iterable[Variable], starts: IntArray) -> Moments:
     """Average each variable within units; the variables' buffers are used up."""
     counts = np.diff(starts)
-    n_units, present = len(counts), counts > 0
-
-    def totals(values: np.ndarray) -> FloatArray:
-        sums = np.zeros(n_units)
-        sums[present] = np.add.reduceat(values, starts[:-1][present], dtype=float)
-        return sums
-
+    n_units, totals = len(counts), partial(unit_sums, starts=starts)
     columns, noise, names, repeated = [], [], [], False
     for name, values in variables:
         check_interrupt()
@@ -191,7 +156,7 @@ def _averages(variables: Iterable[Variable], starts: IntArray) -> Moments:
     return Moments(values, tuple(names), np.array(noise) if repeated else None)
 
 
-def _paths(design: Design, family: str) -> Moments:
+def _paths(design: Design, family: Family) -> Moments:
     """Give each period of each variable a column, and weight them as one moment."""
     assert design.period is not None and design.periods is not None
     levels, n_periods = list(_levels(design, family)), design.n_periods

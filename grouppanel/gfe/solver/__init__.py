@@ -1,0 +1,1 @@
+"""Classification, and estimation given the groups."""

@@ -1,0 +1,281 @@
+"""The second step for a family in which a row depends on its linear index.
+
+The working parameters are those of centred regressors, and a group's effects are its q
+slopes and then its cells' intercepts: one a period, one in all, or none. `finish` maps
+them to the reported ones, which are the user's.
+
+An effect is infinite in two ways. A cell whose outcome is always 0 (or always 1) gets
+an infinite intercept at once. Other separation shows as rows whose weight has vanished
+when the likelihood stops rising; what only those rows identify is reported as infinite.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from grouppanel._typing import BoolArray, FloatArray, IntArray
+from grouppanel.families._rows import GaussianRows, RowKernel
+from grouppanel.gfe.kernels._index import IndexRows
+from grouppanel.gfe.record import GroupFit
+from grouppanel.gfe.solver.curvature import Curvature
+from grouppanel.gfe.solver.step import Equations, SecondStep, Solution
+from grouppanel.inference.covariance import Covariance, GroupedInfluence
+from grouppanel.numerics.batches import IN_MEMORY, batches
+from grouppanel.panel.design import Design
+from grouppanel.panel.limits import MAX_CELLS, check_size
+from grouppanel.panel.scaling import Scaling
+from grouppanel.panel.terms import INTERCEPT
+
+_MAX_STEPS, _MAX_HALVINGS = 100, 60
+_TOLERANCE, _FLAT = 1e-10, 1e-7  # on the Newton decrement, and on a row's weight
+_FAR = 8.0  # a start that moves the index this much may be on its way to infinity
+
+# A fit with its marks; its working values, filled in; what that does to a covariance.
+Identified = tuple[GroupFit, FloatArray, Callable[[Covariance], Covariance]]
+
+
+class IndexStep(SecondStep):
+    """Maximum likelihood by Newton's method, for an `IndexFamily`."""
+
+    def __init__(self, design: Design, family: Any) -> None:
+        design, self.constant = family.kernel_design(design)
+        self.design, self.family = design, family
+        slopes = [j for j, name in enumerate(design.z_names) if name != INTERCEPT]
+        p, q, k = len(design.x_names), len(slopes), len(design.varying_names)
+        self.p, self.q, self.k = p, q, k
+
+        scaling = Scaling.grouped(design)
+        columns = [*slopes, *(len(design.z_names) + j for j in range(p))]
+        shift, scale = scaling.shift[columns], scaling.scale[columns]
+        self.common_scale = scale[q:]
+        self.effect_scale = np.append(scale[:q], np.ones(k - q))
+        self.rows = IndexRows(
+            y=design.y,
+            offset=design.offset,
+            X=design.X.T,
+            Z=design.Z.T,
+            slopes=np.array(slopes, dtype=np.intp),
+            shift=shift,
+            starts=design.starts,
+            periods=design.period if design.varying_periods else None,
+            C=k - q,
+        )
+
+        # Reported effect j is working effect layout[j], less what it took of the shifts:
+        # effect_map @ effects + cross_map @ common.
+        self.layout = np.argsort([*slopes, *(j for j in range(k) if j not in slopes)])
+        effect_map, cross_map = np.eye(k), np.zeros((k, p))
+        effect_map[q:, :q], cross_map[q:] = -shift[:q], -shift[q:]
+        self.effect_map, self.cross_map = (
+            effect_map[self.layout],
+            cross_map[self.layout],
+        )
+        self.common_map = np.eye(p)
+        if INTERCEPT in design.x_names:
+            self.common_map[design.x_names.index(INTERCEPT)] -= shift[q:]
+
+        # The size of a change in the log-likelihood that matters, in the units of y.
+        if family.is_least_squares:
+            self.resolution = scaling.y_scale**2
+        else:
+            least = min(
+                design.y.min(where=design.y > 0, initial=np.inf), design.y.max()
+            )
+            self.resolution = least + 1e-14 * design.y.sum() or 1.0
+
+    def maximise(self, labels: IntArray, start: Solution | None = None) -> Solution:
+        """Maximise the likelihood, halving any step that would lower it."""
+        p, k, is_quadratic = self.p, self.k, self.family.is_least_squares
+        check_size(
+            "Covariances of the group effects",
+            (int(labels.max()) + 1) * k * (k + p),
+            MAX_CELLS // 10,
+            "Use fewer groups, or coarser periods.",
+        )
+        point, converged = np.append(*self._start(labels, start)), False
+        loglike, sums = self._sums(self.family.kernel, labels, point)
+        for iteration in range(_MAX_STEPS):
+            curvature = Curvature(*sums)
+            step = self._newton_step(curvature)
+            decrement = float(curvature.gradient @ step)
+            # Least squares takes one step, and a second to mend its rounding error.
+            if decrement <= _TOLERANCE * self.resolution or (
+                is_quadratic and iteration
+            ):
+                point, loglike, converged = point + step, loglike + decrement / 2, True
+                break
+            for halving in range(_MAX_HALVINGS):
+                trial = point + 0.5**halving * step
+                value, sums = self._sums(self.family.kernel, labels, trial)
+                if is_quadratic or loglike - value <= 1e-11 * abs(loglike):
+                    break
+            else:
+                break
+            point, loglike = trial, value
+        if start is not None and not converged:
+            return self.maximise(labels)
+        loglike = min(loglike, 0.0) if is_quadratic else loglike
+        return Solution(labels, point[:p], point[p:].reshape(-1, k), loglike, converged)
+
+    def _newton_step(self, curvature: Curvature) -> FloatArray:
+        return curvature.newton_step()
+
+    def _sums(
+        self, kernel: RowKernel, labels: IntArray, point: FloatArray, flat: float = 0.0
+    ) -> tuple[float, list[FloatArray]]:
+        """Return the log-likelihood at a stacked point, and what `Curvature` takes."""
+        p, q = self.p, self.q
+        common, effects = point[:p], point[p:].reshape(-1, self.k)
+        sums = [
+            np.zeros((len(effects), self.k - q, q + p + 2)),
+            np.zeros((len(effects), q, q + p + 1)),
+            np.zeros((p, p + 1)),
+        ]
+        return self.rows.curvature(kernel, labels, common, effects, flat, *sums), sums
+
+    def _start(
+        self, labels: IntArray, start: Solution | None
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the cells' means, or as much of `start` as is not `_FAR` from them."""
+        common, effects = np.zeros(self.p), np.zeros((labels.max() + 1, self.k))
+        if self.family.is_least_squares:
+            return common, effects
+        if self.k > self.q:
+            effects[:, self.q :] = self._intercepts(labels)
+        elif INTERCEPT in self.design.x_names:
+            pooled = self._intercepts(np.zeros_like(labels)).item()
+            common[self.design.x_names.index(INTERCEPT)] = np.clip(pooled, -700, 700)
+        if start is None or any(abs(start.common - common) * self.common_scale > _FAR):
+            return common, effects
+        usable = np.isfinite(effects) & np.isfinite(start.effects)
+        change = np.subtract(
+            start.effects, effects, np.zeros(usable.shape), where=usable
+        )
+        near = (np.abs(change) * self.effect_scale).max(axis=1, keepdims=True) < _FAR
+        return start.common, effects + change * near
+
+    def _intercepts(self, labels: IntArray) -> FloatArray:
+        """Return the intercept that fits each cell's mean: 0 if it has no rows."""
+        design, n_cells = self.design, max(self.k - self.q, 1)
+        cells = np.repeat(labels * n_cells, design.counts)
+        if design.varying_periods and design.period is not None:
+            cells += design.period
+        totals = partial(np.bincount, cells, minlength=(labels.max() + 1) * n_cells)
+        counts = totals()
+        seen, counts = counts > 0, np.maximum(counts, 1)
+        intercepts = self.family.link(totals(design.y) / counts)
+        if design.offset is not None:
+            middle = totals(design.offset) / counts
+            if self.family.has_log_link:
+                exposure = totals(np.exp(design.offset - middle[cells]))
+                middle += np.log(np.where(seen, exposure, 1.0) / counts)
+            intercepts -= middle
+        return np.where(seen, intercepts, 0.0).reshape(-1, n_cells)
+
+    def unit_loglikes(self, solution: Solution) -> Iterator[FloatArray]:
+        """Yield, group by group, every unit's log-likelihood in that group."""
+        kernel, n_units = self.family.kernel, self.design.n_units
+        for groups in batches(len(solution.effects), n_units, IN_MEMORY):
+            effects = solution.effects[groups]
+            loglikes = np.zeros((len(effects), n_units))
+            self.rows.unit_loglikes(kernel, solution.common, effects, loglikes)
+            yield from loglikes
+
+    def llf(self, solution: Solution) -> float:
+        """Return the full log-likelihood; for least squares, at the best variance."""
+        if not self.family.is_least_squares:
+            return solution.loglike + self.constant
+        n = self.design.n_rows
+        variance = -2 * solution.loglike / n
+        return (
+            self.constant - n / 2 * (math.log(variance) + 1) if variance else math.inf
+        )
+
+    def finish(self, solution: Solution) -> tuple[GroupFit, Equations]:
+        """Find what is infinite or unidentified, and undo the centring."""
+        labels, point = solution.labels, np.append(solution.common, solution.effects)
+        saturated, is_quadratic = np.isinf(point), self.family.is_least_squares
+        flat = 0.0 if is_quadratic else _FLAT * self.resolution
+        weighted = Curvature(*self._sums(self.family.kernel, labels, point, flat)[1])
+        unweighted = weighted
+        if weighted.dropped.any() and not is_quadratic:  # weights of 1 give the rank
+            origin = np.where(saturated, point, 0.0)
+            unweighted = Curvature(*self._sums(GaussianRows(), labels, origin)[1])
+        fit, values, fill = self._identify(solution, weighted, unweighted)
+        if self.design.entity_effects and self.design.varying_periods:
+            fit = replace(fit, rank=fit.rank - fit.n_groups)  # paths sum to zero
+        values = self._reported(values[:, None])[:, 0]
+        values[self._reordered(saturated)] = point[saturated]
+
+        def to_reported(working: Covariance) -> Covariance:
+            cov = fill(working)
+            blocks = self.effect_map @ cov.blocks @ self.effect_map.T
+            return Covariance(self._reported(cov.loadings), cov.core, blocks)
+
+        scores = partial(self._scores, solution)
+        return fit.at(values), Equations(weighted.system, scores, to_reported)
+
+    def _scores(
+        self, solution: Solution, units: IntArray, by_row: bool
+    ) -> GroupedInfluence:
+        labels, common, effects = solution.labels[units], *solution[1:3]
+        group = np.repeat(labels, self.design.counts[units]) if by_row else labels
+        out = np.zeros((len(group), self.p + self.k))
+        self.rows.scores(
+            self.family.kernel, units, labels, common, effects, by_row, out
+        )
+        return GroupedInfluence(out[:, : self.p], out[:, self.p :], group)
+
+    def _identify(
+        self, solution: Solution, weighted: Curvature, unweighted: Curvature
+    ) -> Identified:
+        """Mark the fit, and give each unidentified effect the other groups' average."""
+        p, point = self.p, np.append(solution.common, solution.effects)
+        if not weighted.dropped.any():
+            none = weighted.dropped
+            return solution.marked(none, none, none, len(point)), point, lambda cov: cov
+        saturated = np.isinf(point)
+        dropped = unweighted.dropped & ~saturated
+        unidentified, aliases = self._reordered(dropped), unweighted.aliases(dropped)
+        separating = weighted.aliases(weighted.dropped & ~unweighted.dropped)
+        separating /= np.append(self.common_scale, self.effect_scale)
+        infinite = (
+            self._reordered(saturated) | self._moved(separating)
+        ) & ~unidentified
+        confounded = self._moved(aliases[:, :p] / self.common_scale)
+        fit = solution.marked(unidentified, infinite, confounded, (~dropped).sum())
+
+        # Effect j, where it is dropped, moves along its alias by averages[j] @ values.
+        wanted = np.flatnonzero(fit.split(dropped)[1].any(axis=0))
+        moves, averages = aliases[:, p + wanted], np.zeros((len(wanted), len(point)))
+        shares = fit.shares()[:, np.argsort(self.layout)]
+        averages[np.arange(len(wanted)), fit.places[:, wanted]] = shares[:, wanted]
+        # Averages of cells include what filling in the slopes does to them.
+        slopes, cells = wanted < self.q, wanted >= self.q
+        averages[cells] += averages[cells] @ moves[:, slopes] @ averages[slopes]
+        values = np.where(saturated, 0.0, point)
+        values += moves @ (averages @ values)
+        return fit, values, lambda cov: cov.shifted(moves, averages)
+
+    def _moved(self, moves: FloatArray) -> BoolArray:
+        """Mark the reported parameters that working `moves` change beyond rounding."""
+        change = np.abs(self._reported(moves)).sum(axis=1)
+        effect_scale = np.resize(self.effect_scale[self.layout], len(change) - self.p)
+        return change * np.append(self.common_scale, effect_scale) > 1e-6
+
+    def _reordered(self, marks: BoolArray) -> BoolArray:
+        """Put marks of the stacked working parameters in the reported order."""
+        effects = marks[self.p :].reshape(-1, self.k)
+        return np.append(marks[: self.p], effects[:, self.layout])
+
+    def _reported(self, working: FloatArray) -> FloatArray:
+        """Map each column of stacked working parameters to the reported ones."""
+        common, effects = working[: self.p], working[self.p :]
+        by_group = effects.reshape(len(effects) // self.k, self.k, working.shape[1])
+        by_group = self.effect_map @ by_group
+        by_group += self.cross_map @ common
+        return np.vstack([self.common_map @ common, by_group.reshape(effects.shape)])

@@ -1,0 +1,90 @@
+"""What one estimation reads, and how the jackknife splits it in halves."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from grouppanel._typing import BoolArray, IntArray
+from grouppanel.families.family import Family
+from grouppanel.gfe.solver.measurements import Measurements
+from grouppanel.gfe.solver.moments import Moments, unit_moments
+from grouppanel.panel.design import Design
+from grouppanel.panel.within import starts_of
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A ``grouped()`` design, its family, and what its units are classified on."""
+
+    design: Design
+    family: Family
+    classify_on: str | Measurements
+
+    @property
+    def is_outside(self) -> bool:
+        """Whether the classification uses measurements from outside the panel."""
+        return isinstance(self.classify_on, Measurements) and self.classify_on.outside
+
+    @property
+    def effect_names(self) -> tuple[str, ...]:
+        """The names of a group's effects."""
+        return self.family.effect_names(self.design)
+
+    @cached_property
+    def absorbed(self) -> Design:
+        """The design with any unit intercepts taken out."""
+        return self.design.absorbed()
+
+    @property
+    def n_absorbed(self) -> int:
+        """The number of those intercepts."""
+        return self.design.n_units if self.design.entity_effects else 0
+
+    @cached_property
+    def moments(self) -> Moments:
+        """The scaled moments."""
+        return unit_moments(self.absorbed, self.classify_on, self.family)
+
+    def bic_parameters(self, method: str) -> tuple[int, int]:
+        """Return how many parameters BIC counts without any group, and for each."""
+        design, per_group = self.design, len(self.effect_names)
+        fixed = len(self.family.common_names(design)) + self.n_absorbed
+        if method == "joint" or not self.is_outside:  # labels are fitted to the outcome
+            fixed += design.n_units
+        if design.period is not None and self.effect_names[-1] in design.period_names:
+            unseen = design.n_periods - int(
+                np.count_nonzero(np.bincount(design.period))
+            )
+            per_group -= unseen + int(design.entity_effects)
+        return fixed, per_group
+
+    @property
+    def split_counts(self) -> IntArray:
+        """Each unit's number of the rows that the jackknife splits."""
+        if isinstance(self.classify_on, Measurements):
+            return np.diff(self.classify_on.starts)
+        return self.design.counts
+
+    def halves(self) -> list[tuple[BoolArray, float]]:
+        """Return the rows of each half panel, and its weight in the jackknife.
+
+        Each unit's rows are split. With an odd number, the middle row goes once to
+        each side, which makes four halves (Dhaene and Jochmans, 2015). With outside
+        measurements it is those that are split, as the bias comes from their noise.
+        """
+        counts = self.split_counts
+        position = np.arange(counts.sum()) - np.repeat(starts_of(counts)[:-1], counts)
+        cuts = [counts // 2, (counts + 1) // 2] if (counts % 2).any() else [counts // 2]
+        early = [position < np.repeat(cut, counts) for cut in cuts]
+        halves = [half for rows in early for half in (rows, ~rows)]
+        return [(half, float(half.mean()) / len(cuts)) for half in halves]
+
+    def take_half(self, rows: BoolArray) -> tuple["Panel", IntArray]:
+        """Return the panel of one of `halves`, and the units that it has."""
+        counts = np.add.reduceat(rows, starts_of(self.split_counts)[:-1], dtype=np.intp)
+        units, classify_on = np.flatnonzero(counts), self.classify_on
+        if isinstance(classify_on, Measurements):
+            classify_on = classify_on.take(rows, starts_of(counts[units]))
+        design = self.design if self.is_outside else self.design.take_rows(rows)
+        return Panel(design, self.family, classify_on), units

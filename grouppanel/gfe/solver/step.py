@@ -1,0 +1,64 @@
+"""The second step: estimation when the groups are given.
+
+Classification, the jackknife and the covariance need nothing of a model but this.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from grouppanel._typing import BoolArray, FloatArray, IntArray
+from grouppanel.gfe.record import GroupFit
+from grouppanel.inference.covariance import Covariance, GroupedInfluence
+from grouppanel.numerics.bordered import Bordered
+from grouppanel.panel.design import Design
+
+
+class Solution(NamedTuple):
+    """A maximum for one partition, in whatever coordinates suit the step."""
+
+    labels: IntArray
+    common: FloatArray
+    effects: FloatArray
+    loglike: float  # for least squares, minus half the sum of squares
+    converged: bool = True
+
+    def marked(
+        self,
+        unidentified: BoolArray,
+        infinite: BoolArray,
+        confounded: BoolArray,
+        rank: int,
+    ) -> GroupFit:
+        """Return a record with these marks, and with the values as they stand."""
+        return GroupFit(*self[:3], unidentified, infinite, confounded, int(rank))
+
+
+class Equations(NamedTuple):
+    """The first-order conditions at a `Solution`, in its coordinates."""
+
+    system: Bordered  # minus their Jacobian
+    scores: Callable[[IntArray, bool], GroupedInfluence]  # of some units; if True, rows
+    to_reported: Callable[[Covariance], Covariance]  # to that of the `GroupFit`
+
+
+class SecondStep(ABC):
+    """One model on one design. Threads share it, so it keeps no state between calls."""
+
+    design: Design
+
+    @abstractmethod
+    def maximise(self, labels: IntArray, start: Solution | None = None) -> Solution:
+        """Fit labels 0..G-1, none of them unused; a `start` has as many groups."""
+
+    @abstractmethod
+    def unit_loglikes(self, solution: Solution) -> Iterator[FloatArray]:
+        """Yield, group by group, every unit's log-likelihood (N,) in that group."""
+
+    @abstractmethod
+    def finish(self, solution: Solution) -> tuple[GroupFit, Equations]:
+        """Return a solution that was found without a `start`, in the user's units."""
+
+    @abstractmethod
+    def llf(self, solution: Solution) -> float:
+        """Return the full log-likelihood, constants included."""
