@@ -15,6 +15,10 @@ from grouppanel._typing import BoolArray, FloatArray
 from grouppanel.numerics.bordered import Bordered
 from grouppanel.numerics.elimination import diagonal, invert
 
+# The sums are running totals of up to millions of rows, and round more than a matrix
+# product does. So a column counts as collinear with this many times more of it left.
+ROUNDING_MARGIN = 10.0
+
 
 def _symmetric(upper: FloatArray) -> FloatArray:
     return np.triu(upper) + np.triu(upper, 1).mT
@@ -42,10 +46,10 @@ class Curvature:
         )
         self._common_within = overall - totals[:, :-1].T @ centres
         self._without_cells = Bordered.eliminate(
-            invert(within[:, :, :q], diagonal(by_group)),
+            invert(within[:, :, :q], ROUNDING_MARGIN * diagonal(by_group)),
             within[:, :, q:-1],
             self._common_within[:, :-1],
-            partial(invert, sizes=diagonal(overall)),
+            partial(invert, sizes=ROUNDING_MARGIN * diagonal(overall)),
         )
 
     def newton_step(self) -> FloatArray:

@@ -13,7 +13,7 @@ import numpy as np
 
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.gfe.record import GroupFit
-from grouppanel.gfe.solver.curvature import Curvature
+from grouppanel.gfe.solver.curvature import ROUNDING_MARGIN, Curvature
 from grouppanel.gfe.solver.index import Identified, IndexStep
 from grouppanel.gfe.solver.step import Solution
 from grouppanel.inference.covariance import Covariance
@@ -71,7 +71,7 @@ class AdditiveStep(IndexStep):
         border = curvature.border.reshape(n_groups * k, p)
         RH = self.R.T @ sparse.bmat([[curvature.corner, border.T], [border, blocks]])
         RHR = (RH @ self.R).toarray()
-        inverse = invert(RHR, diagonal(RHR))
+        inverse = invert(RHR, ROUNDING_MARGIN * diagonal(RHR))
         return (
             RH,
             inverse,
