@@ -45,7 +45,8 @@ class Bordered:
         """Form the Schur complement, and `invert` it. By default C_g is B_g'."""
         response = block_inverse @ B
         feedback = response.mT if C is None else C @ block_inverse
-        schur = D - np.tensordot(feedback, B, axes=([0, 2], [0, 1]))
+        flat = (B.shape[0] * B.shape[1], B.shape[2])
+        schur = D - feedback.mT.reshape(flat).T @ B.reshape(flat)
         return cls(block_inverse, response, feedback, invert(schur))
 
     def solve(self, r: FloatArray, r_g: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -39,11 +39,14 @@ def invert(products: FloatArray, sizes: FloatArray) -> FloatArray:
     """Return the inverse, with zeros in the row and column of each collinear one."""
     # Eliminating A from [[A, I], [I, 0]] leaves minus its inverse in the corner.
     n = products.shape[-1]
+    if n == 0:
+        return np.zeros(products.shape)
     augmented = np.zeros((*products.shape[:-2], 2 * n, 2 * n))
-    augmented[..., :n, :n], augmented[..., :n, n:] = products, np.eye(n)
+    identity = np.eye(n)
+    augmented[..., :n, :n], augmented[..., :n, n:] = products, identity
     _eliminate(augmented, sizes)
     upper = augmented[..., n:, n:]
-    return 0.0 - upper - np.triu(upper, 1).mT
+    return 0.0 - upper - upper.mT * (1.0 - identity)
 
 
 def independent_vectors(
