@@ -6,6 +6,6 @@
     The families that have names, and their compiled log-likelihoods.
 ``likelihood``, ``adaptor``
     The public `Likelihood` protocol, and the family that wraps one.
-``differences``, ``driver``
-    Derivatives of a user's likelihood, and Newton's method on them.
+``differences``, ``driver``, ``secants``
+    Derivatives of a user's likelihood, Newton's method on them, and a fit without them.
 """
