@@ -1,28 +1,25 @@
-"""The model class: its options, checked and handed to the sampler."""
+"""The model of latent groups whose memberships are sampled."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, Self
 
-import numpy as np
-
-from grouppanel._errors import PanelDataError, check_between, check_choice, check_count
-from grouppanel._typing import FloatArray, IntArray, Progress, Seed
+from grouppanel._errors import ConvergenceWarning, warn
+from grouppanel._typing import IntArray, Progress, Seed
 from grouppanel.base.model import GroupedModel, formula_design
-from grouppanel.families.adaptor import likelihood_columns
+from grouppanel.base.options import Run, check_errors
 from grouppanel.families.likelihood import Likelihood
 from grouppanel.panel.arrays import design_from_arrays
-from grouppanel.panel.limits import MAX_CELLS, check_group_count, check_size
-from grouppanel.quasibayes.assumptions import Assumptions, check_loss, read_assumptions
-from grouppanel.quasibayes.coverage import Bootstrap
-from grouppanel.quasibayes.estimate import Settings, estimate, thinned_further
+from grouppanel.quasibayes import report
+from grouppanel.quasibayes.estimate import estimate
+from grouppanel.quasibayes.options import (
+    Assumptions,
+    Options,
+    check_assumptions,
+    check_loss,
+    check_options,
+    instrument_terms,
+)
 from grouppanel.quasibayes.results import QuasiBayesGroupedResults
-from grouppanel.quasibayes.targets import UserFunction
-
-# Matching a draw's labels costs the cube of the number of groups.
-MAX_SAMPLED_GROUPS = 200
-_DEFAULT_MAX_GROUPS = 10
-_DEFAULT_N_BOOT, _METROPOLIS_N_BOOT = 100, 50
-_BOOT_SHORTENING, _FEWEST_BOOT_DRAWS, _FEWEST_BOOT_BURN = 3, 200, 50
 
 
 class QuasiBayesGrouped(GroupedModel):
@@ -80,19 +77,30 @@ class QuasiBayesGrouped(GroupedModel):
         time_step: Any = None,
         missing: str = "drop",
     ) -> None:
-        name = check_loss(loss, quantile, instruments, exposure)
+        family = check_loss(loss, quantile, instruments, exposure)
         self._design = design_from_arrays(
-            *(endog, exog, exog_varying, entity, time),
+            endog,
+            exog,
+            exog_varying,
+            entity,
+            time,
             matrices={} if instruments is None else {"instruments": instruments},
-            columns=likelihood_columns(loss, "loss") if name == "custom" else (),
+            columns=family.columns,
             offset=offset,
             exposure=exposure,
             time_step=time_step,
             missing=missing,
         ).grouped()
-        self._assumptions = read_assumptions(
-            *(self._design, name, loss, quantile, prior_mean, prior_cov, concentration),
-            *(n_groups_prior, groups, graph, graph_strength),
+        self._assumptions = check_assumptions(
+            self._design,
+            family,
+            prior_mean=prior_mean,
+            prior_cov=prior_cov,
+            concentration=concentration,
+            n_groups_prior=n_groups_prior,
+            groups=groups,
+            graph=graph,
+            graph_strength=graph_strength,
         )
 
     @classmethod
@@ -160,23 +168,29 @@ class QuasiBayesGrouped(GroupedModel):
         >>> gp.QuasiBayesGrouped.from_formula("union ~ (1 | nr)", wages, loss="logit")
         <QuasiBayesGrouped: union ~ (1 | nr); 4,360 rows, 545 units>
         """
-        name = check_loss(loss, quantile, instruments, exposure)
+        family = check_loss(loss, quantile, instruments, exposure)
+        terms = None if instruments is None else instrument_terms(instruments)
         design = formula_design(
             formula,
             data,
             time=time,
-            matrices={}
-            if instruments is None
-            else {"instruments": _terms(instruments)},
-            columns=likelihood_columns(loss, "loss") if name == "custom" else (),
+            matrices={} if terms is None else {"instruments": terms},
+            columns=family.columns,
             offset=offset,
             exposure=exposure,
             time_step=time_step,
             missing=missing,
         ).grouped()
-        assumptions = read_assumptions(
-            *(design, name, loss, quantile, prior_mean, prior_cov, concentration),
-            *(n_groups_prior, groups, graph, graph_strength),
+        assumptions = check_assumptions(
+            design,
+            family,
+            prior_mean=prior_mean,
+            prior_cov=prior_cov,
+            concentration=concentration,
+            n_groups_prior=n_groups_prior,
+            groups=groups,
+            graph=graph,
+            graph_strength=graph_strength,
         )
         return cls._create(design, assumptions)
 
@@ -194,6 +208,7 @@ class QuasiBayesGrouped(GroupedModel):
         n_boot: int | None = None,
         alpha: float | None = None,
         keep_labels: bool = False,
+        convention: Literal["0.1"] | None = None,
         seed: Seed = 0,
         n_jobs: int = -1,
         progress: Progress = "auto",
@@ -226,8 +241,11 @@ class QuasiBayesGrouped(GroupedModel):
         alpha : float, default 0.05
             One minus the level that is calibrated.
         keep_labels : bool
-            Store every unit's group in every draw. Otherwise `coclustering` and
-            `posterior` run the chains again.
+            Store every unit's group in every draw, and give them to `to_arviz`. By
+            default up to 20 million are stored; past that, `coclustering` and
+            `posterior` draw them afresh, given the coefficients.
+        convention : "0.1", optional
+            Give the errors and tests of that release.
         seed : int or Generator
         n_jobs : int
             The number of workers, which does not affect the result.
@@ -246,132 +264,36 @@ class QuasiBayesGrouped(GroupedModel):
         >>> res.group_conf_int().shape
         (6, 2)
         """
-        settings = Settings(
-            *self._group_counts(n_groups, max_groups),
-            check_count("draws", draws, minimum=10),
-            check_count("burn", burn, minimum=0),
-            None if thin is None else check_count("thin", thin),
-            check_count("chains", chains),
-            check_choice("keep_labels", keep_labels, (False, True)),
+        run = Run.checked(seed, n_jobs, progress)
+        errors = check_errors(
+            "quasi-posterior", None, convention, run, ["quasi-posterior"]
         )
-        per_draw = settings.max_groups * len(self._assumptions.effect_names)
-        check_size(
-            "Numbers in the draws",
-            chains * draws * (per_draw + keep_labels * self._design.n_units),
-            MAX_CELLS,
-            "Ask for fewer draws, and leave keep_labels=False.",
+        options = check_options(
+            errors,
+            self._design,
+            self._assumptions,
+            n_groups=n_groups,
+            max_groups=max_groups,
+            learning_rate=learning_rate,
+            target=target,
+            alpha=alpha,
+            n_boot=n_boot,
+            draws=draws,
+            burn=burn,
+            thin=thin,
+            chains=chains,
+            keep_labels=keep_labels,
         )
-        rate: float | Bootstrap
-        if isinstance(learning_rate, str):
-            check_choice("learning_rate", learning_rate, ["calibrate"])
-            rate = self._bootstrap(target, n_boot, alpha, settings)
-        else:
-            rate = check_between("learning_rate", learning_rate)
-            chosen = None if target == "groups" else target
-            for name, value in ("target", chosen), ("n_boot", n_boot), ("alpha", alpha):
-                if value is not None:
-                    raise PanelDataError(
-                        f"{name}= applies only with learning_rate='calibrate'."
-                    )
-        parts = self._design, self._assumptions
-        posterior = estimate(*parts, settings, rate, seed, n_jobs, progress)
-        results = QuasiBayesGroupedResults(self, posterior)
-        while not results.converged and (
-            longer := thinned_further(*parts, results._estimates, n_jobs, progress)
-        ):
-            results = QuasiBayesGroupedResults(self, longer)
-        results._warn_of_doubts()
+        results = self._fit_with(options, run)
+        # Warned of here, so that a resample need not diagnose its chains.
+        for message in report.warnings(results._fit, results._trace_names):
+            warn(message, ConvergenceWarning)
         return results
 
-    @property
-    def exog_names(self) -> list[str]:
-        """The names of the coefficients in ``params``."""
-        design, assumed = self._design, self._assumptions
-        known = {*assumed.effect_names, *assumed.common_names}
-        own = [name for name in assumed.common_names if name not in design.x_names]
-        outside = [name for name in design.outside_names if name in known]
-        return list(dict.fromkeys(outside + own))
-
-    @property
-    def _extra_for_predict(self) -> tuple[str, ...]:  # type: ignore[override]
-        return tuple(self._design.extra) if self._assumptions.loss == "custom" else ()
+    def _estimate(self, options: Options, run: Run) -> QuasiBayesGroupedResults:
+        fit = estimate(self._design, self._assumptions, options, run)
+        return QuasiBayesGroupedResults(self, fit)
 
     def _resample(self, units: IntArray) -> Self:
         assumptions = self._assumptions.take(units, self._design.n_units)
         return self._create(self._design.take_units(units), assumptions)
-
-    def _group_counts(
-        self, n_groups: Any, max_groups: Any
-    ) -> tuple[int, FloatArray | None]:
-        """Return the most groups, and their prior unless there are exactly so many."""
-        assumed, n_units = self._assumptions, self._design.n_units
-        weights, n_known = assumed.n_groups_prior, assumed.n_anchored
-        all_known = assumed.pinned is not None and assumed.pinned.min() >= 0
-        sampled = isinstance(n_groups, str) and check_choice(
-            "n_groups", n_groups, ["auto"]
-        )
-        if sampled and all_known:
-            n_groups, sampled = n_known, False
-        if not sampled and (max_groups is not None or weights is not None):
-            option = "n_groups_prior" if max_groups is None else "max_groups"
-            raise PanelDataError(
-                f"{option}= applies only when the number of groups is sampled: with "
-                "n_groups='auto', and some units free of groups=."
-            )
-        if not sampled:
-            most = check_group_count("n_groups", n_groups, n_units)
-        elif weights is None:
-            default = min(max(_DEFAULT_MAX_GROUPS, 2 * n_known), n_units)
-            most = default if max_groups is None else max_groups
-            most = check_group_count("max_groups", most, n_units)
-            weights = np.full(most, 1 / most)
-        else:
-            kept = None if max_groups is None else check_count("max_groups", max_groups)
-            weights = np.trim_zeros(weights[:kept], "b")
-            if not (most := len(weights)):
-                raise PanelDataError(
-                    f"n_groups_prior= has no weight up to max_groups={max_groups}."
-                )
-        if most < n_known or (all_known and most > n_known):
-            raise PanelDataError(
-                f"groups= names {n_known} groups"
-                f"{' and leaves no unit free' if all_known else ''}, which does not "
-                f"fit {'at most ' if sampled else ''}{most} groups."
-            )
-        check_size("Groups", most, MAX_SAMPLED_GROUPS, "Ask for fewer, or use GFE.")
-        return most, weights
-
-    def _bootstrap(
-        self, target: Any, n_boot: Any, alpha: Any, settings: Settings
-    ) -> Bootstrap:
-        if callable(target):
-            target = UserFunction(target, "target=")
-        else:
-            check_choice("target", target, ("groups", "average"))
-        names = self._assumptions.effect_names + self._assumptions.common_names
-        reported = [
-            names.index(n) for n in self.exog_names or self._assumptions.effect_names
-        ]
-        default = (
-            _DEFAULT_N_BOOT if self._assumptions.is_quadratic else _METROPOLIS_N_BOOT
-        )
-        return Bootstrap(
-            target,
-            1 - check_between("alpha", 0.05 if alpha is None else alpha, 0, 1),
-            check_count("n_boot", default if n_boot is None else n_boot, 10),
-            max(settings.burn // _BOOT_SHORTENING, _FEWEST_BOOT_BURN),
-            max(settings.draws // _BOOT_SHORTENING, _FEWEST_BOOT_DRAWS),
-            settings.thin or 1,
-            np.array(reported),
-        )
-
-
-def _terms(instruments: Any) -> str:
-    if isinstance(instruments, str):
-        return instruments
-    names = list(instruments) if isinstance(instruments, list | tuple) else []
-    if not names or not all(isinstance(name, str) for name in names):
-        raise PanelDataError(
-            "instruments= must be terms such as 'z1 + lag(z2)', or a list of columns."
-        )
-    return " + ".join(name if "(" in name else f"`{name}`" for name in names)

@@ -64,7 +64,9 @@ def calibration(path: pd.DataFrame, level: float, ax: Any) -> "Figure":
         ordered["learning_rate"], ordered["coverage"], "o-", label="tried (step)"
     )
     panel.plot(
-        *(chosen["learning_rate"], chosen["coverage"], "o"),
+        chosen["learning_rate"],
+        chosen["coverage"],
+        "o",
         markersize=13,
         markerfacecolor="none",
         label="chosen",
@@ -79,14 +81,8 @@ def calibration(path: pd.DataFrame, level: float, ax: Any) -> "Figure":
     panel.set(xscale="log", xlim=(low / 1.6, high * 1.6))
     panel.set(xlabel="Learning rate", ylabel="Bootstrap coverage of the target")
     panel.margins(y=0.15)
-    marks = (
-        (1,)
-        if high > 300 * low
-        else (1, 2, 5)
-        if high > 8 * low
-        else (1, 1.5, 2, 3, 5, 7)
-    )
-    panel.xaxis.set_major_locator(LogLocator(subs=marks))
+    marks = [1, 2, 5] if high > 8 * low else [1, 1.5, 2, 3, 5, 7]
+    panel.xaxis.set_major_locator(LogLocator(subs=[1] if high > 300 * low else marks))
     panel.xaxis.set_major_formatter("{x:.3g}")
     panel.xaxis.set_minor_formatter(NullFormatter())
     panel.yaxis.set_major_formatter(PercentFormatter(1))

@@ -1,35 +1,34 @@
 # The blocked Gibbs sampler for a given number of groups (Huang 2023, Algorithm 1).
+# Uses BLOCK, State and QuadraticLoss from quadratic.pxi.
 
 import numpy as np
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.math cimport INFINITY, log
 from libc.stdint cimport uint32_t, uint64_t
-from libc.string cimport memcpy
 from numpy.random cimport bitgen_t
 from numpy.random.c_distributions cimport random_standard_gamma
 
-from grouppanel._linalg cimport wide_void
+from grouppanel.numerics.vectors cimport fill, single_exp, wide_void
+from grouppanel.numerics.work cimport count_work
 
 
 cdef enum:
     SWEEPS_BETWEEN_RECOUNTS = 1000  # bounds the rounding in a loss's running sums
 
 
-cdef inline void find_best(
-    double* weights,
+cdef inline void to_log_weights(
+    double* weights,           # (n_groups, BLOCK) IN losses, OUT log weights
     double rate,
-    const double* log_shares,
+    const double* log_shares,  # IN (n_groups,), or NULL
     Py_ssize_t n_groups,
     Py_ssize_t count,
-    double* best,
+    double* best,              # OUT (count,): each unit's greatest log weight
 ) noexcept nogil:
-    """Turn a block's losses into log weights, and find each unit's greatest."""
     cdef double* row
     cdef double shift
     cdef Py_ssize_t g, i
-    for i in range(count):
-        best[i] = -INFINITY
+    fill(best, -INFINITY, count)
     for g in range(n_groups):
         row, shift = weights + g * BLOCK, log_shares[g] if log_shares else 0.0
         for i in range(count):
@@ -38,19 +37,18 @@ cdef inline void find_best(
 
 
 cdef wide_void exponentiate(
-    double* weights,
+    double* weights,  # (n_groups + n_spare, BLOCK) IN losses, OUT log weights
     double rate,
     Py_ssize_t n_groups,
     Py_ssize_t n_spare,
     Py_ssize_t count,
-    float* relative,
+    float* relative,  # OUT, of that shape: each weight over that of the best group
 ) noexcept nogil:
-    """Turn a block's losses into log weights, and weights `relative` to the best."""
     cdef double best[BLOCK]
     cdef double* row
     cdef double scale
     cdef Py_ssize_t g, i
-    find_best(weights, rate, NULL, n_groups, count, best)
+    to_log_weights(weights, rate, NULL, n_groups, count, best)
     for g in range(n_groups + n_spare):
         row, scale = weights + g * BLOCK, 1.0 if g < n_groups else -rate
         for i in range(count):
@@ -61,32 +59,32 @@ cdef wide_void exponentiate(
         relative += BLOCK
 
 
-cdef wide_void deal(
-    double* weights,
+cdef wide_void draw_block_labels(
+    double* weights,           # (n_groups, BLOCK) IN losses, OUT log weights
     double rate,
-    const double* log_shares,
-    const uint32_t* bits,
+    const double* log_shares,  # IN (n_groups,)
+    const uint32_t* bits,      # IN (count,): random
     Py_ssize_t n_groups,
     Py_ssize_t count,
-    float* cumulative,
-    int* drawn,
+    float* cumulative,         # scratch (n_groups + 1, BLOCK), zero in its first row
+    int* drawn,                # OUT (count,)
 ) noexcept nogil:
     """Draw a block's groups from its losses, by inverting the cumulative weights.
 
     Single precision halves the time, and leaves each probability within 1e-6.
-    `cumulative` is (n_groups + 1, BLOCK), with zeros in its first row.
     """
     cdef double best[BLOCK]
+    cdef float gaps[BLOCK]
     cdef float marks[BLOCK]
     cdef float* row = cumulative
     cdef float scale = 1.0 / 2147483648.0
     cdef Py_ssize_t g, i
-    find_best(weights, rate, log_shares, n_groups, count, best)
+    to_log_weights(weights, rate, log_shares, n_groups, count, best)
     for g in range(n_groups):
         for i in range(count):
-            marks[i] = <float>(weights[g * BLOCK + i] - best[i])
+            gaps[i] = <float>(weights[g * BLOCK + i] - best[i])
         for i in range(count):
-            row[BLOCK + i] = row[i] + single_exp(marks[i])
+            row[BLOCK + i] = row[i] + single_exp(gaps[i])
         row += BLOCK
     for i in range(count):
         marks[i] = (<float><int>(bits[i] >> 1) + <float>0.5) * scale * row[i]
@@ -97,93 +95,88 @@ cdef wide_void deal(
 
 
 cdef class Chain:
-    """One Markov chain. It owns its `loss`, and draws from `generator` alone.
+    """One Markov chain. It owns its `loss`, and draws from `rng` alone.
 
-    Parameters
-    ----------
-    coefficients, common, shares : (n_groups, dim), (n_common,), (n_groups,) IN
-        The start. The first labels are drawn given these.
-    pinned : (n_units,) IN, or empty
-        The group that a unit is known to be in, or -1. The first `n_anchored` groups
-        are the ones that can be named here.
-    edge_starts, neighbours, strengths : IN, or empty
-        A symmetric graph by compressed rows. An edge within a group adds its strength
-        to the log prior.
+    `partitions` is a PartitionPrior of ``solver/priors.py``, and `start` a Start of
+    ``solver/chains.py``, given which the first labels are drawn.
     """
 
-    cdef Loss loss
-    cdef State state
-    cdef object generator
-    cdef readonly Py_ssize_t max_groups
-    cdef Py_ssize_t dim, n_anchored, n_spare, n_sweeps
-    cdef double concentration
-    cdef const int[::1] pinned
-    cdef const Py_ssize_t[::1] edge_starts, neighbours
-    cdef const double[::1] strengths
-    cdef double[:, ::1] coefficients
-    cdef double[::1] common
-    cdef int[::1] labels, sizes, slots, positions
-    cdef double[:, ::1] weights  # (n_slots, BLOCK), by position in `slots`
-    cdef float[:, ::1] singles  # a row of zeros, and then a row for each of `weights`
-    cdef double[::1] log_shares, chances, affinity
+    cdef QuadraticLoss loss
+    cdef object rng
+    cdef Py_ssize_t max_groups, dim, n_spare, n_sweeps, work_done
 
-    def __init__(
-        self,
-        Loss loss not None,
-        generator,
-        double rate,
-        const double[:, ::1] coefficients not None,
-        const double[::1] common not None,
-        const double[::1] shares not None,
-        double concentration,
-        Py_ssize_t n_anchored,
-        const int[::1] pinned not None,
-        const Py_ssize_t[::1] edge_starts not None,
-        const Py_ssize_t[::1] neighbours not None,
-        const double[::1] strengths not None,
-    ):
-        cdef Py_ssize_t g, n_groups = coefficients.shape[0], n_slots = loss.n_slots
-        self.loss, self.generator, self.dim = loss, generator, loss.prior.dim
+    cdef State state  # points into the next three lines
+    cdef double[:, ::1] effects
+    cdef double[::1] common
+    cdef int[::1] labels, sizes, slots
+
+    cdef double concentration
+    cdef Py_ssize_t n_known
+    cdef const Py_ssize_t[::1] known  # (n_units,)
+    cdef bint has_graph
+    cdef const Py_ssize_t[::1] edge_starts, neighbours  # the graph by compressed rows
+    cdef const double[::1] strengths
+
+    # Scratch, by position in `slots`: the first three for the units of a block.
+    cdef double[:, ::1] weights
+    cdef float[:, ::1] relative, cumulative
+    cdef double[::1] log_shares, priors, partial_sums
+    cdef double[::1] with_edges  # by slot: one unit's log weights, with its edges
+
+    def __init__(self, QuadraticLoss loss not None, partitions, start, rate, rng):
+        n_groups, n_slots, p = len(start.shares), loss.n_slots, loss.width - 1
+        self.loss, self.rng, self.dim = loss, rng, loss.dim
         self.max_groups = n_slots - self.n_spare
+        self.concentration = partitions.concentration
+        self.known, self.n_known = partitions.known, partitions.n_known
         if (
-            not max(n_anchored, 1) <= n_groups <= self.max_groups
+            not max(self.n_known, 1) <= n_groups <= self.max_groups <= 256
             or (n_groups < n_slots and not self.n_spare)
-            or (coefficients.shape[1], shares.shape[0]) != (self.dim, n_groups)
-            or common.shape[0] != loss.prior.n_common
-            or pinned.shape[0] not in (0, loss.n_units)
-            or (pinned.shape[0] and np.max(pinned) >= n_anchored)
+            or start.effects.shape != (n_groups, self.dim)
+            or start.common.shape != (p,)
+            or len(self.known) != loss.n_units
+            or partitions.known.max() >= self.n_known
         ):
             raise ValueError("the start does not match the loss")
-        check_graph(edge_starts, neighbours, strengths, loss.n_units)
-        self.concentration = concentration
-        self.n_anchored, self.pinned = n_anchored, pinned
-        self.edge_starts, self.neighbours = edge_starts, neighbours
-        self.strengths = strengths
+        if partitions.graph is not None:
+            self.read_graph(partitions.graph)
 
-        self.coefficients = np.zeros((n_slots, self.dim))
-        self.coefficients[:n_groups, :] = coefficients
-        self.common = np.zeros(common.shape[0] + 1)
-        for g in range(common.shape[0]):
-            self.common[g] = common[g]
+        effects = np.zeros((n_slots, self.dim))
+        effects[:n_groups] = start.effects
+        self.effects = effects
+        self.common = np.append(start.common, 0.0)  # never empty, so it has an address
         self.labels = np.zeros(loss.n_units, dtype=np.intc)
         self.sizes = np.zeros(n_slots, dtype=np.intc)
-        self.positions = np.zeros(n_slots, dtype=np.intc)
         self.slots = np.arange(n_slots, dtype=np.intc)
-        self.weights = np.zeros((n_slots, BLOCK))
-        self.singles = np.zeros((n_slots + 1, BLOCK), dtype=np.float32)
-        self.log_shares, self.chances = np.zeros(n_slots), np.zeros(n_slots)
-        self.affinity = np.zeros(n_slots)
-        self.state.rate, self.state.n_groups = rate, n_groups
-        self.state.coefficients = &self.coefficients[0, 0]
-        self.state.common, self.state.labels = &self.common[0], &self.labels[0]
-        self.state.sizes, self.state.slots = &self.sizes[0], &self.slots[0]
-        self.state.rng = <bitgen_t*>PyCapsule_GetPointer(
-            generator.bit_generator.capsule, "BitGenerator"
+        self.state = State(
+            rate=rate,
+            effects=&self.effects[0, 0],
+            common=&self.common[0],
+            labels=&self.labels[0],
+            sizes=&self.sizes[0],
+            slots=&self.slots[0],
+            n_groups=n_groups,
+            rng=<bitgen_t*>PyCapsule_GetPointer(
+                rng.bit_generator.capsule, "BitGenerator"
+            ),
         )
+        self.weights = np.zeros((n_slots, BLOCK))
+        self.relative, self.cumulative = np.zeros((2, n_slots + 1, BLOCK), np.float32)
+        self.log_shares, self.priors, self.partial_sums = np.zeros((3, n_slots))
+        self.with_edges = np.zeros(n_slots)
         for g in range(n_groups):
-            self.log_shares[g] = log(shares[g])
+            self.log_shares[g] = log(start.shares[g])
         with nogil:
             self.draw_labels_together(True)
+
+    cdef int read_graph(self, graph) except -1:
+        graph.check_format()
+        if graph.format != "csr" or graph.shape != (self.loss.n_units,) * 2:
+            raise ValueError("the graph does not match the units")
+        self.edge_starts = np.asarray(graph.indptr, np.intp)
+        self.neighbours = np.asarray(graph.indices, np.intp)
+        self.strengths, self.has_graph = graph.data, True
+        return 0
 
     def current_labels(self):
         """Return each unit's group, numbered as in the latest draw."""
@@ -191,54 +184,45 @@ cdef class Chain:
 
     def run(
         self,
-        bint tuning,
+        Py_ssize_t n,
         Py_ssize_t thin,
-        double[:, :, ::1] coefficients not None,
-        double[:, ::1] common not None,
-        int[:, ::1] sizes not None,
-        int[::1] n_groups not None,
-        double[::1] losses not None,
-        int[:, ::1] labels=None,
+        Py_ssize_t work,               # the operations in a sweep
+        bint tuning,
+        unsigned char[:, ::1] labels,  # OUT (n, n_units), or None
     ):
-        """Make `thin` sweeps for each row of the OUT arrays.
-
-        Their shapes are (n, max_groups, dim), (n, n_common), (n, max_groups), (n,),
-        (n,) and (n, n_units). Groups past a draw's `n_groups` are left untouched.
-        """
-        cdef Py_ssize_t _, g, i, m, n = losses.shape[0], dim = self.dim
-        cdef Py_ssize_t n_units = self.loss.n_units
+        """Return the fields of n Draws, each `thin` sweeps after the last."""
+        cdef Py_ssize_t _, g, i, m, p = self.loss.width - 1, n_units = self.loss.n_units
         cdef bint with_labels = labels is not None
+        if with_labels and np.shape(labels) != (n, n_units):
+            raise ValueError("the labels do not match the chain")
+        cdef double[:, ::1] common = np.empty((n, p))
+        cdef double[:, :, ::1] effects = np.zeros((n, self.max_groups, self.dim))
+        cdef int[:, ::1] sizes = np.zeros((n, self.max_groups), dtype=np.intc)
+        cdef int[::1] n_groups = np.empty(n, dtype=np.intc)
+        cdef double[::1] losses = np.empty(n)
+        cdef unsigned char[::1] positions = np.empty(self.loss.n_slots, dtype=np.uint8)
         cdef int slot
-        if (
-            (coefficients.shape[0], common.shape[0], sizes.shape[0]) != (n, n, n)
-            or (coefficients.shape[1], coefficients.shape[2]) != (self.max_groups, dim)
-            or (sizes.shape[1], n_groups.shape[0]) != (self.max_groups, n)
-            or common.shape[1] != self.loss.prior.n_common
-            or (with_labels and (labels.shape[0], labels.shape[1]) != (n, n_units))
-        ):
-            raise ValueError("the output does not match the chain")
         with nogil:
             for m in range(n):
                 for _ in range(thin):
+                    count_work(&self.work_done, work)
                     self.sweep(tuning)
                 n_groups[m], losses[m] = <int>self.state.n_groups, self.loss.total
-                for i in range(common.shape[1]):
+                for i in range(p):
                     common[m, i] = self.common[i]
                 for g in range(self.state.n_groups):
                     slot = self.slots[g]
-                    self.positions[slot], sizes[m, g] = <int>g, self.sizes[slot]
-                    memcpy(
-                        &coefficients[m, g, 0],
-                        &self.coefficients[slot, 0],
-                        dim * sizeof(double),
-                    )
+                    positions[slot], sizes[m, g] = <unsigned char>g, self.sizes[slot]
+                    for i in range(self.dim):
+                        effects[m, g, i] = self.effects[slot, i]
                 if with_labels:
                     for i in range(n_units):
-                        labels[m, i] = self.positions[self.labels[i]]
+                        labels[m, i] = positions[self.state.labels[i]]
+        return common.base, effects.base, sizes.base, n_groups.base, losses.base
 
     cdef int sweep(self, bint tuning) except -1 nogil:
         if self.n_sweeps % SWEEPS_BETWEEN_RECOUNTS == 0:
-            self.loss.reset(&self.state)
+            self.loss.recount(self.state.labels)
         self.n_sweeps += 1
         self.draw_labels()
         return self.loss.draw_coefficients(&self.state, tuning)
@@ -246,7 +230,7 @@ cdef class Chain:
     cdef int draw_labels(self) except -1 nogil:
         cdef Py_ssize_t g
         cdef double shape
-        if self.edge_starts.shape[0]:
+        if self.has_graph:
             return self.draw_labels_in_turn()
         # The slides integrate the Dirichlet shares out. Drawing them instead leaves
         # the posterior as it is, and makes the units independent, so loops vectorise.
@@ -257,7 +241,8 @@ cdef class Chain:
 
     cdef void relabel(self, Py_ssize_t unit, int slot) noexcept nogil:
         cdef int source = self.labels[unit]
-        self.loss.move(unit, source, slot)
+        self.loss.add_unit(unit, slot, 1.0)
+        self.loss.add_unit(unit, source, -1.0)
         self.sizes[source] -= 1
         self.sizes[slot] += 1
         self.labels[unit] = slot
@@ -266,9 +251,7 @@ cdef class Chain:
         """Fill `weights` with the open block's losses in the first `n` of `slots`."""
         cdef Py_ssize_t g
         for g in range(n):
-            self.loss.evaluate(
-                &self.coefficients[self.slots[g], 0], &self.weights[g, 0]
-            )
+            self.loss.evaluate(&self.effects[self.slots[g], 0], &self.weights[g, 0])
         return 0
 
     cdef int draw_labels_together(self, bint first_time) except -1 nogil:
@@ -278,91 +261,89 @@ cdef class Chain:
         cdef int drawn[BLOCK]
         cdef int movers[BLOCK]
         cdef bitgen_t* rng = self.state.rng
-        cdef int* labels
-        cdef Py_ssize_t i, count, n_movers, first = 0, n_groups = self.state.n_groups
-        while first < self.loss.n_units:
-            count, labels = min(BLOCK, self.loss.n_units - first), &self.labels[first]
+        cdef int* labels = self.state.labels
+        cdef Py_ssize_t block, i, first, count, n_movers, n_groups = self.state.n_groups
+        for block in range(self.loss.n_blocks):
+            self.loss.open_block(block, self.state.common)
+            first, count = self.loss.first, self.loss.count
             for i in range(0, count, 2):
                 pair = rng.next_uint64(rng.state)
                 bits[i], bits[i + 1] = <uint32_t>pair, <uint32_t>(pair >> 32)
-            self.loss.open_block(self.state.common, first, count)
             self.evaluate(n_groups)
-            deal(
+            draw_block_labels(
                 &self.weights[0, 0], self.state.rate, &self.log_shares[0], bits,
-                n_groups, count, &self.singles[0, 0], drawn,
+                n_groups, count, &self.cumulative[0, 0], drawn,
             )
-            if self.pinned.shape[0]:
+            if self.n_known:
                 for i in range(count):
-                    if self.pinned[first + i] >= 0:
-                        drawn[i] = self.pinned[first + i]
+                    if self.known[first + i] >= 0:
+                        drawn[i] = <int>self.known[first + i]
             if first_time:
                 for i in range(count):
-                    labels[i] = drawn[i]
+                    labels[first + i] = drawn[i]
                     self.sizes[drawn[i]] += 1
             else:
                 n_movers = 0
                 for i in range(count):  # no branch here, as none would be predicted
                     movers[n_movers] = <int>i
-                    n_movers += drawn[i] != labels[i]
+                    n_movers += drawn[i] != labels[first + i]
                 for i in range(n_movers):
                     self.relabel(first + movers[i], drawn[movers[i]])
-            first += BLOCK
         return 0
 
     cdef int draw_labels_in_turn(self) except -1 nogil:
         """Draw each label given all the others, with the shares integrated out."""
-        cdef Py_ssize_t i, count, first = 0
+        cdef Py_ssize_t block, i
         cdef bint stale
-        while first < self.loss.n_units:
-            count, stale = min(BLOCK, self.loss.n_units - first), True
-            self.loss.open_block(self.state.common, first, count)
-            for i in range(count):
-                if self.pinned.shape[0] and self.pinned[first + i] >= 0:
+        for block in range(self.loss.n_blocks):
+            self.loss.open_block(block, self.state.common)
+            stale = True
+            for i in range(self.loss.count):
+                if self.known[self.loss.first + i] >= 0:
                     continue
                 if stale:
                     self.evaluate(self.state.n_groups + self.n_spare)
                     exponentiate(
                         &self.weights[0, 0], self.state.rate, self.state.n_groups,
-                        self.n_spare, count, &self.singles[1, 0],
+                        self.n_spare, self.loss.count, &self.relative[0, 0],
                     )
-                stale = self.draw_label(first + i, i)
-            first += BLOCK
+                stale = self.draw_label(self.loss.first + i, i)
         return 0
 
     cdef bint draw_label(self, Py_ssize_t unit, Py_ssize_t column) noexcept nogil:
         """Draw one label; return whether that changed the groups in use."""
-        cdef int slot, own = self.labels[unit]
+        cdef int slot, current = self.labels[unit]
         cdef Py_ssize_t g
         for g in range(self.state.n_groups):
-            self.chances[g] = self.sizes[g] - (g == own) + self.concentration
+            self.priors[g] = self.sizes[g] - (g == current) + self.concentration
         slot = <int>self.choose(unit, column, self.state.n_groups)
-        if slot != own:
+        if slot != current:
             self.relabel(unit, slot)
         return False
 
     cdef inline Py_ssize_t choose(
         self, Py_ssize_t unit, Py_ssize_t column, Py_ssize_t n
     ) noexcept nogil:
-        """Draw one of the first `n` positions in `slots`, given its prior `chances`."""
-        cdef double* chances = &self.chances[0]
-        cdef float* relative = &self.singles[1, column]
+        """Draw one of the first `n` positions in `slots`, given their `priors`."""
+        cdef double* partial_sums = &self.partial_sums[0]
+        cdef float* relative = &self.relative[0, column]
         cdef double mark, total = 0.0
         cdef Py_ssize_t g, chosen = 0
-        if self.edge_starts.shape[0]:
+        if self.has_graph:
             self.weigh_edges(unit, column, n)
         for g in range(n):
-            total += chances[g] * relative[g * BLOCK]
-            chances[g] = total
+            total += self.priors[g] * relative[g * BLOCK]
+            partial_sums[g] = total
         mark = self.state.rng.next_double(self.state.rng.state) * total
         for g in range(n - 1):
-            chosen += chances[g] <= mark
+            chosen += partial_sums[g] <= mark
         return chosen
 
     cdef void weigh_edges(
         self, Py_ssize_t unit, Py_ssize_t column, Py_ssize_t n
     ) noexcept nogil:
         """Weigh a unit afresh, in logs: many edges can outweigh a large loss."""
-        cdef double* logs = &self.affinity[0]  # by slot
+        cdef double* logs = &self.with_edges[0]
         cdef double best = -INFINITY
         cdef Py_ssize_t g, edge
         for g in range(n):
@@ -370,24 +351,7 @@ cdef class Chain:
         for edge in range(self.edge_starts[unit], self.edge_starts[unit + 1]):
             logs[self.labels[self.neighbours[edge]]] += self.strengths[edge]
         for g in range(n):
-            if self.chances[g] > 0.0:
+            if self.priors[g] > 0.0:
                 best = max(best, logs[self.slots[g]])
         for g in range(n):
-            self.singles[1 + g, column] = single_exp(logs[self.slots[g]] - best)
-
-
-cdef int check_graph(
-    const Py_ssize_t[::1] edge_starts,
-    const Py_ssize_t[::1] neighbours,
-    const double[::1] strengths,
-    Py_ssize_t n_units,
-) except -1:
-    cdef Py_ssize_t n_edges = neighbours.shape[0]
-    if edge_starts.shape[0] and (
-        edge_starts.shape[0] != n_units + 1
-        or strengths.shape[0] != n_edges
-        or not 0 <= np.min(edge_starts) <= np.max(edge_starts) <= n_edges
-        or (n_edges and not 0 <= np.min(neighbours) <= np.max(neighbours) < n_units)
-    ):
-        raise ValueError("the graph does not match the units")
-    return 0
+            self.relative[g, column] = single_exp(logs[self.slots[g]] - best)

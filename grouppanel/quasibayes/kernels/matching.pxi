@@ -1,4 +1,5 @@
-# Undo label switching: match each draw's groups to those of a pivot.
+# Undo label switching: match each draw's groups to those of a pivot, and count each
+# unit's groups. Uses nothing from the other files.
 
 import numpy as np
 
@@ -52,17 +53,12 @@ cdef void assign(const double* cost, Py_ssize_t n, Workspace* w) noexcept nogil:
 
 
 def match(
-    const double[:, :, ::1] points not None,
-    const double[:, ::1] weights not None,
-    const double[:, ::1] pivot not None,
-    Py_ssize_t[:, ::1] order not None,
+    const double[:, :, ::1] points not None,  # IN (n_draws, G, dim)
+    const double[:, ::1] weights not None,    # IN (n_draws, G)
+    const double[:, ::1] pivot not None,      # IN (G, dim)
+    Py_ssize_t[:, ::1] order not None,        # OUT (n_draws, G)
 ):
-    """Find the order of each draw's groups that is nearest to the pivot's.
-
-    ``points[m, order[m]]`` has the least weighted squared distance from `pivot`.
-    Shapes: points (n_draws, G, dim) IN, weights (n_draws, G) IN, pivot (G, dim) IN,
-    order (n_draws, G) OUT.
-    """
+    """Put ``points[m, order[m]]`` at the least weighted squared distance to `pivot`."""
     cdef Py_ssize_t n_draws = points.shape[0], n = points.shape[1]
     cdef Py_ssize_t dim = points.shape[2]
     if (
@@ -94,53 +90,33 @@ def match(
                 order[m, h] = workspace.owner[h]
 
 
-def tally(
-    const int[:, ::1] labels not None,
-    const Py_ssize_t[:, ::1] renamed not None,
-    int[:, ::1] counts not None,
+def add_up_by_unit(
+    const unsigned char[:, ::1] labels not None,  # IN (n_draws, n_units)
+    const double[:, :, ::1] effects not None,     # IN (n_draws, max_groups, dim)
+    const Py_ssize_t[:, ::1] matched not None,    # IN (n_draws, max_groups)
+    int[:, ::1] counts not None,                  # IN and OUT (n_units, G)
+    double[:, ::1] totals not None,               # IN and OUT (n_units, dim)
 ):
-    """Count one for unit i and group ``renamed[m, labels[m, i]]``, for each draw m.
+    """Add each unit's effects in every draw to `totals`, and count its groups.
 
-    Shapes: labels (n_draws, n_units) IN, renamed (n_draws, G) IN, counts (n_units, G)
-    IN and OUT.
+    Group g of draw m counts as group ``matched[m, g]``, or not at all if that is -1.
     """
-    cdef Py_ssize_t m, i, n_groups = counts.shape[1]
-    if labels.shape[0] == 0:
-        return
+    cdef Py_ssize_t m, i, j, group, n_draws = labels.shape[0], n_units = labels.shape[1]
+    cdef Py_ssize_t max_groups = matched.shape[1], dim = totals.shape[1]
+    cdef const double* group_effects
     if (
-        (renamed.shape[0], renamed.shape[1]) != (labels.shape[0], n_groups)
-        or counts.shape[0] != labels.shape[1]
-        or not 0 <= np.min(labels) <= np.max(labels) < n_groups
-        or not 0 <= np.min(renamed) <= np.max(renamed) < n_groups
+        np.shape(effects) != (n_draws, max_groups, dim)
+        or (len(matched), len(counts), len(totals)) != (n_draws, n_units, n_units)
+        or np.max(labels) >= max_groups
+        or np.max(matched) >= counts.shape[1]
     ):
-        raise ValueError("the labels do not match the counts")
+        raise ValueError("the labels do not match the draws and the counts")
     with nogil:
-        for m in range(labels.shape[0]):
-            for i in range(labels.shape[1]):
-                counts[i, renamed[m, labels[m, i]]] += 1
-
-
-def add_own_coefficients(
-    const int[:, ::1] labels not None,
-    const double[:, :, ::1] coefficients not None,
-    double[:, ::1] totals not None,
-):
-    """Add ``coefficients[m, labels[m, i]]`` to ``totals[i]``, for each draw m.
-
-    Shapes: labels (n_draws, n_units) IN, coefficients (n_draws, G, dim) IN, totals
-    (n_units, dim) IN and OUT.
-    """
-    cdef Py_ssize_t m, i, j, dim = totals.shape[1]
-    cdef const double* own
-    if (
-        (coefficients.shape[0], coefficients.shape[2]) != (labels.shape[0], dim)
-        or totals.shape[0] != labels.shape[1]
-        or not 0 <= np.min(labels) <= np.max(labels) < coefficients.shape[1]
-    ):
-        raise ValueError("the labels do not match the coefficients")
-    with nogil:
-        for m in range(labels.shape[0]):
-            for i in range(labels.shape[1]):
-                own = &coefficients[m, labels[m, i], 0]
+        for m in range(n_draws):
+            for i in range(n_units):
+                group_effects = &effects[m, labels[m, i], 0]
                 for j in range(dim):
-                    totals[i, j] += own[j]
+                    totals[i, j] += group_effects[j]
+                group = matched[m, labels[m, i]]
+                if group >= 0:
+                    counts[i, group] += 1

@@ -8,6 +8,8 @@
 #
 # which is an exact draw when the loss is quadratic and h = 1. Without a gradient it is
 # the random walk N(x, h H^-1). Step sizes adapt during burn-in only.
+#
+# Uses State and QuadraticLoss from quadratic.pxi.
 
 import numpy as np
 
@@ -19,7 +21,8 @@ from numpy.random.c_distributions cimport (
     random_standard_uniform,
 )
 
-from grouppanel._linalg cimport dot, solve_lower, solve_upper
+from grouppanel.numerics.cholesky cimport solve_lower, solve_upper
+from grouppanel.numerics.vectors cimport add_scaled, dot, fill, set_scaled
 
 
 cdef struct Step:
@@ -64,30 +67,27 @@ cdef class MetropolisLoss(QuadraticLoss):
     cdef bint has_gradient
     cdef Py_ssize_t n_tuned
     cdef double group_step, common_step
-    # (n_slots, 1 + dim + n_common): each group's loss, then its gradient in b and c
+    # (n_slots, 1 + dim + p): each group's loss, then its gradient in b and c
     cdef double[:, ::1] terms, proposed_terms
-    cdef double[:, ::1] proposal, displacement  # (n_slots, dim)
-    cdef double[::1] proposed_common, common_displacement, gradient, reduced
-    cdef double[::1] log_ratio
+    cdef double[:, ::1] proposal, displacement             # (n_slots, dim)
+    cdef double[::1] proposed_common, common_displacement  # (p,)
+    cdef double[::1] gradient, common_gradient             # (dim,) and (p,), whitened
+    cdef double[::1] forward  # (n_slots,): minus the log density of each proposal
 
-    def __init__(self, bint has_gradient, *approximation):
-        QuadraticLoss.__init__(self, *approximation)
-        n_slots, dim, width = self.n_slots, self.dim, self.width
+    def __init__(self, prior, n_slots, products, bint has_gradient):
+        QuadraticLoss.__init__(self, prior, n_slots, products)
+        dim, width = self.dim, self.width
         self.has_gradient = has_gradient
         self.group_step = 1.0 if has_gradient else 5.6 / dim
         self.common_step = 1.0 if has_gradient else 5.6 / max(width - 1, 1)
         self.terms, self.proposed_terms = np.zeros((2, n_slots, dim + width))
         self.proposal, self.displacement = np.zeros((2, n_slots, dim))
         self.proposed_common, self.common_displacement = np.zeros((2, width))
-        self.gradient, self.reduced = np.zeros(dim), np.zeros(width)
-        self.log_ratio = np.zeros(n_slots)
+        self.gradient, self.common_gradient = np.zeros(dim), np.zeros(width)
+        self.forward = np.zeros(n_slots)
 
     cdef int measure(
-        self,
-        const State* state,
-        const double* coefficients,
-        const double* common,
-        double* terms,
+        self, State* state, const double* effects, const double* common, double* terms
     ) except -1 nogil:
         """Write each slot's loss and gradient, at the labels in `state`."""
         raise NotImplementedError
@@ -95,7 +95,7 @@ cdef class MetropolisLoss(QuadraticLoss):
     cdef int draw_coefficients(self, State* state, bint tuning) except -1 nogil:
         cdef Py_ssize_t g
         self.factorise(state)
-        self.measure(state, state.coefficients, state.common, &self.terms[0, 0])
+        self.measure(state, state.effects, state.common, &self.terms[0, 0])
         self.move_groups(state, tuning)
         if self.width > 1:
             self.move_common(state, tuning)
@@ -119,100 +119,85 @@ cdef class MetropolisLoss(QuadraticLoss):
         return min(size, 1.0) if self.has_gradient else size
 
     cdef bint accepts(
-        self, State* state, double fall, double correction, bint tuning
+        self, State* state, double decrease, double correction, bint tuning
     ) noexcept nogil:
-        if tuning and self.n_tuned < GREEDY_SWEEPS and fall > 0.0:
+        if tuning and self.n_tuned < GREEDY_SWEEPS and decrease > 0.0:
             return True
-        return fall + correction > -random_standard_exponential(state.rng)
+        return decrease + correction > -random_standard_exponential(state.rng)
 
     cdef double group_energy(
         self,
         const State* state,
         int slot,
-        const double* coefficients,
+        const double* effects,
         const double* common,
         const double* terms,
     ) noexcept nogil:
         """Return a group's minus log density, and whiten its `gradient` in b."""
-        cdef const double* group = coefficients + slot * self.dim
+        cdef const double* group = effects + slot * self.dim
         cdef Py_ssize_t j
         terms += slot * (self.dim + self.width)
         for j in range(self.dim):
             self.gradient[j] = (
-                state.rate * terms[1 + j] + self.prior.slope(j, group, common)
+                state.rate * terms[1 + j] + self.prior.gradient(j, group, common)
             )
         solve_lower(&self.factors[slot, 0], &self.gradient[0], self.dim)
         return state.rate * terms[0] - self.prior.log_density(group, common)
 
     cdef double common_energy(
-        self,
-        const State* state,
-        const double* coefficients,
-        const double* common,
-        const double* terms,
+        self, State* state, const double* effects, const double* common, double* terms
     ) noexcept nogil:
-        """Return the whole energy; `reduced` gets its whitened gradient in c."""
+        """Return the whole energy, and fill `common_gradient`."""
         cdef Py_ssize_t g, j, dim = self.dim, p = self.width - 1
         cdef int slot
         cdef double energy = 0.5 * self.prior.common_precision * dot(common, common, p)
-        for j in range(p):
-            self.reduced[j] = self.prior.common_precision * common[j]
+        set_scaled(&self.common_gradient[0], self.prior.common_precision, common, p)
         for g in range(state.n_groups):
             slot = state.slots[g]
-            energy += self.group_energy(state, slot, coefficients, common, terms)
+            energy += self.group_energy(state, slot, effects, common, terms)
             for j in range(p):
-                self.reduced[j] += (
+                self.common_gradient[j] += (
                     state.rate * terms[slot * (dim + p + 1) + 1 + dim + j]
-                    + self.prior.slope(dim + j, coefficients + slot * dim, common)
+                    + self.prior.gradient(dim + j, effects + slot * dim, common)
                     - dot(&self.solved[slot, j, 0], &self.gradient[0], dim)
                 )
-        solve_lower(&self.schur[0], &self.reduced[0], p)
+        solve_lower(&self.schur[0], &self.common_gradient[0], p)
         return energy
 
     cdef int move_groups(self, State* state, bint tuning) except -1 nogil:
         """Propose for all groups at once, and accept or reject each by itself."""
         cdef Step step = self.choose_step(state, self.group_step)
-        cdef Py_ssize_t g, j, dim = self.dim, n_tried = 0, n_accepted = 0
+        cdef Py_ssize_t g, dim = self.dim, n_tried = 0, n_accepted = 0
         cdef int slot
-        cdef double fall, correction
-        cdef double* group
-        cdef double* proposal
+        cdef double decrease, correction
+        cdef const double* common = state.common
+        cdef double* terms = &self.terms[0, 0]
+        cdef double* proposed_terms = &self.proposed_terms[0, 0]
+        cdef double* proposal = &self.proposal[0, 0]
         cdef double* shift
         for g in range(state.n_groups):
             slot = state.slots[g]
-            proposal, shift = &self.proposal[slot, 0], &self.displacement[slot, 0]
-            self.group_energy(
-                state, slot, state.coefficients, state.common, &self.terms[0, 0]
-            )
-            self.log_ratio[slot] = displace(state, step, &self.gradient[0], dim, shift)
-            memcpy(proposal, shift, dim * sizeof(double))
-            solve_upper(&self.factors[slot, 0], proposal, dim)
-            for j in range(dim):
-                proposal[j] += state.coefficients[slot * dim + j]
-        proposal = &self.proposal[0, 0]
-        self.measure(state, proposal, state.common, &self.proposed_terms[0, 0])
+            shift = &self.displacement[slot, 0]
+            self.group_energy(state, slot, state.effects, common, terms)
+            self.forward[slot] = displace(state, step, &self.gradient[0], dim, shift)
+            memcpy(proposal + slot * dim, shift, dim * sizeof(double))
+            self.unwhiten_proposal(state, slot)
+        self.measure(state, proposal, common, proposed_terms)
 
         for g in range(state.n_groups):
             slot = state.slots[g]
-            group = state.coefficients + slot * dim
             if not state.sizes[slot]:
-                self.prior.draw(state.common, state.rng, group)
+                self.prior.draw(common, state.rng, state.effects + slot * dim)
                 continue
-            fall = self.group_energy(
-                state, slot, state.coefficients, state.common, &self.terms[0, 0]
-            )
-            fall -= self.group_energy(
-                state, slot, proposal, state.common, &self.proposed_terms[0, 0]
-            )
-            correction = self.log_ratio[slot] - reverse(
+            decrease = self.group_energy(state, slot, state.effects, common, terms)
+            decrease -= self.group_energy(state, slot, proposal, common, proposed_terms)
+            correction = self.forward[slot] - reverse(
                 step, &self.gradient[0], &self.displacement[slot, 0], dim
             )
             n_tried += 1
-            if self.accepts(state, fall, correction, tuning):
+            if self.accepts(state, decrease, correction, tuning):
                 n_accepted += 1
-                memcpy(group, proposal + slot * dim, dim * sizeof(double))
-                for j in range(dim + self.width):
-                    self.terms[slot, j] = self.proposed_terms[slot, j]
+                self.accept_proposal(state, slot)
         if tuning:
             self.group_step = self.tuned(self.group_step, n_accepted / <double>n_tried)
         return 0
@@ -220,44 +205,50 @@ cdef class MetropolisLoss(QuadraticLoss):
     cdef int move_common(self, State* state, bint tuning) except -1 nogil:
         """Move c, and carry each b along to where its conditional mean goes."""
         cdef Step step = self.choose_step(state, self.common_step)
-        cdef Py_ssize_t g, j, k, dim = self.dim, p = self.width - 1
+        cdef Py_ssize_t g, k, dim = self.dim, p = self.width - 1
         cdef int slot
         cdef double* common = &self.proposed_common[0]
         cdef double* shift = &self.common_displacement[0]
-        cdef double* proposal
+        cdef double* gradient = &self.common_gradient[0]
+        cdef double* proposal = &self.proposal[0, 0]
         cdef double* terms = &self.proposed_terms[0, 0]
-        cdef double fall = self.common_energy(
-            state, state.coefficients, state.common, &self.terms[0, 0]
+        cdef double decrease = self.common_energy(
+            state, state.effects, state.common, &self.terms[0, 0]
         )
-        cdef double correction = displace(state, step, &self.reduced[0], p, shift)
-        cdef bint accepted
+        cdef double correction = displace(state, step, gradient, p, shift)
         memcpy(common, shift, p * sizeof(double))
         solve_upper(&self.schur[0], common, p)
         for g in range(state.n_groups):
             slot = state.slots[g]
-            proposal = &self.proposal[slot, 0]
-            for j in range(dim):
-                proposal[j] = 0.0
-                for k in range(p):
-                    proposal[j] -= self.solved[slot, k, j] * common[k]
-            solve_upper(&self.factors[slot, 0], proposal, dim)
-            for j in range(dim):
-                proposal[j] += state.coefficients[slot * dim + j]
-        for k in range(p):
-            common[k] += state.common[k]
+            fill(proposal + slot * dim, 0.0, dim)
+            for k in range(p):
+                add_scaled(
+                    proposal + slot * dim, -common[k], &self.solved[slot, k, 0], dim
+                )
+            self.unwhiten_proposal(state, slot)
+        add_scaled(common, 1.0, state.common, p)
 
-        proposal = &self.proposal[0, 0]
         self.measure(state, proposal, common, terms)
-        fall -= self.common_energy(state, proposal, common, terms)
-        correction -= reverse(step, &self.reduced[0], shift, p)
-        accepted = self.accepts(state, fall, correction, tuning)
+        decrease -= self.common_energy(state, proposal, common, terms)
+        correction -= reverse(step, gradient, shift, p)
+        cdef bint accepted = self.accepts(state, decrease, correction, tuning)
         if accepted:
             memcpy(state.common, common, p * sizeof(double))
             for g in range(state.n_groups):
-                slot = state.slots[g]
-                self.terms[slot, 0] = self.proposed_terms[slot, 0]
-                for j in range(dim):
-                    state.coefficients[slot * dim + j] = proposal[slot * dim + j]
+                self.accept_proposal(state, state.slots[g])
         if tuning:
             self.common_step = self.tuned(self.common_step, accepted)
         return 0
+
+    cdef void unwhiten_proposal(self, State* state, int slot) noexcept nogil:
+        """Turn a whitened displacement in `proposal` into the effects it leads to."""
+        cdef double* proposal = &self.proposal[slot, 0]
+        solve_upper(&self.factors[slot, 0], proposal, self.dim)
+        add_scaled(proposal, 1.0, state.effects + slot * self.dim, self.dim)
+
+    cdef void accept_proposal(self, State* state, int slot) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.dim):
+            state.effects[slot * self.dim + j] = self.proposal[slot, j]
+        for j in range(self.dim + self.width):
+            self.terms[slot, j] = self.proposed_terms[slot, j]

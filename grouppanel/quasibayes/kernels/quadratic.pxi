@@ -1,26 +1,56 @@
 # A quadratic loss, read from each unit's cross-products and drawn from exactly.
+# Uses Prior from prior.pxi.
 
 import numpy as np
 
+from grouppanel._errors import PanelDataError
+
+cimport cython
+from libc.string cimport memcpy
+from numpy.random cimport bitgen_t
 from numpy.random.c_distributions cimport random_standard_normal
 
-from grouppanel._linalg cimport cholesky, dot, solve_lower, solve_upper, wide_void
+from grouppanel.numerics.cholesky cimport cholesky, solve_lower, solve_upper
+from grouppanel.numerics.vectors cimport add_scaled, dot, set_scaled, wide_void
 
+
+cdef enum:
+    # Units are visited in blocks that stay in the first-level cache. A power of two
+    # would map the rows of a block to the same cache sets.
+    BLOCK = 120
+
+BLOCK_SIZE = BLOCK
 
 cdef double ZEROS[BLOCK]
 
 
-class SingularError(ArithmeticError):
-    """Rounding has left a precision matrix that is not positive definite."""
+cdef struct State:  # what a loss sees of its chain
+    double rate
+    double* effects  # (n_slots, dim): a group lives in a slot
+    double* common   # (p,)
+    int* labels      # (n_units,): each unit's slot
+    int* sizes       # (n_slots,)
+    int* slots       # (n_slots,): the n_groups slots in use come first
+    Py_ssize_t n_groups
+    bitgen_t* rng
+
+
+cdef int factor_precision(double* precision, Py_ssize_t n) except -1 nogil:
+    if not cholesky(precision, n):
+        raise PanelDataError(
+            "A group's coefficients are determined neither by its units nor by the "
+            "prior. Use a smaller prior_cov or learning_rate."
+        )
+    return 0
 
 
 cdef wide_void add_rows(
-    const double* rows,
-    const double* weights,
+    const double* rows,     # IN (n_rows, BLOCK), of which `count` columns are read
+    const double* weights,  # IN (n_rows,)
     Py_ssize_t n_rows,
     Py_ssize_t count,
-    const double* start,
-    double* out,
+    const double* start,    # IN (count,); it may be `out`
+    double* out,            # OUT (count,)
 ) noexcept nogil:
     """Write `start` plus the weighted sum of a block's rows, three to a pass."""
     cdef Py_ssize_t i
@@ -45,160 +75,145 @@ cdef wide_void add_rows(
             rows, weights, start = rows + 3 * BLOCK, weights + 3, out
 
 
-cdef class QuadraticLoss(Loss):
-    """The loss |Z b + W (c, -1)|^2 of each unit, where W = [X y].
+cdef class QuadraticLoss:
+    """The loss |Z b + W (c, -1)|^2 of each unit, with the workspace of one chain.
 
-    Parameters
-    ----------
-    products : (n_blocks, n_entries + dim * (n_common + 1), BLOCK) IN
-        For each unit, the listed entries of Z'Z and then Z'W by rows.
-    entries : (n_entries, 2) IN
-        The cells (row >= column) of Z'Z that can differ from zero.
-    shared : (n_common + 1, n_common + 1) IN
-        W'W, summed over the units.
-    n_demeaned : int
-        The first so many columns of Z are period dummies, to be demeaned within the
-        unit. Their counts d are the first entries, and Z'Z loses d d' / sum(d).
+    W = [X y] has `width` columns. ``solver/products.py`` describes `products`.
     """
 
-    cdef const double[:, :, ::1] products
+    cdef Prior prior
+    cdef Py_ssize_t n_units, n_blocks, n_slots, dim, width
+    cdef Py_ssize_t n_entries, n_products, n_demeaned
+    cdef const double[:, :, ::1] blocks
     cdef const Py_ssize_t[:, ::1] entries
     cdef const double[:, ::1] shared
-    cdef Py_ssize_t dim, width, n_entries, n_products, n_demeaned
-    cdef Py_ssize_t count
-    cdef const double* block
-    cdef double[:, ::1] sums  # (n_slots, n_products)
-    cdef double[:, ::1] overlaps  # (n_slots, n_demeaned^2): sums of d d' / sum(d)
-    cdef double[:, ::1] factors  # (n_slots, dim^2): L, the factor of b's precision
-    cdef double[:, :, ::1] solved  # (n_slots, width, dim): L^-1 Z'W by columns
-    cdef double[:, ::1] linear  # (dim + 2, BLOCK): Z'W (c, -1), sum(d), and d'b
-    cdef double[::1] schur  # the factor of c's precision, then its right-hand side
-    cdef double[::1] weights, point
+    cdef double total  # the whole loss, after draw_coefficients
 
-    def __init__(
-        self,
-        Prior prior not None,
-        Py_ssize_t n_slots,
-        Py_ssize_t n_units,
-        const double[:, :, ::1] products not None,
-        const Py_ssize_t[:, ::1] entries not None,
-        const double[:, ::1] shared not None,
-        Py_ssize_t n_demeaned,
-    ):
+    # By group. d holds a unit's counts of the demeaned periods.
+    cdef double[:, ::1] sums       # (n_slots, n_products)
+    cdef double[:, ::1] overlaps   # (n_slots, n_demeaned^2): sums of d d' / sum(d)
+    cdef double[:, ::1] factors    # (n_slots, dim^2): L, the factor of b's precision
+    cdef double[:, :, ::1] solved  # (n_slots, width, dim): L^-1 Z'W by columns
+    cdef double[::1] schur  # (p + 1, p): the factor of c's precision, over X'y's part
+
+    # The open block: `count` units from `first`.
+    cdef Py_ssize_t first, count
+    cdef const double* block
+    cdef double[:, ::1] linear        # (dim, BLOCK): Z'W (c, -1)
+    cdef double period_totals[BLOCK]  # sum(d)
+
+    cdef double[::1] point        # (width,): (c, -1)
+    cdef double[::1] multipliers  # (n_entries,) scratch: the weights for add_rows
+    cdef double[::1] present      # (n_demeaned,) scratch: one unit's d
+
+    def __init__(self, Prior prior not None, Py_ssize_t n_slots, products):
         cdef Py_ssize_t k, dim = prior.dim, width = prior.n_common + 1
-        cdef Py_ssize_t n_entries = entries.shape[0]
-        cdef Py_ssize_t n_products = n_entries + dim * width
+        self.prior, self.n_slots, self.dim, self.width = prior, n_slots, dim, width
+        self.n_units, self.n_demeaned = products.n_units, products.n_demeaned
+        self.blocks, self.shared = products.blocks, products.shared
+        self.entries, self.n_entries = products.entries, len(products.entries)
+        self.n_products = self.n_entries + dim * width
+        self.n_blocks = (self.n_units - 1) // BLOCK + 1
         if (
-            min(n_units, n_slots, n_entries) < 1
-            or products.shape[0] != (n_units - 1) // BLOCK + 1
-            or (products.shape[1], products.shape[2]) != (n_products, BLOCK)
-            or (shared.shape[0], shared.shape[1]) != (width, width)
-            or entries.shape[1] != 2
-            or not 0 <= n_demeaned <= min(dim, n_entries)
+            min(self.n_units, n_slots) < 1
+            or products.blocks.shape != (self.n_blocks, self.n_products, BLOCK)
+            or products.shared.shape != (width, width)
+            or self.entries.shape[1] != 2
+            or not 0 <= self.n_demeaned <= dim <= self.n_entries
         ):
             raise ValueError("the cross-products do not match the prior and the units")
-        for k in range(n_entries):
-            if not 0 <= entries[k, 1] <= entries[k, 0] < dim:
+        for k in range(self.n_entries):
+            if not 0 <= self.entries[k, 1] <= self.entries[k, 0] < dim:
                 raise ValueError("an entry is outside the lower triangle")
-        self.prior, self.n_slots, self.n_units = prior, n_slots, n_units
-        self.products, self.entries, self.shared = products, entries, shared
-        self.dim, self.width, self.n_demeaned = dim, width, n_demeaned
-        self.n_entries, self.n_products = n_entries, n_products
-        self.sums = np.zeros((n_slots, n_products))
-        self.overlaps = np.zeros((n_slots, n_demeaned**2 + 1))
+        self.sums = np.zeros((n_slots, self.n_products))
+        self.overlaps = np.zeros((n_slots, self.n_demeaned**2))
         self.factors = np.zeros((n_slots, dim * dim))
         self.solved = np.zeros((n_slots, width, dim))
-        self.linear = np.zeros((dim + 2, BLOCK))
         self.schur = np.zeros(width * width)
-        self.weights = np.zeros(max(n_entries, dim))
+        self.linear = np.zeros((dim, BLOCK))
         self.point = np.zeros(width)
         self.point[width - 1] = -1.0
+        self.multipliers = np.zeros(self.n_entries)
+        self.present = np.zeros(self.n_demeaned)
 
-    cdef int reset(self, const State* state) except -1 nogil:
+    cdef void recount(self, const int* labels) noexcept nogil:
+        """Add up the groups' products afresh."""
         cdef Py_ssize_t i
         self.sums[:, :] = 0.0
         self.overlaps[:, :] = 0.0
         for i in range(self.n_units):
-            self.move(i, -1, state.labels[i])
-        return 0
+            self.add_unit(i, labels[i], 1.0)
 
-    cdef void move(self, Py_ssize_t unit, int source, int target) noexcept nogil:
-        cdef const double* own = &self.products[unit // BLOCK, 0, unit % BLOCK]
-        cdef double* sums = &self.sums[target, 0]
-        cdef Py_ssize_t k
-        for k in range(self.n_products):
-            sums[k] += own[k * BLOCK]
-        if self.n_demeaned:
-            self.add_overlap(own, 1.0, &self.overlaps[target, 0])
-        if source >= 0:
-            sums = &self.sums[source, 0]
-            for k in range(self.n_products):
-                sums[k] -= own[k * BLOCK]
-            if self.n_demeaned:
-                self.add_overlap(own, -1.0, &self.overlaps[source, 0])
-
-    cdef void add_overlap(
-        self, const double* own, double sign, double* overlap
+    @cython.final
+    cdef inline void add_unit(
+        self, Py_ssize_t unit, int slot, double sign
     ) noexcept nogil:
-        cdef Py_ssize_t s, t, n = self.n_demeaned
+        """Add a unit's products to a group's, or with a `sign` of -1 take them out."""
+        cdef const double* products = &self.blocks[unit // BLOCK, 0, unit % BLOCK]
+        cdef double* sums = &self.sums[slot, 0]
+        cdef Py_ssize_t k, t, n = self.n_demeaned
         cdef double weight, n_rows = 0.0
-        cdef double* present = &self.weights[0]
+        for k in range(self.n_products):
+            sums[k] += sign * products[k * BLOCK]
         for t in range(n):
-            present[t] = own[t * BLOCK]
-            n_rows += present[t]
+            self.present[t] = products[t * BLOCK]
+            n_rows += self.present[t]
         for t in range(n):
-            weight = sign * present[t] / n_rows
-            for s in range(t + 1):
-                overlap[t * n + s] += weight * present[s]
+            weight = sign * self.present[t] / n_rows
+            add_scaled(&self.overlaps[slot, t * n], weight, &self.present[0], t + 1)
 
-    cdef int open_block(
-        self, const double* common, Py_ssize_t first, Py_ssize_t count
-    ) except -1 nogil:
-        cdef Py_ssize_t j
+    @cython.final
+    cdef int open_block(self, Py_ssize_t block, const double* common) except -1 nogil:
+        """Get ready to `evaluate` a block of units at these common coefficients."""
+        self.first = block * BLOCK
+        self.count = min(BLOCK, self.n_units - self.first)
+        return self.prepare_block(common)
+
+    cdef int prepare_block(self, const double* common) except -1 nogil:
+        cdef Py_ssize_t j, count = self.count
         cdef const double* rows
-        self.block, self.count = &self.products[first // BLOCK, 0, 0], count
+        self.block = &self.blocks[self.first // BLOCK, 0, 0]
         for j in range(self.width - 1):
             self.point[j] = common[j]
         for j in range(self.dim):
             rows = self.block + (self.n_entries + j * self.width) * BLOCK
             add_rows(rows, &self.point[0], self.width, count, ZEROS, &self.linear[j, 0])
         if self.n_demeaned:
-            self.weights[:] = 1.0
-            self.sum_periods(&self.weights[0], &self.linear[self.dim, 0])
+            self.multipliers[:] = 1.0
+            self.sum_periods(&self.multipliers[0], self.period_totals)
         return 0
 
     cdef void sum_periods(self, const double* weights, double* out) noexcept nogil:
         add_rows(self.block, weights, self.n_demeaned, self.count, ZEROS, out)
 
     cdef int evaluate(self, const double* group, double* losses) except -1 nogil:
+        """Write the open block's losses at `group`, each up to a constant."""
         cdef Py_ssize_t i, j, k
-        cdef double* weights = &self.weights[0]
-        cdef double* level = &self.linear[self.dim + 1, 0]
+        cdef double* multipliers = &self.multipliers[0]
+        cdef double levels[BLOCK]  # d'b
         for k in range(self.n_entries):
             i, j = self.entries[k, 0], self.entries[k, 1]
-            weights[k] = (1 + (i != j)) * group[i] * group[j]
-        add_rows(self.block, weights, self.n_entries, self.count, ZEROS, losses)
-        for j in range(self.dim):
-            weights[j] = 2.0 * group[j]
-        add_rows(&self.linear[0, 0], weights, self.dim, self.count, losses, losses)
+            multipliers[k] = (1 + (i != j)) * group[i] * group[j]
+        add_rows(self.block, multipliers, self.n_entries, self.count, ZEROS, losses)
+        set_scaled(multipliers, 2.0, group, self.dim)
+        add_rows(&self.linear[0, 0], multipliers, self.dim, self.count, losses, losses)
         if self.n_demeaned:
-            self.sum_periods(group, level)
+            self.sum_periods(group, levels)
             for i in range(self.count):
-                losses[i] -= level[i] * level[i] / self.linear[self.dim, i]
+                losses[i] -= levels[i] * levels[i] / self.period_totals[i]
         return 0
 
     cdef int draw_coefficients(self, State* state, bint tuning) except -1 nogil:
-        # c is drawn with every b integrated out, so their correlation slows nothing.
+        """Draw c with every b integrated out, so their correlation slows nothing."""
         cdef Py_ssize_t g, j, p = self.width - 1
         cdef double* point = &self.point[0]
-        cdef double* drawn = &self.schur[p * p]
         self.factorise(state)
-        solve_lower(&self.schur[0], drawn, p)
+        memcpy(state.common, &self.schur[p * p], p * sizeof(double))
+        solve_lower(&self.schur[0], state.common, p)
         for j in range(p):
-            drawn[j] += random_standard_normal(state.rng)
-        solve_upper(&self.schur[0], drawn, p)
-        for j in range(p):
-            state.common[j] = point[j] = drawn[j]
+            state.common[j] += random_standard_normal(state.rng)
+        solve_upper(&self.schur[0], state.common, p)
+        memcpy(point, state.common, p * sizeof(double))
         self.total = 0.0
         for j in range(p + 1):
             self.total += point[j] * dot(&self.shared[j, 0], point, p + 1)
@@ -215,9 +230,7 @@ cdef class QuadraticLoss(Loss):
             self.schur[j * p + j] += self.prior.common_precision
         for g in range(state.n_groups):
             self.eliminate(state, state.slots[g])
-        if not cholesky(&self.schur[0], p):
-            raise SingularError("the common precision is not positive definite")
-        return 0
+        return factor_precision(&self.schur[0], p)
 
     cdef int eliminate(self, const State* state, int slot) except -1 nogil:
         """Factor a group's precision, and take its share out of the system for c."""
@@ -236,8 +249,7 @@ cdef class QuadraticLoss(Loss):
         for j in range(n):
             for k in range(j + 1):
                 factor[j * dim + k] -= scale * self.overlaps[slot, j * n + k]
-        if not cholesky(factor, dim):
-            raise SingularError("a group's precision is not positive definite")
+        factor_precision(factor, dim)
         for k in range(width):
             for j in range(dim):
                 solved[k * dim + j] = (
@@ -256,7 +268,7 @@ cdef class QuadraticLoss(Loss):
         """Draw a group's b given c, and add its part of the loss to `total`."""
         cdef Py_ssize_t dim = self.dim, width = self.width, n = self.n_demeaned
         cdef Py_ssize_t i, j, k
-        cdef double* group = state.coefficients + slot * dim
+        cdef double* group = state.effects + slot * dim
         cdef const double* point = &self.point[0]
         cdef const double* sums = &self.sums[slot, 0]
         cdef const double* row

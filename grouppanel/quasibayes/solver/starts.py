@@ -6,8 +6,8 @@ import numpy as np
 
 from grouppanel._typing import FloatArray
 from grouppanel.grouping.kmeans import kmeans
-from grouppanel.quasibayes.chains import Chain, Sampler, Start
-from grouppanel.quasibayes.losses import Position, QuadraticObjective
+from grouppanel.quasibayes.solver.chains import Chain, Sampler, Start
+from grouppanel.quasibayes.solver.losses import QuadraticLoss, State
 
 _ROUNDS, _SWEEPS_A_ROUND = 6, 10
 _CANDIDATES, _TRIAL_SWEEPS = 8, 20
@@ -15,53 +15,57 @@ _CANDIDATES, _TRIAL_SWEEPS = 8, 20
 
 def find_starts(
     sampler: Sampler, n_chains: int, rng: np.random.Generator
-) -> tuple[Sampler, list[Start], float]:
-    """Return the sampler approximated about a good fit, a start a chain, and a rate.
+) -> tuple[list[Start], float]:
+    """Return a start for each chain, and a rate; approximate the loss about a good fit.
 
     With an unknown number of groups the chains start from the fewest to the most, so
     that R-hat shows whether they come to agree.
     """
     partitions, dim = sampler.partitions, sampler.coordinates.dim
-    n_common = len(sampler.coordinates.shift) - dim
-    pooled, rate = Start(np.zeros((1, dim)), np.zeros(n_common), np.ones(1)), 0.5
-    if not isinstance(sampler.objective, QuadraticObjective):
-        unpinned = replace(partitions, n_anchored=0, pinned=partitions.pinned[:0])
-        one_group = replace(sampler, partitions=unpinned).with_groups(1)
-        one_group, pooled, rate = _settle(one_group, pooled, rate, rng)
-        sampler = replace(sampler, objective=one_group.objective)
-    estimates = pooled.coefficients + sampler.objective.products.unit_estimates()
+    p, rate = len(sampler.coordinates.shift) - dim, 0.5
+    pooled = Start(np.zeros((1, dim)), np.zeros(p), np.ones(1))
+    if not isinstance(sampler.loss, QuadraticLoss):
+        free = replace(partitions, n_known=0, known=np.full(sampler.n_units, -1))
+        one_group = replace(sampler, partitions=free).with_groups(1)
+        pooled, rate = _refine(one_group, pooled, rate, rng)
+    estimates = pooled.effects + sampler.loss.products.unit_estimates()
 
     def cluster(n_groups: int, n_starts: int) -> Start:
         centres = _centres(sampler, estimates, n_groups, n_starts, rng)
         return Start(centres, pooled.common, np.ones(n_groups))
 
-    most = partitions.max_groups
-    fixed, best, rate = _settle(sampler.with_groups(most), cluster(most, 4), rate, rng)
-    sampler = replace(sampler, objective=fixed.objective)
+    most, fewest = partitions.max_groups, max(partitions.n_known, 1)
+    best, rate = _refine(sampler.with_groups(most), cluster(most, 4), rate, rng)
     if partitions.log_v is not None:
-        counts = np.linspace(most, max(partitions.n_anchored, 1), n_chains).round()
-        return sampler, [best, *(cluster(int(n), 4) for n in counts[1:])], rate
-    others = _CANDIDATES - 1 if most > max(partitions.n_anchored, 1) else 0
-    good = _screen(
-        sampler, [best, *(cluster(most, 1) for _ in range(others))], rate, rng
-    )
-    return sampler, [good[chain % len(good)] for chain in range(n_chains)], rate
+        counts = np.linspace(most, fewest, n_chains).round()
+        return [best, *(cluster(int(n), 4) for n in counts[1:])], rate
+    others = [cluster(most, 1) for _ in range(_CANDIDATES - 1 if most > fewest else 0)]
+    good = _screen(sampler, [best, *others], rate, rng)
+    return [good[chain % len(good)] for chain in range(n_chains)], rate
 
 
-def _settle(
+def approximate_at(
     sampler: Sampler, start: Start, rate: float, rng: np.random.Generator
-) -> tuple[Sampler, Start, float]:
-    """Take turns to sweep, and to renew the rate and the approximation."""
+) -> None:
+    """Approximate the loss about a start, unless it is quadratic already."""
+    if not isinstance(sampler.loss, QuadraticLoss):
+        labels = Chain(
+            sampler.with_groups(len(start.shares)), start, rate, rng
+        ).labels()
+        sampler.loss.approximate(State(start.effects, start.common, labels))
+
+
+def _refine(
+    sampler: Sampler, start: Start, rate: float, rng: np.random.Generator
+) -> tuple[Start, float]:
+    """Take turns to sweep, and to renew the rate and the loss's approximation."""
     for _ in range(_ROUNDS):
         chain = Chain(sampler, start, rate, rng)
         last = chain.burn(_SWEEPS_A_ROUND)
-        start = last.start(0)
-        position = Position(
-            start.coefficients, start.common, chain.labels(), last.losses[0]
-        )
-        objective, rate = sampler.objective.near(position)
-        sampler = replace(sampler, objective=objective)
-    return sampler, start, rate
+        start = Start.at(last, 0)
+        state = State(start.effects, start.common, chain.labels(), last.losses[0])
+        rate = sampler.loss.approximate(state)
+    return start, rate
 
 
 def _screen(
@@ -75,7 +79,7 @@ def _screen(
         trials.append(chain.sample(_TRIAL_SWEEPS))
     trials.sort(key=lambda draws: draws.losses.mean())
     limit = trials[0].losses.mean() + 2 * trials[0].losses.std() + 2 / rate
-    return [draws.start(-1) for draws in trials if not draws.losses.mean() > limit]
+    return [Start.at(draws, -1) for draws in trials if not draws.losses.mean() > limit]
 
 
 def _centres(
@@ -90,8 +94,8 @@ def _centres(
     points = estimates / spread
     found = kmeans(points, min(n_groups, len(points)), n_starts=n_starts, seed=rng)
     centres = np.resize(found.centers, (n_groups, len(spread)))
-    for group in range(partitions.n_anchored):
-        members = points[partitions.pinned == group]
+    for group in range(partitions.n_known):
+        members = points[partitions.known == group]
         if len(members):  # a resample may have none
             known = members.mean(axis=0)
             nearest = group + ((centres[group:] - known) ** 2).sum(axis=1).argmin()

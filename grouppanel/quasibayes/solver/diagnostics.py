@@ -7,15 +7,15 @@ import numpy as np
 from grouppanel._parallel import check_interrupt
 from grouppanel._typing import FloatArray
 
-HIGHEST_R_HAT = 1.05
-LOWEST_ESS = 100
+_HIGHEST_R_HAT = 1.05
+_LOWEST_ESS = 100
 
 
 class Diagnostics:
     """R-hat and effective sample sizes of (chains, draws) traces; NaN if constant."""
 
-    def __init__(self, names: list[str], traces: list[np.ndarray]) -> None:
-        self.names, self._traces = names, traces
+    def __init__(self, traces: list[np.ndarray]) -> None:
+        self._traces = traces
 
     def _each(self, statistic: str, **options: object) -> FloatArray:
         from arviz_stats.base import array_stats
@@ -45,21 +45,17 @@ class Diagnostics:
         """The lesser effective sample size for the 5% and 95% quantiles."""
         return self._each("ess", method="tail", prob=(0.05, 0.95))
 
-    def doubt(self) -> str | None:
-        """Return a sentence on the worst mixing, if it is poor."""
-        r_hat = np.nan_to_num(self.r_hat, nan=1.0, posinf=np.inf)
-        ess = np.nan_to_num(self.ess_bulk, nan=np.inf)
-        faults = []
-        if r_hat.max() > HIGHEST_R_HAT:
-            faults.append(
-                f"R-hat is {r_hat.max():.2f} for {self.names[r_hat.argmax()]}"
-            )
-        if ess.min() < LOWEST_ESS:
-            name = self.names[ess.argmin()]
-            faults.append(f"the effective sample size is {ess.min():.0f} for {name}")
-        if not faults:
-            return None
-        return (
-            f"The chains have not converged: {' and '.join(faults)}. Raise draws= or "
-            "thin=, or ask for fewer groups; plot_trace() shows the chains."
-        )
+    @property
+    def poor_r_hat(self) -> np.intp | None:
+        """The trace with the highest R-hat, if that is too high."""
+        return np.nanargmax(self.r_hat) if any(self.r_hat > _HIGHEST_R_HAT) else None
+
+    @property
+    def poor_ess(self) -> np.intp | None:
+        """The trace with the lowest bulk ESS, if that is too low."""
+        return np.nanargmin(self.ess_bulk) if any(self.ess_bulk < _LOWEST_ESS) else None
+
+    @property
+    def converged(self) -> bool:
+        """Whether no trace is poor."""
+        return self.poor_r_hat is None and self.poor_ess is None

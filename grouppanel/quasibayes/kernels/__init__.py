@@ -1,0 +1,1 @@
+"""The compiled samplers, their losses, and the matching of groups."""

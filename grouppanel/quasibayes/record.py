@@ -1,0 +1,169 @@
+"""What a fit found, in the user's units. This is what a saved file holds."""
+
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from grouppanel._records import record
+from grouppanel._typing import BoolArray, FloatArray, IntArray
+from grouppanel.quasibayes.options import Options
+from grouppanel.quasibayes.solver.diagnostics import Diagnostics
+
+_FEWEST_TO_DIAGNOSE = 50  # draws that every chain spends on the modal number of groups
+
+
+@record("quasibayes.draws")
+class Draws:
+    """n draws. The solver keeps its working coordinates in the same layout."""
+
+    common: FloatArray  # (n, p)
+    effects: FloatArray  # (n, max_groups, dim), zero past a draw's n_groups
+    sizes: np.ndarray  # (n, max_groups), likewise
+    n_groups: np.ndarray  # (n,)
+    losses: FloatArray  # (n,)
+
+    def __len__(self) -> int:
+        return len(self.losses)
+
+    def __getitem__(self, chosen: slice | np.ndarray) -> "Draws":
+        return Draws(*(array[chosen] for array in vars(self).values()))
+
+    @staticmethod
+    def join(parts: Sequence["Draws"]) -> "Draws":
+        """Return the draws of `parts`, one after another."""
+        by_field = zip(*(vars(part).values() for part in parts), strict=True)
+        return Draws(*map(np.concatenate, by_field))
+
+    @property
+    def in_use(self) -> BoolArray:
+        """Which of the (n, max_groups) places hold a group."""
+        return np.arange(self.sizes.shape[1]) < self.n_groups[:, None]
+
+    def modal_n_groups(self) -> int:
+        """Return the most frequent number of groups."""
+        return int(np.bincount(self.n_groups).argmax())
+
+    def with_groups(self, n_groups: int) -> "Draws":
+        """Return the draws that have `n_groups` groups, without their padding."""
+        chosen = self.n_groups == n_groups
+        draws, kept = self if chosen.all() else self[chosen], np.s_[:, :n_groups]
+        return replace(draws, effects=draws.effects[kept], sizes=draws.sizes[kept])
+
+    def reordered(self, order: IntArray) -> "Draws":
+        """Return the draws with group g of draw m taken from its ``order[m, g]``."""
+        flat = order + order.shape[1] * np.arange(len(self))[:, None]
+        effects = self.effects.reshape(order.size, -1).take(flat, axis=0)
+        return replace(self, effects=effects, sizes=self.sizes.take(flat))
+
+    def best_effects(self) -> FloatArray:
+        """Return the effects of the draw with the least loss."""
+        return self.effects[self.losses.argmin()]
+
+    def average_effects(self) -> FloatArray:
+        """Return each draw's average of the effects over the units: (n, dim)."""
+        return np.einsum("mg,mgj->mj", self.sizes / self.sizes[0].sum(), self.effects)
+
+
+@record("quasibayes.calibration")
+class Calibration:
+    """The search for the learning rate, with an entry for each step."""
+
+    rates: FloatArray
+    coverage: FloatArray  # the target's, in the resamples
+    params_coverage: FloatArray  # the lowest among `params`
+    chosen: int  # the step
+    widening: float  # the factor on the chosen step's intervals
+    coefficient_widening: FloatArray  # (p + dim,): those on `coefficient_draws`
+    n_units: int  # in a resample
+
+
+@record("quasibayes.fit")
+class Fit:
+    """The draws, chain after chain, and what they say of each unit.
+
+    Draws with the modal number of groups, G, have those matched and in the reported
+    order. In any other draw they are sorted in the same way, but by its own effects.
+    """
+
+    options: Options
+    learning_rate: float
+    calibration: Calibration | None
+    thin: int  # sweeps for each draw
+    draws: Draws  # before any widening
+    labels: np.ndarray | None  # (n, n_units) of uint8, if they are kept
+    known_places: np.ndarray  # (n, n_known): the label of each known group in each draw
+    membership_counts: np.ndarray  # (n_units, G), over the modal draws
+    unit_effects: FloatArray  # (n_units, dim): the mean over all draws
+    reported: IntArray  # where `params` stand in `coefficient_draws`
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def n_groups(self) -> int:
+        """The modal number of groups."""
+        return self.membership_counts.shape[1]
+
+    @property
+    def is_modal(self) -> BoolArray:
+        """Which draws have that number."""
+        return self.draws.n_groups == self.n_groups
+
+    @property
+    def n_occupied(self) -> IntArray:
+        """Each draw's number of groups that have a unit."""
+        return np.count_nonzero(self.draws.sizes, axis=1)
+
+    @property
+    def widening(self) -> float:
+        """The factor by which calibration spreads the draws about their mean."""
+        return 1.0 if self.calibration is None else self.calibration.widening
+
+    def widened(self, values: FloatArray, by: FloatArray | None = None) -> FloatArray:
+        """Spread values of the draws by `widening`, or `by` a factor for each."""
+        if self.widening == 1:
+            return values
+        mean = values.mean(axis=0)
+        return mean + (self.widening if by is None else by) * (values - mean)
+
+    @cached_property
+    def coefficient_draws(self) -> FloatArray:
+        """The common coefficients and the average effects: (n, p + dim)."""
+        values = np.hstack([self.draws.common, self.draws.average_effects()])
+        if self.calibration is None:
+            return values
+        return self.widened(values, self.calibration.coefficient_widening)
+
+    @cached_property
+    def group_draws(self) -> FloatArray:
+        """The groups' effects in the modal draws: (n_modal, G, dim)."""
+        return self.widened(self.draws.with_groups(self.n_groups).effects)
+
+    def by_chain(self, values: np.ndarray) -> np.ndarray:
+        """Split the first axis of values for all draws into (chains, draws)."""
+        return values.reshape(self.options.chains, -1, *values.shape[1:])
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        """Of `params`, the loss, a sampled number of groups, and the groups' effects.
+
+        The last are left out unless every chain has enough modal draws.
+        """
+        values = [*self.coefficient_draws.T[self.reported], self.draws.losses]
+        if self.options.samples_n_groups:
+            values.append(self.n_occupied)
+        traces = [self.by_chain(each) for each in values]
+        counts = self.by_chain(self.is_modal).sum(axis=1)
+        if counts.min() >= _FEWEST_TO_DIAGNOSE or self.is_modal.all():
+            flat = self.group_draws.reshape(counts.sum(), -1)
+            chains = np.split(flat, counts.cumsum()[:-1])
+            traces.extend(np.stack([each[: counts.min()].T for each in chains], axis=1))
+        return Diagnostics(traces)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the chains have mixed."""
+        return self.diagnostics.converged

@@ -1,0 +1,121 @@
+"""What the summary says beyond the coefficients, and the warnings that a fit gives."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from grouppanel.families.family import Family
+from grouppanel.quasibayes.record import Calibration, Fit
+from grouppanel.quasibayes.solver.calibration import covers
+from grouppanel.report.content import Report, Table
+
+_TARGETS = {
+    "groups": "the group coefficients",
+    "average": "the average coefficients",
+    "function": "the target function",
+}
+_POOR_SHORTFALL = 0.05
+_NOTABLE_SHARE = 0.05
+
+
+def report(
+    family: Family, fit: Fit, trace_names: Sequence[str], tables: list[Table]
+) -> Report:
+    """Return the report; `trace_names` label the fit's diagnostics."""
+    how = "given" if fit.calibration is None else "calibrated"
+    facts: list[tuple[str, object]] = [
+        ("Loss", family.label),
+        ("Groups", fit.n_groups),
+        ("Learning rate", f"{fit.learning_rate:.4g} ({how})"),
+    ]
+    if fit.widening > 1:
+        facts.append(("Group intervals widened", f"x {fit.widening:.2f}"))
+    facts += [
+        ("Chains x draws", f"{fit.options.chains} x {fit.options.draws:,}"),
+        ("Sweeps a draw", fit.thin),
+        ("Highest R-hat", f"{np.nanmax(fit.diagnostics.r_hat):.3f}"),
+        ("Lowest ESS", f"{np.nanmin(fit.diagnostics.ess_bulk):,.0f}"),
+    ]
+    notes = [*warnings(fit, trace_names), *_notes(family, fit)]
+    return Report("Quasi-Bayesian grouped panel", facts, tables, notes)
+
+
+def warnings(fit: Fit, trace_names: Sequence[str]) -> Iterator[str]:
+    """Yield the worst mixing, if it is poor, and a coverage below the level."""
+    diagnostics, search, faults = fit.diagnostics, fit.calibration, []
+    if (worst := diagnostics.poor_r_hat) is not None:
+        faults.append(
+            f"R-hat is {diagnostics.r_hat[worst]:.2f} for {trace_names[worst]}"
+        )
+    if (worst := diagnostics.poor_ess) is not None:
+        size, name = diagnostics.ess_bulk[worst], trace_names[worst]
+        faults.append(f"the effective sample size is {size:.0f} for {name}")
+    if faults:
+        yield (
+            f"The chains have not converged: {' and '.join(faults)}. Raise draws= or "
+            "thin=, or ask for fewer groups; plot_trace() shows the chains."
+        )
+    if search and not covers(search.coverage[search.chosen], fit.options.level):
+        yield (
+            f"Calibration did not reach {fit.options.level:.1%} coverage of "
+            f"{_TARGETS[str(fit.options.target)]}: it is "
+            f"{search.coverage[search.chosen]:.1%}, so the intervals are too "
+            "short. Try fewer groups or more draws, and see the result's `calibration`."
+        )
+
+
+def _notes(family: Family, fit: Fit) -> Iterator[str]:
+    if fit.options.samples_n_groups and 1 < fit.n_groups == fit.options.max_groups:
+        yield (
+            "The modal number of groups is the most that the prior allows, "
+            f"{fit.n_groups}. Raise max_groups; if the mode follows, units may differ "
+            "continuously (see GRE)."
+        )
+    yield (
+        "Coefficients are posterior means, with standard deviations and equal-tailed "
+        "intervals that allow for uncertain memberships."
+    )
+    if fit.calibration is None:
+        yield "The learning rate was given, so the intervals' coverage is unchecked."
+    else:
+        yield from _calibration_notes(fit, fit.calibration)
+    if fit.options.samples_n_groups:
+        yield (
+            f"The groups are those of the {fit.is_modal.mean():.0%} of draws that have "
+            f"{fit.n_groups}; the first table averages over all draws."
+        )
+    elif (empty := (fit.n_occupied < fit.n_groups).mean()) > _NOTABLE_SHARE:
+        yield (
+            f"A group is empty, and so drawn from the prior, in {empty:.0%} of the "
+            f"draws: the data do not show {fit.n_groups} distinct groups."
+        )
+    if "instruments" in family.options:
+        yield (
+            "The GMM loss uses each unit's own moments, which pulls the coefficients "
+            "towards least squares when units have few rows for each instrument."
+        )
+
+
+def _calibration_notes(fit: Fit, search: Calibration) -> Iterator[str]:
+    options, resamples = fit.options, f"{fit.options.n_boot} resamples"
+    if search.n_units < len(fit.unit_effects):
+        resamples += f" of {search.n_units:,} of the units"
+    before_widening = 0 if search.widening > 1 else search.chosen
+    yield (
+        f"In {resamples}, {100 * options.level:g}% intervals covered "
+        f"{_TARGETS[str(options.target)]} {search.coverage[before_widening]:.1%} of "
+        "the time."
+    )
+    if search.widening > 1:
+        yield (
+            "The bootstrap widened them, and the first table's, until they covered in "
+            "those same resamples: that coverage holds by construction, and is not a "
+            "check. A rate low enough to cover would dissolve the groups: units may "
+            "differ within groups too (see GRE)."
+        )
+    worst = search.params_coverage[search.chosen]
+    if options.target != "average" and worst < options.level - _POOR_SHORTFALL:
+        yield (
+            "As intervals for the population, those of the first table covered as "
+            f"little as {worst:.0%}; target='average' calibrates them instead."
+        )

@@ -1,0 +1,1 @@
+"""The samplers, their starts, and the calibration of the learning rate."""

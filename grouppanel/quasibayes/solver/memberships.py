@@ -1,0 +1,141 @@
+"""Each unit's group in each draw of a fit: as it was sampled, or else drawn afresh.
+
+Given a draw's sizes, the groups' shares are Dirichlet. Given those and its coefficients,
+unit i is in group g with odds ``share[g] * exp(-rate * L_i(effects[g], common))``,
+times what the graph adds. That is one more Gibbs step from the draw, so fresh labels
+have the posterior of the sampled ones. They depend on the record alone, and not on the
+sampler or its coordinates.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from grouppanel._parallel import check_interrupt
+from grouppanel._typing import FloatArray, IntArray
+from grouppanel.families.adaptor import UserFamily
+from grouppanel.families.family import IndexFamily
+from grouppanel.numerics.batches import IN_MEMORY, batches
+from grouppanel.panel.design import Design
+from grouppanel.panel.within import demean, take_units, unit_sums
+from grouppanel.quasibayes.options import Assumptions
+from grouppanel.quasibayes.record import Draws, Fit
+from grouppanel.quasibayes.solver.rows import Instruments, moments, unit_batches
+
+_GRAPH_SWEEPS = 10
+
+
+def labelled_draws(
+    design: Design, assumptions: Assumptions, fit: Fit, units: IntArray | None = None
+) -> Iterator[tuple[Draws, np.ndarray]]:
+    """Yield the draws a few at a time, with the labels of `units`, or of all."""
+    units = np.arange(design.n_units) if units is None else units
+    if fit.labels is not None:
+        for batch in batches(len(fit.draws), design.n_units, IN_MEMORY):
+            yield fit.draws[batch], fit.labels[batch].take(units, axis=1)
+        return
+    graph = assumptions.graph(design.n_units)
+    drawn = np.unique(units) if graph is None else np.arange(design.n_units)
+    unit_losses = _unit_losses(design, assumptions.family, drawn)
+    known = (
+        np.full(len(drawn), -1)
+        if assumptions.known is None
+        else assumptions.known[drawn]
+    )
+    # A stream for each purpose keeps the labels the same for any batches and `units`.
+    share_rng, label_rng, empty_rng = np.random.default_rng(0).spawn(3)
+    shares = share_rng.standard_gamma(fit.draws.sizes + assumptions.concentration)
+    n_uniforms = 1 if graph is None else 1 + _GRAPH_SWEEPS
+    size = design.n_units * (n_uniforms + shares.shape[1])
+    for batch in batches(len(fit.draws), size, IN_MEMORY):
+        draws = fit.draws[batch]
+        logs = np.full((*draws.sizes.shape, len(drawn)), -np.inf)
+        for m, group in zip(*draws.in_use.nonzero(), strict=True):
+            check_interrupt()
+            losses = unit_losses(draws.effects[m, group], draws.common[m])
+            logs[m, group] = (
+                np.log(shares[batch][m, group]) - fit.learning_rate * losses
+            )
+        for group, places in enumerate(fit.known_places[batch].T):
+            is_place = np.arange(shares.shape[1]) == places[:, None]
+            logs[:, :, known == group] = np.where(is_place, 0.0, -np.inf)[:, :, None]
+        uniforms = label_rng.random((len(draws), n_uniforms, design.n_units))[
+            :, :, drawn
+        ]
+        labels = _draw_labels(logs, uniforms[:, 0])
+        if graph is not None:
+            # Strong edges make these sweeps mix slowly, so start them in the posterior.
+            with np.errstate(divide="ignore"):
+                marginal = np.log(fit.membership_counts.T[None])
+            is_modal = fit.is_modal[batch]
+            labels[is_modal] = _draw_labels(marginal, uniforms[is_modal, 0])
+            _sweep_graph(labels, logs, graph, uniforms[:, 1:])
+        if fit.options.samples_n_groups and len(drawn) == design.n_units:
+            for m, sizes in enumerate(draws.sizes):
+                _fill_empty_groups(labels[m], logs[m], sizes, empty_rng)
+        yield draws, labels[:, np.searchsorted(drawn, units)]
+
+
+def _draw_labels(logs: FloatArray, uniforms: FloatArray) -> IntArray:
+    """Return (n, n_units) labels, given (n, G, n_units) log odds."""
+    cumulative = np.exp(logs - logs.max(axis=1, keepdims=True)).cumsum(axis=1)
+    return (cumulative[:, :-1] <= uniforms[:, None] * cumulative[:, -1:]).sum(axis=1)
+
+
+def _sweep_graph(
+    labels: IntArray, logs: FloatArray, graph: Any, uniforms: FloatArray
+) -> None:
+    """Make Gibbs sweeps over `labels`, drawing together units that share no edge."""
+    colours = np.full(graph.shape[0], -1)
+    for unit, neighbours in enumerate(np.split(graph.indices, graph.indptr[1:-1])):
+        colours[unit] = min(set(range(len(neighbours) + 1)) - set(colours[neighbours]))
+    for sweep in uniforms.swapaxes(0, 1):
+        for colour in range(colours.max() + 1):
+            check_interrupt()
+            units = np.flatnonzero(colours == colour)
+            edges, odds = graph[units], logs[:, :, units]
+            for group in range(logs.shape[1]):
+                odds[:, group] += (edges @ (group == labels.T)).T
+            labels[:, units] = _draw_labels(odds, sweep[:, units])
+
+
+def _fill_empty_groups(
+    labels: IntArray, logs: FloatArray, sizes: np.ndarray, rng: np.random.Generator
+) -> None:
+    """Move a unit, by its odds, into each group that must have one and has none."""
+    is_empty = np.bincount(labels, minlength=len(sizes)) == 0
+    for group in np.flatnonzero(is_empty & (sizes > 0)):
+        odds = logs[group] - logs[labels, np.arange(len(labels))]
+        odds[np.bincount(labels)[labels] == 1] = -np.inf
+        labels[np.argmax(odds + rng.gumbel(size=len(labels)))] = group
+
+
+def _unit_losses(
+    design: Design, family: IndexFamily | UserFamily, units: IntArray
+) -> Callable[[FloatArray, FloatArray], FloatArray]:
+    """Return the losses of `units`, as a function of a group's effects and common."""
+    some = design if len(units) == design.n_units else design.take_units(units)
+    if isinstance(family, UserFamily):
+        bound = family.bind(some)
+        return lambda effects, common: -bound.loglike(effects, common)
+    instruments, y, q = None, np.array(some.y), some.Z.shape[1]
+    if "instruments" in family.options:
+        columns = map(Instruments(design).orthonormal, unit_batches(design))
+        instruments = np.hstack(list(columns))[:, take_units(design.starts, units)[0]]
+
+    def losses(effects: FloatArray, common: FloatArray) -> FloatArray:
+        index = some.X @ common + some.Z @ effects[:q]
+        if some.varying_periods:
+            index += effects[q:][some.period]
+        if some.offset is not None:
+            index += some.offset
+        if not family.is_least_squares:
+            family.kernel.evaluate_losses(y, index, np.empty(len(y)))
+            return unit_sums(index, some.starts)
+        residuals = demean(y - index, some.starts) if some.entity_effects else y - index
+        if instruments is None:
+            return unit_sums(residuals**2, some.starts)
+        return (moments(instruments, residuals[None], some.starts)[0] ** 2).sum(axis=1)
+
+    return losses

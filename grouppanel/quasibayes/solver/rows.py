@@ -1,0 +1,134 @@
+"""The pooled regression of a loss, read a few units at a time to bound memory.
+
+Its columns are [Z X y], held as the rows of an array. Period effects get no columns.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from grouppanel._typing import FloatArray, IntArray
+from grouppanel.families.family import IndexFamily
+from grouppanel.numerics.batches import batches
+from grouppanel.numerics.elimination import COLLINEAR, independent_vectors
+from grouppanel.panel.design import Design
+from grouppanel.panel.terms import INTERCEPT
+from grouppanel.panel.within import demean, unit_sums
+from grouppanel.quasibayes.kernels._sampler import BLOCK_SIZE
+
+
+class Batch(NamedTuple):
+    """The rows of some adjacent units. `starts` counts from the first of those rows."""
+
+    units: slice
+    rows: slice
+    starts: IntArray
+    period: IntArray | None  # None unless the groups have period effects
+
+    @property
+    def unit(self) -> IntArray:
+        """Each row's unit, from 0."""
+        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+
+
+def n_period_effects(design: Design) -> int:
+    """Return how many of a group's effects are those of periods."""
+    return design.n_periods if design.varying_periods else 0
+
+
+def unit_batches(design: Design) -> Iterator[Batch]:
+    """Cover the units in whole blocks of the kernels."""
+    width = design.Z.shape[1] + design.X.shape[1] + 1
+    height = max(design.n_rows / design.n_units, len(design.varying_names))
+    period = design.period if design.varying_periods else None
+    for units in batches(design.n_units, width * height, multiple=BLOCK_SIZE):
+        starts = design.starts[units.start : units.stop + 1]
+        rows = slice(starts[0], starts[-1])
+        yield Batch(
+            units, rows, starts - starts[0], None if period is None else period[rows]
+        )
+
+
+def absorb(design: Design, batch: Batch, columns: FloatArray) -> FloatArray:
+    """Take any EntityEffects out of a batch's columns."""
+    return demean(columns.T, batch.starts).T if design.entity_effects else columns
+
+
+class Instruments:
+    """A design's instruments, with their `names` and their `gram_root`."""
+
+    def __init__(self, design: Design) -> None:
+        names = list(design.extra_names["instruments"])
+        first = int(design.entity_effects and names[:1] == [INTERCEPT])  # absorbed
+        self.names = names[first:]
+        self._design, self._values = design, design.extra["instruments"][:, first:]
+        self.root = gram_root(map(self._read, unit_batches(design)))
+        lengths = np.linalg.norm(self.root, axis=0)
+        lengths[lengths == 0] = 1.0
+        # A sample of the units may lack some instrument, hence the pseudo-inverse.
+        self._whiten = np.linalg.pinv(self.root / lengths, COLLINEAR).T / lengths
+
+    def _read(self, batch: Batch) -> FloatArray:
+        return absorb(self._design, batch, self._values[batch.rows].T)
+
+    def orthonormal(self, batch: Batch) -> FloatArray:
+        """Return a batch's columns, made orthonormal over the whole panel."""
+        return self._whiten @ self._read(batch)
+
+
+def moments(
+    instruments: FloatArray, columns: FloatArray, starts: IntArray
+) -> FloatArray:
+    """Return sqrt(T) times each unit's mean moments: (columns, units, instruments).
+
+    With orthonormal instruments, a unit's GMM loss is its residuals' squared moments.
+    """
+    sums = [unit_sums((each * columns).T, starts).T for each in instruments]
+    return np.stack(sums, axis=2) / np.sqrt(np.diff(starts))[:, None]
+
+
+class Regression:
+    """The linear regression whose fit sets a loss's working coordinates.
+
+    Its y is the family's working outcome, less the offset. With instruments, a unit's
+    rows are its `moments`, so that the squared loss is the GMM loss.
+    """
+
+    def __init__(self, design: Design, family: IndexFamily) -> None:
+        self.design, self._outcome = design, family.working_outcome(design.y)
+        has_instruments = "instruments" in family.options
+        self._instruments = Instruments(design) if has_instruments else None
+
+    def __iter__(self) -> Iterator[tuple[Batch, FloatArray]]:
+        design = self.design
+        for batch in unit_batches(design):
+            y = self._outcome(design.y[batch.rows])
+            if design.offset is not None:
+                y = y - design.offset[batch.rows]
+            columns = np.vstack([design.Z[batch.rows].T, design.X[batch.rows].T, y])
+            columns = absorb(design, batch, columns)
+            if self._instruments is None:
+                yield batch, columns
+                continue
+            instruments = self._instruments.orthonormal(batch)
+            columns = moments(instruments, columns, batch.starts)
+            starts = len(instruments) * np.arange(len(batch.starts))
+            yield batch._replace(starts=starts), columns.reshape(len(columns), -1)
+
+
+def gram_root(pieces: Iterable[FloatArray]) -> FloatArray:
+    """Return the upper triangle R with R'R = V'V / n, given pieces of V' (k, n)."""
+    root, n_rows = None, 0
+    for piece in pieces:
+        above = np.zeros((len(piece),) * 2) if root is None else root
+        root = np.linalg.qr(np.vstack([above, piece.T]), mode="r")
+        n_rows += piece.shape[1]
+    assert root is not None
+    return root * np.where(np.diag(root) < 0, -1.0, 1.0)[:, None] / np.sqrt(n_rows)
+
+
+def first_collinear(root: FloatArray) -> int | None:
+    """Return the first column that the earlier ones span, if there is one."""
+    kept = independent_vectors(root, COLLINEAR * np.linalg.norm(root, axis=0))
+    return min(set(range(len(root))) - set(kept), default=None)
