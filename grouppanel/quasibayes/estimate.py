@@ -200,6 +200,7 @@ def _record(
         calibration=calibration,
         thin=chains.thin,
         draws=draws.reordered(order),
+        average_effects=coordinates.average_effects(sampled.draws),
         labels=sampled.labels,
         known_places=places[:, : sampler.partitions.n_known],
         membership_counts=sampled.counts[:, group_order],

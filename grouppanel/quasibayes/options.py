@@ -305,7 +305,7 @@ def _finite_array(values: Any, option: str) -> FloatArray:
 
 
 def _check_terms(given: pd.Index, names: tuple[str, ...], option: str) -> None:
-    if len(unknown := given.difference(names, sort=False)):
+    if unknown := list(given.difference(names, sort=False)):
         raise PanelDataError(
             f"{option}= names {unknown[0]!r}, which is not a varying term."
             f"{suggestion(unknown[0], names)}"

@@ -93,6 +93,7 @@ class Fit:
     calibration: Calibration | None
     thin: int  # sweeps for each draw
     draws: Draws  # before any widening
+    average_effects: FloatArray  # (n, dim): over the units, likewise
     labels: np.ndarray | None  # (n, n_units) of uint8, if they are kept
     known_places: np.ndarray  # (n, n_known): the label of each known group in each draw
     membership_counts: np.ndarray  # (n_units, G), over the modal draws
@@ -132,7 +133,7 @@ class Fit:
     @cached_property
     def coefficient_draws(self) -> FloatArray:
         """The common coefficients and the average effects: (n, p + dim)."""
-        values = np.hstack([self.draws.common, self.draws.average_effects()])
+        values = np.hstack([self.draws.common, self.average_effects])
         if self.calibration is None:
             return values
         return self.widened(values, self.calibration.coefficient_widening)

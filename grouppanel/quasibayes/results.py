@@ -143,7 +143,7 @@ class QuasiBayesGroupedResults(GroupedResults):
         remedy = "List some of them in units=."
         check_size("Units to compare", len(wanted), _MOST_COCLUSTERED_UNITS, remedy)
         codes = match_labels(known, wanted)
-        if len(unknown := wanted[codes < 0]):
+        if unknown := list(wanted[codes < 0]):
             raise PanelDataError(f"units= lists {unknown[0]!r}, which was not fitted.")
         return pd.DataFrame(self._coclustering(codes), known[codes], known[codes])
 

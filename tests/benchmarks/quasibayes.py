@@ -1,12 +1,10 @@
 """The Gibbs sampler beside its NumPy twin, and the time of a default fit."""
 
-from dataclasses import replace
-
 import numpy as np
 
 import grouppanel as gp
-from grouppanel.quasibayes.chains import Chain
-from grouppanel.quasibayes.priors import QUADRATIC_SD
+from grouppanel.quasibayes.solver.chains import Chain
+from grouppanel.quasibayes.solver.priors import QUADRATIC_SD
 from tests.benchmarks.harness import Comparison, timed
 from tests.quasibayes import parts, twins
 
@@ -18,16 +16,16 @@ def gibbs():
     fit_seconds, results = timed(
         lambda: gp.QuasiBayesGrouped.from_formula(parts.SLOPES, data).fit(n_groups=3)
     )
-    sampler, plan = parts.sampler_of(results), results._estimates.plan
-    start = replace(plan.starts[0], shares=np.ones(3))
+    sampler = parts.sampler_of(results)
+    start, rate = parts.start_and_rate(sampler)
     products, prior = parts.working_products(results), np.eye(2) / QUADRATIC_SD**2
 
     def our_sweeps():
-        chain = Chain(sampler, start, plan.rate, np.random.default_rng(0))
-        return chain.sample(OUR_SWEEPS).coefficients
+        chain = Chain(sampler, start, rate, np.random.default_rng(0))
+        return chain.sample(OUR_SWEEPS).effects
 
     def twin_sweeps():
-        settings = plan.rate, prior, 1.0, start.coefficients, TWIN_SWEEPS
+        settings = rate, prior, 1.0, start.effects, TWIN_SWEEPS
         return twins.gibbs(*products, *settings, np.random.default_rng(0))[0]
 
     (ours, found), (peer, expected) = timed(our_sweeps), timed(twin_sweeps)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ from scipy.linalg import block_diag
 from scipy.special import log_expit, log_ndtr
 
 import grouppanel as gp
-from grouppanel.quasibayes import estimate, losses
+from grouppanel.families import builtin
 from tests.quasibayes import twins
 
 RATE, ALPHA, MEAN, VARIANCE = 0.4, 0.7, 0.3, 1.5
@@ -75,12 +74,10 @@ class Squared:
         return -data.sum_by_unit((data.y - data.linear_index(effects, common)) ** 2)
 
 
-def by_metropolis(
-    design, assumptions, plan, resampled=False, *, build=estimate.build_sampler
-):
-    """Stand in for build_sampler, and sum the squared loss over rows."""
-    objective = losses.row_objective(design, "squared", 0.5, plan.whitening)
-    return replace(build(design, assumptions, plan), objective=objective)
+class HalfSquaresByRow(builtin.Squared):
+    """Half the squared loss, which the sampler takes for one that needs Metropolis."""
+
+    is_least_squares = False
 
 
 @dataclass(frozen=True)
@@ -89,7 +86,7 @@ class Case:
     given: Callable
     options: dict = field(default_factory=dict)
     tilt: Callable | None = None
-    build: Callable = estimate.build_sampler
+    by_metropolis: bool = False
 
     def errors(self, count, **lengths):
         """Return the largest errors: in co-clustering, the number of groups, means."""
@@ -98,14 +95,15 @@ class Case:
         model = gp.QuasiBayesGrouped.from_formula(
             self.formula, DATA, time="t", **options
         )
-        with mock.patch.object(estimate, "build_sampler", self.build):
-            results = model.fit(
-                "auto" if sampled else 3,
-                learning_rate=RATE,
-                keep_labels=True,
-                n_jobs=1,
-                **lengths,
-            )
+        if self.by_metropolis:
+            model._assumptions = replace(model._assumptions, family=HalfSquaresByRow())
+        results = model.fit(
+            "auto" if sampled else 3,
+            learning_rate=2 * RATE if self.by_metropolis else RATE,
+            keep_labels=True,
+            n_jobs=1,
+            **lengths,
+        )
         exact = twins.Exact(7, counts, ALPHA, self.given, self.tilt)
         means = results.unit_params.assign(**results.params.filter(["w"]))
         gaps = (
@@ -132,7 +130,7 @@ SLOPE = "y ~ 0 + w + (0 + x | id)"
 CASES = {
     "squared": Case("y ~ w + (1 + x | id)", squared([np.ones(25), DATA["x"]], ["w"])),
     "period effects": PATHS,
-    "period effects, by Metropolis": replace(PATHS, build=by_metropolis),
+    "period effects, by Metropolis": replace(PATHS, by_metropolis=True),
     "period effects, EntityEffects": Case(f"{PATHS.formula} + EntityEffects", within()),
     "gmm": Case(SLOPE, gmm(), {"loss": "gmm", "instruments": "z + w"}),
     "graph, known groups": Case(

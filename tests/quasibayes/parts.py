@@ -5,7 +5,9 @@ import warnings
 import numpy as np
 
 import grouppanel as gp
-from grouppanel.quasibayes.estimate import planned_sampler
+from grouppanel.quasibayes.solver.chains import Sampler
+from grouppanel.quasibayes.solver.coordinates import fit_coordinates
+from grouppanel.quasibayes.solver.starts import find_starts
 
 SLOPES = "y ~ 0 + x1 + x2 + (0 + x1 + x2 | id)"
 
@@ -20,14 +22,21 @@ def quick(formula, data, assumed=None, **options):
 
 
 def sampler_of(results):
-    model = results.model
-    return planned_sampler(model._design, model._assumptions, results._estimates.plan)
+    design, assumptions = results.model._design, results.model._assumptions
+    coordinates = fit_coordinates(design, assumptions.family)
+    return Sampler.of(design, assumptions, results._fit.options, coordinates)
+
+
+def start_and_rate(sampler):
+    """Return a good start with equal shares, and a working rate that suits it."""
+    (start,), rate = find_starts(sampler, 1, np.random.default_rng(0))
+    return start._replace(shares=np.ones(len(start.shares))), rate
 
 
 def working_products(results):
     """Return each unit's Z'Z and Z'y in the chains' coordinates, from balanced rows."""
-    design, root = results.model._design, results._estimates.plan.whitening.root
-    columns = np.column_stack([design.Z, design.y]) @ np.linalg.inv(root)
-    columns = columns.reshape(design.n_units, -1, len(root))
+    design, whitening = results.model._design, sampler_of(results).coordinates.whitening
+    columns = np.column_stack([design.Z, design.y]) @ whitening.inverse_root
+    columns = columns.reshape(design.n_units, -1, columns.shape[1])
     products = columns.transpose(0, 2, 1) @ columns
     return products[:, :-1, :-1].copy(), products[:, :-1, -1].copy()

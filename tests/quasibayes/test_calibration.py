@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import grouppanel as gp
-from grouppanel.quasibayes.calibration import next_log_rate
-from grouppanel.quasibayes.coverage import Bootstrap
+from grouppanel.quasibayes.solver.calibration import next_log_rate
+from grouppanel.quasibayes.solver.coverage import Bootstrap
 from tests.quasibayes.parts import SLOPES, quick
 from tests.replications import huang
 
@@ -69,7 +69,10 @@ def test_groups_that_a_low_rate_would_dissolve_get_widened_intervals():
     results = quick("y ~ (1 | id)", data, **CALIBRATE | options)
     first, last = results.calibration.iloc[0], results.calibration.iloc[-1]
     assert last["chosen"] and last["learning_rate"] == first["learning_rate"]
-    assert first["coverage"] < 0.95 <= last["coverage"]
+    assert first["coverage"] < 0.95
+    summary = " ".join(str(results.summary()).split())
+    assert f"{first['coverage']:.1%} of the time" in summary
+    assert "holds by construction" in summary
     assert results.widening > 1.2 and results.group_sizes.min() > 20
     plain = quick("y ~ (1 | id)", data, learning_rate=results.learning_rate, **options)
     np.testing.assert_allclose(results.group_params, plain.group_params)
@@ -90,7 +93,7 @@ def test_an_unknown_number_of_groups_is_calibrated():
 def test_the_search_ends_near_the_right_rate(right):
     from scipy.stats import norm
 
-    bootstrap, logs = Bootstrap("groups", 0.95, 1000, 0, 0, 1, np.empty(0)), [0.0]
+    bootstrap, logs = Bootstrap("groups", 0.95, 1000, 0, 0, 1, []), [0.0]
     while True:
         stretch = np.exp(0.3 * (np.array(logs) - right))  # not the power it assumes
         coverage = 2 * norm.cdf(1.96 / stretch) - 1
@@ -99,6 +102,39 @@ def test_the_search_ends_near_the_right_rate(right):
         logs.append(step)
     assert len(logs) <= 10
     assert logs[-1] == pytest.approx(right, abs=0.16)
+
+
+def stretches(results, truth):
+    """Return the factors by which the groups' intervals just reach the truth."""
+    means = results.group_params.to_numpy().ravel()
+    low, high = results.group_conf_int().to_numpy().T
+    return (truth - means) / (np.where(truth > means, high, low) - means)
+
+
+def test_calibrated_intervals_cover_the_truth():
+    found, options = [], CALIBRATE | {"n_boot": 20, "draws": 300, "burn": 100}
+    for seed in range(60):
+        data = gp.datasets.simulate_grouped_slopes(seed=seed)
+        truth = data.groupby("group")[["beta1", "beta2"]].first().to_numpy().ravel()
+        found.append(stretches(quick(SLOPES, data, seed=seed, **options), truth))
+    # Coverage has an error of 0.012. Intervals a third too short would miss the bar.
+    assert np.mean(np.less(found, 1)) > 0.9 > np.mean(np.less(found, 2 / 3))
+
+
+def test_widened_intervals_cover_in_fresh_panels():
+    # These units have no groups, so the truth is what the estimates average.
+    options = CALIBRATE | {"n_boot": 20, "draws": 200}
+    fits = [
+        quick("y ~ (1 | id)", one_group(300, 0.5, seed), seed=seed, **options)
+        for seed in range(40)
+    ]
+    truth = np.mean([each.group_params.to_numpy().ravel() for each in fits], axis=0)
+    widened = [each for each in fits if each.widening > 1]
+    after = np.array([stretches(each, truth) for each in widened])
+    before = after * np.array([[each.widening] for each in widened])
+    print(len(widened), np.mean(after < 1), np.mean(before < 1))
+    assert len(widened) >= 15
+    assert np.mean(after < 1) > 0.85 > np.mean(before < 1)
 
 
 def test_intervals_cover_more_often_than_those_of_known_groups():

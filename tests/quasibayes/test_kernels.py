@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.sparse import csr_array
 
 import grouppanel as gp
-from grouppanel.families.builtin import FAMILIES
-from grouppanel.quasibayes import _sampler
-from grouppanel.quasibayes.chains import Chain, Start
-from grouppanel.quasibayes.priors import QUADRATIC_SD, log_partition_weights
-from grouppanel.quasibayes.targets import group_values
+from grouppanel.quasibayes.kernels import _sampler
+from grouppanel.quasibayes.solver.chains import Chain, Start
+from grouppanel.quasibayes.solver.priors import QUADRATIC_SD, log_partition_weights
 from tests.quasibayes import parts, twins
 
 
@@ -22,50 +21,61 @@ def results():
 
 
 def test_gibbs_sweeps_equal_the_twins(results):
-    plan = results._estimates.plan
-    start = replace(plan.starts[0], shares=np.ones(3))
-    chain = Chain(parts.sampler_of(results), start, plan.rate, np.random.default_rng(0))
-    expected, labels = twins.gibbs(
-        *parts.working_products(results),
-        *(plan.rate, np.eye(2) / QUADRATIC_SD**2, 1.0, start.coefficients, 50),
-        np.random.default_rng(0),
-    )
-    np.testing.assert_allclose(chain.sample(50).coefficients, expected, atol=1e-10)
+    sampler = parts.sampler_of(results)
+    start, rate = parts.start_and_rate(sampler)
+    chain = Chain(sampler, start, rate, np.random.default_rng(0))
+    ZZ, Zy = parts.working_products(results)
+    precision, rng = np.eye(2) / QUADRATIC_SD**2, np.random.default_rng(0)
+    expected, labels = twins.gibbs(ZZ, Zy, rate, precision, 1.0, start.effects, 50, rng)
+    np.testing.assert_allclose(chain.sample(50).effects, expected, atol=1e-10)
     np.testing.assert_array_equal(chain.labels(), labels)
 
 
-def test_a_chain_does_not_depend_on_how_it_is_sliced(results, monkeypatch):
-    sampler, plan = parts.sampler_of(results), results._estimates.plan
-
-    def run():
-        chain = Chain(sampler, plan.starts[0], plan.rate, np.random.default_rng(0), 5)
-        chain.burn(3)
-        return chain.sample(4).coefficients
-
-    whole = run()
+@pytest.mark.parametrize("n_groups", [3, "auto"])
+@pytest.mark.parametrize("kept", [0, 10**9])
+def test_a_fit_does_not_depend_on_its_batches(n_groups, kept, monkeypatch):
+    data = gp.datasets.simulate_grouped_slopes(30)
+    whole = parts.quick(parts.SLOPES, data, n_groups=n_groups, thin=5)
+    monkeypatch.setattr("grouppanel.quasibayes.estimate.IN_MEMORY", 7 * 30)
     monkeypatch.setattr(
-        "grouppanel.quasibayes.chains._WORK_BETWEEN_CHECKS", 2 * sampler.work
+        "grouppanel.quasibayes.estimate._MOST_LABELS_KEPT_UNASKED", kept
     )
-    np.testing.assert_array_equal(run(), whole)
+    batched = parts.quick(parts.SLOPES, data, n_groups=n_groups, thin=5)
+    for member in "group_params", "group_probs", "unit_params":
+        assert getattr(batched, member).equals(getattr(whole, member))
+    np.testing.assert_array_equal(batched._fit.draws.effects, whole._fit.draws.effects)
+    np.testing.assert_array_equal(
+        batched._fit.labels, whole._fit.labels if kept else None
+    )
 
 
 @pytest.mark.parametrize("loss", ["squared", "quantile", "logit", "probit", "poisson"])
 def test_the_reported_loss_is_the_sum_over_rows(loss):
     wages = gp.datasets.load("wages").sample(1500, random_state=0)
-    outcome = "union" if loss in FAMILIES else "lwage"
+    outcome = "lwage" if loss in ("squared", "quantile") else "union"
     formula = f"{outcome} ~ educ + (0 + married + C(year) | nr)"
     results = parts.quick(formula, wages, {"loss": loss, "time": "year"}, n_groups=2)
-    design, sample = results.model._design, results._sample
-    draws, labels = next(sample.with_labels())
-    own = group_values(draws, sample.coordinates)[0, labels[0, design.unit]]
-    index = design.X @ sample.averages[0, -1:] + own[:, 0] * design.Z[:, 0]
-    index += own[np.arange(design.n_rows), 1 + design.period]
-    if loss in FAMILIES:
-        expected = -FAMILIES[loss].loglike(design.y, index).sum()
+    design, draws = results.model._design, results._fit.draws
+    effects = draws.effects[0, results._fit.labels[0, design.unit]]
+    index = design.X @ draws.common[0] + effects[:, 0] * design.Z[:, 0]
+    index += effects[np.arange(design.n_rows), 1 + design.period]
+    if outcome == "union":
+        expected = -results.model._family.derivatives(design.y, index).loglike.sum()
     else:
         errors = np.abs(design.y - index)
         expected = errors @ errors if loss == "squared" else errors.sum() / 2
-    assert sample.losses[0] == pytest.approx(expected, rel=1e-8)
+    assert draws.losses[0] == pytest.approx(expected, rel=1e-8)
+
+
+def test_sums_by_unit_equal_the_twins():
+    rng = np.random.default_rng(0)
+    labels = rng.integers(4, size=(20, 9), dtype=np.uint8)
+    effects, matched = rng.normal(size=(20, 4, 2)), rng.integers(-1, 3, size=(20, 4))
+    counts, totals = np.zeros((9, 3), dtype=np.intc), np.zeros((9, 2))
+    _sampler.add_up_by_unit(labels, effects, matched, counts, totals)
+    expected = twins.sums_by_unit(labels, effects, matched, 3)
+    np.testing.assert_array_equal(counts, expected[0])
+    np.testing.assert_allclose(totals, expected[1])
 
 
 @settings(derandomize=True, deadline=None, max_examples=40)
@@ -95,18 +105,24 @@ def test_partition_weights_sum_to_one_over_all_partitions():
 
 def test_kernels_refuse_buffers_that_do_not_fit(results):
     sampler, rng = parts.sampler_of(results), np.random.default_rng(0)
-    start, products = results._estimates.plan.starts[0], sampler.objective.products
-    stray = replace(sampler.partitions, pinned=np.full(251, 7, dtype=np.intc))
-    labels, counts = np.full((1, 2), 3, dtype=np.intc), np.zeros((2, 3), dtype=np.intc)
+    start, _ = parts.start_and_rate(sampler)
+    products = replace(sampler.loss.products, n_units=999)
+    stray = replace(sampler.partitions, known=np.full(251, 7))
+    small_graph = replace(sampler.partitions, graph=csr_array(np.eye(5)))
+    labels, counts = np.full((1, 2), 3, dtype=np.uint8), np.zeros((2, 3), dtype=np.intc)
+    effects, totals = np.ones((1, 3, 1)), np.ones((2, 1))
+    matched = np.zeros((1, 3), dtype=np.intp)
     for call in (
-        lambda: _sampler.QuadraticLoss(sampler.prior, 3, 999, *products.arguments[1:]),
+        lambda: _sampler.QuadraticLoss(sampler.prior, 3, products),
         lambda: Chain(
             sampler, Start(np.zeros((4, 2)), start.common, np.ones(4)), 1, rng
         ),
         lambda: Chain(replace(sampler, partitions=stray), start, 1, rng),
-        lambda: _sampler.tally(labels, np.zeros((1, 3), dtype=np.intp), counts),
-        lambda: _sampler.add_own_coefficients(
-            labels, np.ones((1, 3, 1)), np.ones((2, 1))
+        lambda: Chain(replace(sampler, partitions=small_graph), start, 1, rng),
+        lambda: Chain(sampler, start, 1, rng).sample(1, labels),
+        lambda: _sampler.add_up_by_unit(labels, effects, matched, counts, totals),
+        lambda: _sampler.add_up_by_unit(
+            0 * labels, effects, matched + 3, counts, totals
         ),
     ):
         with pytest.raises(ValueError, match="not match"):

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import grouppanel as gp
-from tests.quasibayes.parts import SLOPES, quick
+from grouppanel.quasibayes.solver.starts import find_starts
+from tests.quasibayes.parts import SLOPES, quick, sampler_of
 
 
 @pytest.fixture(scope="module")
@@ -77,8 +78,9 @@ def test_workers_do_not_change_the_result(data):
 def test_chains_from_one_group_and_from_ten_agree():
     data = gp.datasets.simulate_grouped_slopes(1000, 30)
     results = quick(SLOPES, data, n_groups="auto", draws=300, burn=250)
-    assert [len(start.shares) for start in results._estimates.plan.starts] == [10, 1]
-    visits = results._sample.by_chain(results._sample.occupied)
+    starts, _ = find_starts(sampler_of(results), 2, np.random.default_rng(0))
+    assert [len(start.shares) for start in starts] == [10, 1]
+    visits = results._fit.by_chain(results._fit.n_occupied)
     assert ((visits == 3).mean(axis=1) > 0.85).all()
     truth = data.groupby("id")["group"].first()
     assert (results.groups == truth).mean() > 0.97
@@ -169,6 +171,9 @@ def test_arrays_give_the_formulas_result(data):
     ("assumed", "options", "message"),
     [
         ({"loss": "square"}, {}, "Did you mean 'squared'"),
+        ({"loss": "gaussian"}, {}, "not one of"),
+        ({"loss": "weibull"}, {}, "not one of"),
+        ({}, {"convention": "0.0"}, "not one of"),
         ({"loss": object()}, {}, "neither a name nor a Likelihood"),
         ({"loss": "logit"}, {}, "outside the range"),
         ({"quantile": 0.5}, {}, "applies only with loss='quantile'"),

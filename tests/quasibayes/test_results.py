@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import grouppanel as gp
+from grouppanel.quasibayes import estimate
+from grouppanel.quasibayes.solver import chains, coordinates, priors
+from tests.figures import numbers, read_all
 from tests.quasibayes.parts import SLOPES, quick
 
 
@@ -44,14 +47,51 @@ def test_every_summary_comes_from_the_same_aligned_draws(results):
     )
 
 
-def test_matching_undoes_label_switching():
+def test_matching_undoes_label_switching(monkeypatch):
     data = gp.datasets.simulate_grouped_slopes(6, 200).query("group != 1")
     results = quick(SLOPES, data, n_groups=2, chains=1, draws=200)
-    posterior = results._estimates
-    flips = np.random.default_rng(0).permuted(np.tile([0, 1], (200, 1)), axis=1)
-    switched = vars(posterior) | {"draws": posterior.draws.reordered(flips)}
-    again = type(results)(results.model, type(posterior)(**switched))
+    sample, rng = chains.Chain.sample, np.random.default_rng(0)
+
+    def switching(chain, n_draws, labels=None):
+        draws = sample(chain, n_draws, labels)
+        if labels is None:
+            return draws
+        flips = rng.permuted(np.tile([0, 1], (n_draws, 1)), axis=1)
+        labels[:] = np.take_along_axis(flips, labels, axis=1)
+        return draws.reordered(flips)
+
+    monkeypatch.setattr(chains.Chain, "sample", switching)
+    again = quick(SLOPES, data, n_groups=2, chains=1, draws=200)
     assert again.group_conf_int().equals(results.group_conf_int())
+    assert again.group_probs.equals(results.group_probs)
+    np.testing.assert_array_equal(again._fit.labels, results._fit.labels)
+
+
+def test_every_draw_has_its_groups_in_order(results):
+    rises = results.posterior(lambda b, g: (np.diff(b[:, 0]) > 0).all()).draws
+    assert rises[~results._fit.is_modal].to_numpy().all()
+
+
+def test_a_function_cannot_change_the_draws_and_is_warned_of_nan(results):
+    before = results.posterior(lambda b, g: b[g, 0]).params
+
+    def spoil(b, g, common):
+        b[:], g[:], common[:] = 0, 0, 0
+        return {"undefined": np.nan, "one": 1.0}
+
+    with pytest.warns(gp.PanelWarning, match="posterior is not finite"):
+        spoiled = results.posterior(spoil)
+    np.testing.assert_array_equal(spoiled.bse, [np.nan, 0])
+    assert results.posterior(lambda b, g: b[g, 0]).params.equals(before)
+
+
+def test_margins_add_the_sampling_of_the_regressors(data):
+    formula = "y ~ 0 + x1 + I(x2**2) + (0 + x1 + I(x2**2) | id)"
+    new, old = (quick(formula, data, convention=each) for each in (None, "0.1"))
+    assert new.bse.equals(old.bse) and new.cov_type == "quasi-posterior"
+    added = new.get_margeff().bse ** 2 - old.get_margeff().bse ** 2
+    slopes = 2 * new.params.iloc[1] * data.groupby("id")["x2"].mean()
+    np.testing.assert_allclose(added, [0, slopes.var(ddof=0) / 30], 1e-5, 1e-12)
 
 
 def test_margins_and_predictions_agree_with_the_coefficients(data):
@@ -67,23 +107,36 @@ def test_margins_and_predictions_agree_with_the_coefficients(data):
     np.testing.assert_allclose(results.t_test("x1[2] = x1[0]").sd.item(), gap.bse)
 
 
-def test_labels_are_stored_only_on_request():
+def test_many_labels_are_stored_only_on_request(monkeypatch):
     data = gp.datasets.simulate_grouped_slopes(1000, 3)
+    unasked = quick(SLOPES, data, draws=500)
+    monkeypatch.setattr(estimate, "_MOST_LABELS_KEPT_UNASKED", 100_000)
     few, many = (quick(SLOPES, data, draws=n) for n in (100, 500))
     kept = quick(SLOPES, data, draws=500, keep_labels=True)
     size = [len(pickle.dumps(each)) for each in (few, many, kept)]
     assert size[1] - size[0] < 100 * 800 and size[2] - size[1] >= 1000 * 1000
     units = list(range(0, 1000, 50))
-    assert kept.coclustering(units).equals(many.coclustering(units))
+    assert kept.coclustering(units).equals(unasked.coclustering(units))
+    assert "groups" not in unasked.to_arviz().posterior
 
 
-def test_a_loaded_result_runs_its_chains_again(data, tmp_path):
-    results = quick(
-        SLOPES, data, {"loss": "quantile", "graph": [(0, 1)]}, n_groups="auto"
-    )
+@pytest.mark.parametrize("kept", [0, 10**9])
+def test_a_loaded_result_needs_no_sampler(data, tmp_path, monkeypatch, kept):
+    monkeypatch.setattr(estimate, "_MOST_LABELS_KEPT_UNASKED", kept)
+    assumed = {"loss": "quantile", "graph": [(0, 1)], "groups": {5: "a"}}
+    results = quick(SLOPES, data, assumed, n_groups="auto")
     results.save(tmp_path / "fit.gp")
+    expected = read_all(results, data[:3])
+    monkeypatch.setattr(chains, "_sampler", None)
+    monkeypatch.setattr(coordinates.Coordinates, "effects", None)
+    monkeypatch.setattr(coordinates.Whitening, "apply", None)
+    monkeypatch.setattr(priors, "METROPOLIS_SD", 1.0)
     loaded = gp.load(tmp_path / "fit.gp")
-    assert loaded.coclustering().equals(results.coclustering())
+    found = read_all(loaded, data[:3])
+    assert found.keys() == expected.keys() >= {"coclustering", "posterior", "margeff"}
+    for name, figure in expected.items():
+        np.testing.assert_array_equal(numbers(found[name]), numbers(figure), name)
+    assert loaded._unit_errors().equals(results._unit_errors())
     assert str(loaded.summary()) == str(results.summary())
 
 

@@ -45,6 +45,13 @@ def best_order(points, weights, pivot):
     )
 
 
+def sums_by_unit(labels, effects, matched, n_groups):
+    """Return each unit's count in each matched group, and the total of its effects."""
+    draws = np.arange(len(labels))[:, None]
+    counts = (matched[draws, labels][:, :, None] == np.arange(n_groups)).sum(axis=0)
+    return counts, effects[draws, labels].sum(axis=0)
+
+
 def partitions(n_units, most):
     """Yield each partition into at most `most` groups, labelled by first appearance."""
     if n_units == 1:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import grouppanel as gp
-from grouppanel.grouping.labels import match_labels
+from grouppanel.grouping.labels import match_groups
 
 FORMULA = "y ~ 0 + x1 + x2 + (0 + x1 + x2 | id)"
 SLOPES = ["beta1", "beta2"]
@@ -45,7 +45,7 @@ def score(results, data):
     average_low, average_high = results.conf_int().to_numpy().T
     return {
         "accuracy": np.mean(
-            match_labels(groups, true_groups, 3)[groups] == true_groups
+            match_groups(groups, true_groups, 3)[groups] == true_groups
         ),
         "RMSE": np.sum((results.group_params.to_numpy().ravel() - truth) ** 2),
         "coverage": np.mean((low <= truth) & (truth <= high)),

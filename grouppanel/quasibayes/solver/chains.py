@@ -92,7 +92,7 @@ class Sampler:
 
 
 class Chain:
-    """One Markov chain with `thin` sweeps to a draw, on a resample of `units` or all."""
+    """One Markov chain with `thin` sweeps to a draw, on all units or a resample."""
 
     def __init__(
         self,

@@ -48,7 +48,8 @@ class Whitening:
         if spanned is not None:
             raise PanelDataError(
                 f"The coefficient on {names[spanned]!r} is not identified. Remove the "
-                "term or, under loss='gmm', add an instrument that is correlated with it."
+                "term or, under loss='gmm', add an instrument that is correlated with "
+                "it."
             )
         self.scale, self.inverse_root = float(root[-1, -1]), np.linalg.inv(root)
 
@@ -123,6 +124,10 @@ class Coordinates:
     def common(self, c: FloatArray) -> FloatArray:
         """Return the user's common coefficients for c of (..., p)."""
         return c @ self.matrix[self.dim :, self.dim :].T + self.shift[self.dim :]
+
+    def average_effects(self, draws: Draws) -> FloatArray:
+        """Return the user's effects in working draws, averaged over the units."""
+        return self.effects(draws.average_effects()[:, None], draws.common)[:, 0]
 
     def in_users_units(self, draws: Draws) -> Draws:
         """Return working draws in the user's units."""

@@ -91,7 +91,7 @@ class Stretches:
         return (self.params <= 1).mean(axis=0).min()
 
     def widening(self, level: float) -> tuple[float, FloatArray]:
-        """Return the factors that give this coverage: the target's, and for `params`."""
+        """Return the factors that give this coverage: the target's, and params'."""
         needed = partial(np.quantile, q=level, method="higher")
         for_params = np.maximum(needed(self.params, axis=0), 1.0)
         return float(max(map(needed, self.target))), for_params
@@ -156,7 +156,7 @@ def _summarise(sampler: Sampler, chain: Chain, bootstrap: Bootstrap) -> _Summary
         draws = chain.sample(bootstrap.draws, labels)
     else:
         draws = chain.sample(bootstrap.draws)
-    average = coordinates.effects(draws.average_effects()[:, None], draws.common)[:, 0]
+    average = coordinates.average_effects(draws)
     coefficients = np.hstack([coordinates.common(draws.common), average])
     params = _limits(coefficients[:, bootstrap.judged], level)
 

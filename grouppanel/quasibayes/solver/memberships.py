@@ -1,6 +1,6 @@
 """Each unit's group in each draw of a fit: as it was sampled, or else drawn afresh.
 
-Given a draw's sizes, the groups' shares are Dirichlet. Given those and its coefficients,
+Given a draw's sizes, the groups' shares are Dirichlet. Given those and its effects,
 unit i is in group g with odds ``share[g] * exp(-rate * L_i(effects[g], common))``,
 times what the graph adds. That is one more Gibbs step from the draw, so fresh labels
 have the posterior of the sampled ones. They depend on the record alone, and not on the

@@ -24,6 +24,8 @@ def migrate(contents: Contents) -> Contents:
     effects = _effects(coordinates, draws.coefficients, draws.common)
     effects[np.arange(effects.shape[1]) >= draws.n_groups[:, None]] = 0.0
     common = draws.common @ coordinates.matrix[dim:, dim:].T + coordinates.shift[dim:]
+    shares = draws.sizes / draws.sizes[0].sum()
+    average = np.einsum("mg,mgj->mj", shares, draws.coefficients)[:, None]
     order = _order(contents, effects, n_known)
     places, labels = order.argsort(axis=1).astype(np.uint8), None
     if old.labels is not None:
@@ -46,6 +48,7 @@ def migrate(contents: Contents) -> Contents:
             n_groups=draws.n_groups,
             losses=draws.losses * loss_scale,
         ),
+        average_effects=_effects(coordinates, average, draws.common)[:, 0],
         labels=labels,
         known_places=places[:, :n_known],
         membership_counts=old.counts,
@@ -99,7 +102,7 @@ def _calibration(search: Stored, dim: int, loss_scale: float) -> Stored:
 def _effects(coordinates: Stored, b: FloatArray, c: FloatArray) -> FloatArray:
     """Return the user's effects for b of (..., G, dim), given c of (..., p)."""
     dim, matrix = len(coordinates.spread), coordinates.matrix
-    values = b @ matrix[:dim, :dim].T
+    values = (b.reshape(-1, dim) @ matrix[:dim, :dim].T).reshape(b.shape)
     values += (c @ matrix[:dim, dim:].T + coordinates.shift[:dim])[..., None, :]
     if coordinates.n_levelled:
         path = values[..., -coordinates.n_levelled :]
