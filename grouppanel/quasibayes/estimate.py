@@ -46,10 +46,8 @@ def estimate(
     pilot = Sampler.of(*_pilot_units(design, assumptions, rng), options, coordinates)
     starts, rate = find_starts(pilot, options.chains, rng)
     if options.learning_rate is None:
-        calibration_run = replace(run, seed=calibration_seed)
-        rate, calibration = calibrate(
-            pilot, starts[0], rate, bootstrap, calibration_run
-        )
+        search = replace(run, seed=calibration_seed)
+        rate, calibration = calibrate(pilot, starts[0], rate, bootstrap, search)
     else:
         rate, calibration = options.learning_rate * coordinates.loss_scale, None
     work = pilot.work * design.n_units // pilot.n_units
@@ -87,12 +85,10 @@ def _pilot_units(
         return design, assumptions
     shuffled = rng.permutation(design.n_units)
     chosen = [shuffled[:size]]
-    if assumptions.known is not None:
-        for group in range(assumptions.n_known):
-            members = shuffled[assumptions.known[shuffled] == group]
-            chosen.append(members[:_KNOWN_IN_PILOT])
+    for group in range(assumptions.n_known):
+        chosen.append(shuffled[assumptions.known[shuffled] == group][:_KNOWN_IN_PILOT])
     units = np.unique(np.concatenate(chosen))
-    return design.take_units(units), assumptions.take(units, design.n_units)
+    return design.take_units(units), assumptions.take(units)
 
 
 class _Sampled(NamedTuple):
@@ -189,13 +185,13 @@ def _record(
         for labels, renumbered in zip(sampled.labels, places, strict=True):
             labels[:] = renumbered.take(labels)
 
-    options, names = chains.options, family.common_names(design)
-    names += family.effect_names(design)
+    options = chains.options
+    if callable(options.target):  # it could be neither saved nor pickled
+        options = replace(options, target="function")
+    names = family.common_names(design) + family.effect_names(design)
     mean_common = sampled.draws.common.mean(axis=0)
     return Fit(
-        options=replace(options, target="function")
-        if callable(options.target)
-        else options,
+        options=options,
         learning_rate=chains.rate / coordinates.loss_scale,
         calibration=calibration,
         thin=chains.thin,

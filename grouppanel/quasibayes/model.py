@@ -295,5 +295,5 @@ class QuasiBayesGrouped(GroupedModel):
         return QuasiBayesGroupedResults(self, fit)
 
     def _resample(self, units: IntArray) -> Self:
-        assumptions = self._assumptions.take(units, self._design.n_units)
+        assumptions = self._assumptions.take(units)
         return self._create(self._design.take_units(units), assumptions)

@@ -47,33 +47,34 @@ class Assumptions:
     prior_cov: FloatArray | None
     concentration: float
     n_groups_prior: FloatArray | None
-    known: IntArray | None  # each unit's known group from 0, or -1
+    known: IntArray  # each unit's known group from 0, or -1
     edges: IntArray | None  # (n_edges, 2): pairs of units, each listed once
     strengths: FloatArray | None  # (n_edges,): their log prior odds
 
     @property
     def n_known(self) -> int:
         """The number of groups that have known members."""
-        return 0 if self.known is None else int(self.known.max()) + 1
+        return int(self.known.max()) + 1
 
-    def graph(self, n_units: int) -> Any:
+    def graph(self) -> Any:
         """Return any edges' strengths, as a symmetric ``csr_array``."""
         if self.edges is None:
             return None
         from scipy.sparse import csr_array
 
+        n_units = len(self.known)
         half = csr_array((self.strengths, tuple(self.edges.T)), (n_units, n_units))
         return (half + half.T).tocsr()
 
-    def take(self, units: IntArray, n_units: int) -> "Assumptions":
-        """Return the assumptions for the listed units, out of `n_units`."""
-        taken = replace(self, known=None if self.known is None else self.known[units])
+    def take(self, units: IntArray) -> "Assumptions":
+        """Return the assumptions for the listed units. Copies keep their edges."""
         if self.edges is None:
-            return taken
-        pairs = self.graph(n_units)[units][:, units].tocoo()
+            return replace(self, known=self.known[units])
+        pairs = self.graph()[units][:, units].tocoo()
         once = pairs.row < pairs.col
         edges = np.column_stack([pairs.row, pairs.col])[once].astype(np.intp)
-        return replace(taken, edges=edges, strengths=pairs.data[once])
+        strengths = pairs.data[once]
+        return replace(self, known=self.known[units], edges=edges, strengths=strengths)
 
 
 @record("quasibayes.options")
@@ -164,6 +165,11 @@ def check_assumptions(
             strengths *= check_between("graph_strength", graph_strength)
     elif graph_strength is not None:
         raise PanelDataError("graph_strength= applies only with graph=.")
+    if n_groups_prior is not None:
+        n_groups_prior = _read_weights(n_groups_prior)
+    known = np.full(design.n_units, -1)
+    if groups is not None:
+        known = known_groups(design, groups, partial=True)
     if prior_mean is not None:
         prior_mean = _by_term(prior_mean, names, "prior_mean")
     return Assumptions(
@@ -171,10 +177,8 @@ def check_assumptions(
         prior_mean=prior_mean,
         prior_cov=None if prior_cov is None else _read_cov(prior_cov, names),
         concentration=check_between("concentration", concentration),
-        n_groups_prior=None
-        if n_groups_prior is None
-        else _read_weights(n_groups_prior),
-        known=None if groups is None else known_groups(design, groups, partial=True),
+        n_groups_prior=n_groups_prior,
+        known=known,
         edges=edges,
         strengths=strengths,
     )
@@ -198,7 +202,7 @@ def check_options(
     keep_labels: Any,
 ) -> Options:
     """Return the options of `fit`, refusing any that would be ignored."""
-    most, weights = _group_counts(assumptions, design.n_units, n_groups, max_groups)
+    most, weights = _group_counts(assumptions, n_groups, max_groups)
     if isinstance(learning_rate, str):
         check_choice("learning_rate", learning_rate, ["calibrate"])
         learning_rate = None
@@ -235,11 +239,11 @@ def check_options(
 
 
 def _group_counts(
-    assumptions: Assumptions, n_units: int, n_groups: Any, max_groups: Any
+    assumptions: Assumptions, n_groups: Any, max_groups: Any
 ) -> tuple[int, FloatArray | None]:
     """Return the most groups, and their prior unless there are exactly so many."""
     weights, n_known = assumptions.n_groups_prior, assumptions.n_known
-    all_known = assumptions.known is not None and assumptions.known.min() >= 0
+    n_units, all_known = len(assumptions.known), assumptions.known.min() >= 0
     n_groups = check_n_groups(n_groups, ["auto"], n_units)
     if n_groups == "auto" and all_known:
         n_groups = n_known

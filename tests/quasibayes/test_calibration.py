@@ -132,7 +132,6 @@ def test_widened_intervals_cover_in_fresh_panels():
     widened = [each for each in fits if each.widening > 1]
     after = np.array([stretches(each, truth) for each in widened])
     before = after * np.array([[each.widening] for each in widened])
-    print(len(widened), np.mean(after < 1), np.mean(before < 1))
     assert len(widened) >= 15
     assert np.mean(after < 1) > 0.85 > np.mean(before < 1)
 

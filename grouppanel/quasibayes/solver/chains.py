@@ -51,7 +51,7 @@ class Sampler:
             build_loss(design, assumptions.family, coordinates),
             coordinates,
             effects_prior(coordinates, assumptions),
-            PartitionPrior.of(assumptions, options, design.n_units),
+            PartitionPrior.of(assumptions, options),
         )
 
     @property
@@ -103,9 +103,9 @@ class Chain:
         thin: int = 1,
         units: IntArray | None = None,
     ) -> None:
-        partitions = (
-            sampler.partitions if units is None else sampler.partitions.take(units)
-        )
+        partitions = sampler.partitions
+        if units is not None:
+            partitions = partitions.take(units)
         if partitions.log_v is None:
             loss = sampler.loss.kernel(sampler.prior, partitions.max_groups, units)
             self._kernel = _sampler.Chain(loss, partitions, start, rate, rng)

@@ -149,10 +149,8 @@ class Coordinates:
 def fit_coordinates(design: Design, family: IndexFamily | UserFamily) -> Coordinates:
     """Fit the pooled model, and return the coordinates that it sets."""
     if isinstance(family, UserFamily):
-        dim, (point, basis, gradients) = (
-            len(family.effects),
-            fit_by_secants(family.bind(design)),
-        )
+        dim = len(family.effects)
+        point, basis, gradients = fit_by_secants(family.bind(design))
         # The total Hessian is I, so N times a unit's gradient is its own Newton step. A
         # working unit is twice the spread of those, and a row's working Hessian is 2 I.
         length = 2 * design.n_units * np.sqrt(gradients[:dim].var(axis=1).mean()) or 1.0

@@ -120,10 +120,8 @@ class RowLoss(Loss):
         self._columns = np.empty((2 + q + p, design.n_rows))
         for batch, columns in Regression(design, family):
             working, out = whitening.apply(batch, columns), self._columns[:, batch.rows]
-            y, pooled = (
-                design.y[batch.rows],
-                columns[-1] - whitening.scale * working[-1],
-            )
+            y = design.y[batch.rows]
+            pooled = columns[-1] - whitening.scale * working[-1]  # the fitted index
             if design.offset is not None:
                 pooled += design.offset[batch.rows]
             if family.outcome_power:  # the loss is one of the residual
@@ -143,10 +141,8 @@ class RowLoss(Loss):
     ) -> _sampler.QuadraticLoss:
         """See Loss."""
         design, products, columns = self._design, self.products, self._columns
-        starts, period = (
-            design.starts,
-            design.period if design.varying_periods else None,
-        )
+        starts = design.starts
+        period = design.period if design.varying_periods else None
         if units is not None:
             rows, starts = take_units(starts, units)
             columns = columns.take(rows, axis=1)

@@ -34,47 +34,55 @@ def labelled_draws(
     if fit.labels is not None:
         for batch in batches(len(fit.draws), design.n_units, IN_MEMORY):
             yield fit.draws[batch], fit.labels[batch].take(units, axis=1)
-        return
-    graph = assumptions.graph(design.n_units)
-    drawn = np.unique(units) if graph is None else np.arange(design.n_units)
+    else:
+        yield from _fresh_labels(design, assumptions, fit, units)
+
+
+def _fresh_labels(
+    design: Design, assumptions: Assumptions, fit: Fit, units: IntArray
+) -> Iterator[tuple[Draws, IntArray]]:
+    graph, drawn = assumptions.graph(), np.arange(design.n_units)
+    if graph is None and len(units):  # independent units can be drawn by themselves
+        drawn = np.unique(units)
     unit_losses = _unit_losses(design, assumptions.family, drawn)
-    known = (
-        np.full(len(drawn), -1)
-        if assumptions.known is None
-        else assumptions.known[drawn]
-    )
+    known = assumptions.known[drawn]
+    classes = [] if graph is None else _colour_classes(graph)
     # A stream for each purpose keeps the labels the same for any batches and `units`.
     share_rng, label_rng, empty_rng = np.random.default_rng(0).spawn(3)
     shares = share_rng.standard_gamma(fit.draws.sizes + assumptions.concentration)
-    n_uniforms = 1 if graph is None else 1 + _GRAPH_SWEEPS
-    size = design.n_units * (n_uniforms + shares.shape[1])
-    for batch in batches(len(fit.draws), size, IN_MEMORY):
+    width, n_steps = shares.shape[1], 1 if graph is None else 1 + _GRAPH_SWEEPS
+    for batch in batches(len(shares), design.n_units * (n_steps + width), IN_MEMORY):
         draws = fit.draws[batch]
-        logs = np.full((*draws.sizes.shape, len(drawn)), -np.inf)
+        logs = np.full((len(draws), width, len(drawn)), -np.inf)
         for m, group in zip(*draws.in_use.nonzero(), strict=True):
             check_interrupt()
             losses = unit_losses(draws.effects[m, group], draws.common[m])
-            logs[m, group] = (
-                np.log(shares[batch][m, group]) - fit.learning_rate * losses
-            )
+            logs[m, group] = -fit.learning_rate * losses
+        logs += _log(shares[batch, :, None])
         for group, places in enumerate(fit.known_places[batch].T):
-            is_place = np.arange(shares.shape[1]) == places[:, None]
-            logs[:, :, known == group] = np.where(is_place, 0.0, -np.inf)[:, :, None]
-        uniforms = label_rng.random((len(draws), n_uniforms, design.n_units))[
-            :, :, drawn
-        ]
+            logs[:, :, known == group] = _log(np.eye(width)[places, :, None])
+        uniforms = label_rng.random((len(draws), n_steps, design.n_units))[..., drawn]
         labels = _draw_labels(logs, uniforms[:, 0])
         if graph is not None:
-            # Strong edges make these sweeps mix slowly, so start them in the posterior.
-            with np.errstate(divide="ignore"):
-                marginal = np.log(fit.membership_counts.T[None])
-            is_modal = fit.is_modal[batch]
-            labels[is_modal] = _draw_labels(marginal, uniforms[is_modal, 0])
-            _sweep_graph(labels, logs, graph, uniforms[:, 1:])
+            # Strong edges make the sweeps mix slowly, so start them in the posterior.
+            modal, marginal = fit.is_modal[batch], _log(fit.membership_counts.T[None])
+            labels[modal] = _draw_labels(marginal, uniforms[modal, 0])
+        for step in range(1, n_steps):
+            for members, edges in classes:
+                check_interrupt()
+                odds = logs[:, :, members]
+                for group in range(width):
+                    odds[:, group] += (edges @ (labels == group).T).T
+                labels[:, members] = _draw_labels(odds, uniforms[:, step, members])
         if fit.options.samples_n_groups and len(drawn) == design.n_units:
             for m, sizes in enumerate(draws.sizes):
                 _fill_empty_groups(labels[m], logs[m], sizes, empty_rng)
         yield draws, labels[:, np.searchsorted(drawn, units)]
+
+
+def _log(values: np.ndarray) -> FloatArray:
+    with np.errstate(divide="ignore"):
+        return np.log(values)
 
 
 def _draw_labels(logs: FloatArray, uniforms: FloatArray) -> IntArray:
@@ -83,21 +91,13 @@ def _draw_labels(logs: FloatArray, uniforms: FloatArray) -> IntArray:
     return (cumulative[:, :-1] <= uniforms[:, None] * cumulative[:, -1:]).sum(axis=1)
 
 
-def _sweep_graph(
-    labels: IntArray, logs: FloatArray, graph: Any, uniforms: FloatArray
-) -> None:
-    """Make Gibbs sweeps over `labels`, drawing together units that share no edge."""
+def _colour_classes(graph: Any) -> list[tuple[IntArray, Any]]:
+    """Return sets of units with no edge between them, and their rows of the graph."""
     colours = np.full(graph.shape[0], -1)
     for unit, neighbours in enumerate(np.split(graph.indices, graph.indptr[1:-1])):
         colours[unit] = min(set(range(len(neighbours) + 1)) - set(colours[neighbours]))
-    for sweep in uniforms.swapaxes(0, 1):
-        for colour in range(colours.max() + 1):
-            check_interrupt()
-            units = np.flatnonzero(colours == colour)
-            edges, odds = graph[units], logs[:, :, units]
-            for group in range(logs.shape[1]):
-                odds[:, group] += (edges @ (group == labels.T)).T
-            labels[:, units] = _draw_labels(odds, sweep[:, units])
+    classes = [np.flatnonzero(colours == colour) for colour in np.unique(colours)]
+    return [(members, graph[members]) for members in classes]
 
 
 def _fill_empty_groups(

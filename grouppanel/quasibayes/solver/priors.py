@@ -61,18 +61,18 @@ class PartitionPrior:
     graph: Any  # as Assumptions.graph gives it
 
     @classmethod
-    def of(cls, assumptions: Assumptions, options: Options, n_units: int) -> Self:
-        """Return the prior for a panel of `n_units`."""
+    def of(cls, assumptions: Assumptions, options: Options) -> Self:
+        """Return the prior of the assumptions' units."""
         alpha, known, log_v = assumptions.concentration, assumptions.known, None
         if options.n_groups_prior is not None:
-            log_v = log_partition_weights(options.n_groups_prior, alpha, n_units)
+            log_v = log_partition_weights(options.n_groups_prior, alpha, len(known))
         return cls(
             max_groups=options.max_groups,
             concentration=alpha,
             log_v=log_v,
             n_known=assumptions.n_known,
-            known=np.full(n_units, -1) if known is None else known,
-            graph=assumptions.graph(n_units),
+            known=known,
+            graph=assumptions.graph(),
         )
 
     def take(self, units: IntArray) -> Self:

@@ -18,8 +18,10 @@ def migrate(contents: Contents) -> Contents:
     design, assumed, old = contents.design, contents.assumptions, contents.fit
     coordinates, draws = old.plan.coordinates, old.draws
     dim, loss_scale = len(coordinates.spread), coordinates.loss_scale
-    known = None if assumed.pinned is None else assumed.pinned.astype(np.intp)
-    n_known = 0 if known is None else known.max() + 1
+    known = np.full(len(old.counts), -1)
+    if assumed.pinned is not None:
+        known[:] = assumed.pinned
+    n_known = known.max() + 1
 
     effects = _effects(coordinates, draws.coefficients, draws.common)
     effects[np.arange(effects.shape[1]) >= draws.n_groups[:, None]] = 0.0
