@@ -1,25 +1,24 @@
-"""The GRE model class."""
+"""The model of grouped random effects."""
 
-from dataclasses import replace
-from functools import cached_property
-from typing import Any, Self
+from typing import Any, Literal, Self
 
-import numpy as np
-
-from grouppanel._errors import PanelDataError, check_choice
-from grouppanel._parallel import count_workers, make_rng, single_threaded_blas
-from grouppanel._typing import IntArray, Progress, Seed
+from grouppanel._errors import warn
+from grouppanel._typing import Progress, Seed
 from grouppanel.base.model import GroupedModel, formula_design
-from grouppanel.families.adaptor import BoundLikelihood, likelihood_columns
-from grouppanel.gre import assumptions, options
-from grouppanel.gre.assumptions import EVENT, Assumptions
-from grouppanel.gre.estimation import estimate, make_problem
-from grouppanel.gre.nonlinear import SHAPE
+from grouppanel.base.options import Run, check_errors
+from grouppanel.gre import report
+from grouppanel.gre.estimate import estimate, integrated_likelihood
+from grouppanel.gre.options import (
+    Assumptions,
+    Options,
+    check_assumptions,
+    check_family,
+    check_options,
+    with_events,
+)
 from grouppanel.gre.results import GREResults
 from grouppanel.panel.arrays import design_from_arrays
-from grouppanel.panel.design import Design
-from grouppanel.panel.labels import factorize
-from grouppanel.panel.limits import check_group_count
+from grouppanel.panel.terms import INTERCEPT
 
 
 class GRE(GroupedModel):
@@ -70,6 +69,7 @@ class GRE(GroupedModel):
         threshold: float | None = None,
         missing: str = "drop",
     ) -> None:
+        family = check_family(family, exposure, event=event, threshold=threshold)
         design = design_from_arrays(
             endog,
             exog,
@@ -81,9 +81,10 @@ class GRE(GroupedModel):
             exposure=exposure,
             missing=missing,
         )
-        design = _with_events(design, None if event is None else "event")
-        self._design, self._assumptions = _assume(
-            design, family, prior, cov, mean, variance, threshold
+        if event is not None:
+            design = with_events(design, "event")
+        self._design, self._assumptions = check_assumptions(
+            design, family, prior=prior, cov=cov, mean=mean, variance=variance
         )
 
     @classmethod
@@ -154,7 +155,7 @@ class GRE(GroupedModel):
         >>> list(model.fit(n_groups=2).group_prior.columns)
         ['rho', 'sigma_v', 'sigma_e']
         """
-        columns = () if isinstance(family, str) else likelihood_columns(family)
+        family = check_family(family, exposure, event=event, threshold=threshold)
         design = formula_design(
             formula,
             data,
@@ -163,36 +164,33 @@ class GRE(GroupedModel):
             missing=missing,
             offset=offset,
             exposure=exposure,
-            columns=columns if event is None else (*columns, event),
+            columns=family.columns if event is None else (*family.columns, event),
         )
-        design = _with_events(design, event)
-        return cls._create(
-            *_assume(design, family, prior, cov, mean, variance, threshold)
+        if event is not None:
+            design = with_events(design, event)
+        design, assumptions = check_assumptions(
+            design, family, prior=prior, cov=cov, mean=mean, variance=variance
         )
+        return cls._create(design, assumptions)
 
-    @cached_property
-    def _names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        """The names of the effects and of the common parameters."""
-        design, assumed = self._design, self._assumptions
-        if assumed.names is not None:
-            return assumed.names
-        return design.varying_names, design.x_names + (SHAPE,) * (
-            assumed.family == "weibull"
-        )
+    @property
+    def _coefficient_names(self) -> list[str]:
+        """The names of the common parameters, and then of the average effects."""
+        common = self._common_names
+        # A period's dummy may be a common column too, under the same name.
+        effects = [f"mean of {n}" if n in common else n for n in self._effect_names]
+        if self._assumptions.mean == "constant" and INTERCEPT not in common:
+            effects[0] = INTERCEPT  # every period has the same mean
+        return [*common, *effects]
 
     @property
     def exog_names(self) -> list[str]:
         """The names of the coefficients in ``params``."""
-        design, (effects, common) = self._design, self._names
-        estimated = {*common, *(() if design.varying_periods else effects)}
-        if self._assumptions.mean == "constant":
-            estimated.add("Intercept")
-        shown = [name for name in design.outside_names if name in estimated]
-        return shown + [name for name in common if name not in design.x_names]
-
-    @property
-    def _extra_for_predict(self) -> tuple[str, ...]:  # type: ignore[override]
-        return tuple(key for key in self._design.extra if self._assumptions.names)
+        names = super().exog_names
+        if INTERCEPT in self._design.outside_names and INTERCEPT not in names:
+            names.insert(0, INTERCEPT)
+        estimated = set(self._coefficient_names)
+        return [name for name in names if name in estimated]
 
     def fit(
         self,
@@ -204,7 +202,9 @@ class GRE(GroupedModel):
         n_points: int | None = None,
         n_starts: int | None = None,
         groups: Any = None,
-        cov_type: str = "sandwich",
+        cov_type: str = "cluster",
+        n_boot: int | None = None,
+        convention: Literal["0.1"] | None = None,
         concentration: float | None = None,
         max_iter: int = 1000,
         seed: Seed = 0,
@@ -236,8 +236,13 @@ class GRE(GroupedModel):
             many past 2,000 units.
         groups : str, Series or dict, optional
             Each unit's group, if it is known.
-        cov_type : {"sandwich", "hessian"}
-            Standard errors clustered by unit, or from the observed information alone.
+        cov_type : {"cluster", "nonrobust", "bootstrap"}
+            Errors clustered by unit, from the model, or from resamples of units. The
+            first two may also be spelled "sandwich" and "hessian".
+        n_boot : int, optional
+            Resamples for ``cov_type="bootstrap"``; 200 by default.
+        convention : "0.1", optional
+            Give the errors and tests of that release.
         concentration : float, optional
             Of the Dirichlet prior or process; by default 1.
         max_iter : int
@@ -258,12 +263,13 @@ class GRE(GroupedModel):
         >>> gp.GRE.from_formula("y ~ x + w + (1 + x | id)", panel).fit().n_groups
         3
         """
-        known = None if groups is None else _known_groups(self._design, groups)
-        chosen = options.resolve(
+        run = Run.checked(seed, n_jobs, progress)
+        options = check_options(
+            check_errors(cov_type, n_boot, convention, run),
+            self._design,
             self._assumptions,
-            self._design.n_units,
-            len(self._names[0]),
             n_groups=n_groups,
+            groups=groups,
             max_groups=max_groups,
             method=method,
             approx=approx,
@@ -271,56 +277,14 @@ class GRE(GroupedModel):
             n_starts=n_starts,
             max_iter=max_iter,
             concentration=concentration,
-            n_known=None if known is None else int(known.max()) + 1,
         )
-        check_choice("cov_type", cov_type, ("sandwich", "hessian"))
-        check_choice("progress", progress, ("auto", True, False))
-        count_workers(n_jobs)
-        return self._fit(chosen, cov_type, known, make_rng(seed), n_jobs, progress)
+        return self._fit_with(options, run)
 
-    def _fit(
-        self,
-        chosen: options.Options,
-        cov_type: str,
-        known: IntArray | None,
-        rng: np.random.Generator,
-        n_jobs: int,
-        progress: Progress,
-    ) -> GREResults:
-        with single_threaded_blas:
-            problem = make_problem(self._design, self._assumptions, chosen)
-            found = estimate(problem, chosen, cov_type, known, rng, n_jobs, progress)
-        return GREResults._of_problem(self, found, problem)
-
-
-def _assume(design: Design, *choices: Any) -> tuple[Design, Assumptions]:
-    """Return the design of common columns, and the checked assumptions."""
-    assumed = assumptions.resolve(design, *choices)
-    design = assumptions.common_design(design, assumed.mean)
-    if assumed.family_name == "custom":
-        bound = BoundLikelihood(assumed.family, design)
-        assumed = replace(assumed, names=(bound.effect_names, bound.common_names))
-    return design, assumed
-
-
-def _with_events(design: Design, key: str | None) -> Design:
-    if key is None:
-        return design
-    values = design.extra[key].reshape(design.n_rows, -1)[:, -1]
-    if values.dtype.kind != "f":
-        raise PanelDataError(f"event={key!r} must hold 0 and 1, or False and True.")
-    return replace(design, extra=design.extra | {EVENT: np.ascontiguousarray(values)})
-
-
-def _known_groups(design: Design, groups: Any) -> IntArray:
-    given = design.by_unit(groups, "groups")
-    if given.ndim != 1:
-        raise PanelDataError("groups= must hold one label a unit, not a table.")
-    codes, labels = factorize(given)
-    if (codes < 0).any():
-        raise PanelDataError(
-            f"groups= has no label for {(codes < 0).sum():,} units, such as "
-            f"{design.units[codes.argmin()]}. Give every unit a group."
-        )
-    check_group_count("groups", len(labels), design.n_units)
-    return codes
+    def _estimate(self, options: Options, run: Run) -> GREResults:
+        likelihood = integrated_likelihood(self._design, self._assumptions, options)
+        fit = estimate(likelihood, options, run)
+        for message, category in report.warnings(self._design, self._assumptions, fit):
+            warn(message, category)
+        results = GREResults(self, fit)
+        results._likelihood = likelihood  # which it would otherwise build again
+        return results

@@ -1,100 +1,188 @@
-"""What a GRE summary says, beyond the coefficients."""
+"""What the summary says beyond the coefficients, and the warnings that a fit gives."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
-from grouppanel.gre.assumptions import Assumptions
-from grouppanel.gre.estimation import Estimates
-from grouppanel.gre.options import DEFAULT_MAX_GROUPS
-from grouppanel.gre.problem import name_groups
+from grouppanel._errors import ConvergenceWarning, PanelWarning
+from grouppanel._typing import BoolArray, FloatArray
+from grouppanel.base.describe import estimated_groups_note
+from grouppanel.families.family import IndexFamily
+from grouppanel.gre.options import DEFAULT_MAX_GROUPS, RULES, Assumptions
+from grouppanel.gre.record import Fit, Parameters
+from grouppanel.gre.solver.priors import LARGEST_RHO, NormalLayout, prior_layout
+from grouppanel.numerics.elimination import diagonal
 from grouppanel.panel.design import Design
 from grouppanel.panel.terms import INTERCEPT
+from grouppanel.panel.within import varies_within
 from grouppanel.report.content import Report, Table
 
-if TYPE_CHECKING:
-    from grouppanel.gre.results import GREResults
-
+HELD_AT_ZERO = "The covariances are held at zero: this is grouped fixed effects."
 _RULES = {"icl": "by ICL", "bic": "by BIC", "dp": "Dirichlet process", "known": "known"}
 _INTEGRALS = {"laplace": "Laplace", "variational": "Jaakkola-Jordan"}
 
 
-def build(results: "GREResults", alpha: float) -> Report:
-    """Return the summary's own facts, tables and notes."""
-    found, assumed = results._estimates, results.model._assumptions
-    options, rule = found.options, _RULES.get(str(found.options.n_groups))
+def report(
+    design: Design,
+    assumptions: Assumptions,
+    fit: Fit,
+    *,
+    criteria: dict[str, float],
+    groups: list[Table],
+    priors: pd.DataFrame,
+    lacks_error: BoolArray,
+) -> Report:
+    """Return the report; `lacks_error` marks the groups with a mean that has none."""
+    options, (n_groups, n_effects) = fit.options, fit.parameters.means.shape
+    rule, prior = _RULES.get(str(options.n_groups)), assumptions.prior
     facts: list[tuple[str, object]] = [
-        ("Family", assumed.family_name),
-        ("Prior", assumed.prior + f", {assumed.cov}" * (found.means.shape[1] > 1)),
+        ("Family", assumptions.family.label),
+        ("Prior", f"{prior}, {assumptions.cov}" if n_effects > 1 else prior),
         ("Method", {"eamp": "EAMP", "vb": "VB-EAMP"}[options.method]),
-        ("Groups", f"{results.n_groups} ({rule})" if rule else results.n_groups),
+        ("Groups", f"{n_groups} ({rule})" if rule else n_groups),
     ]
     if options.approx != "exact":
         default = f"{options.n_points}-point quadrature"
         facts.append(("Integration", _INTEGRALS.get(options.approx, default)))
-    if found.starts is not None:
-        facts.append(("Starts near the best", "{} of {}".format(*found.starts)))
-    facts += [
-        ("Log-likelihood", results.llf),
-        ("BIC", results.bic),
-        ("ICL", results.icl),
-    ]
+    if fit.starts is not None:
+        facts.append(("Starts near the best", "{} of {}".format(*fit.starts)))
+    facts += criteria.items()
     if options.method == "vb":
-        facts.append(("ELBO", float(found.trace[-1])))
-    facts.append(("Standard errors", results.cov_type))
-    priors = results.group_prior
-    if assumed.mean == "zero":
-        tables = [
-            Table(
-                "Priors", priors.assign(Units=results.group_sizes)[["Units", *priors]]
-            )
-        ]
-    else:
-        wide = priors.shape[1] > 4 and priors.shape[1] > len(priors)
-        tables = [
-            *results._group_tables(alpha),
-            Table("Priors", priors.T if wide else priors),
-        ]
-    notes = [*found.notes, *_notes(found, assumed, results._design)]
-    unknown = np.isnan(results._group_errors().sum(axis=1))
-    if unknown.any():
+        facts.append(("ELBO", float(fit.trace[-1])))
+    if not groups:
+        priors.insert(0, "Units", np.bincount(fit.labels, minlength=n_groups))
+    elif priors.shape[1] > max(4, n_groups):
+        priors = priors.T
+    notes = [*fit.boundaries, *_notes(design, assumptions, fit)]
+    if lacks_error.any():
         notes.append(
-            f"A mean has no standard error in {name_groups(unknown)}: the group has "
+            f"A mean has no standard error in {_named(lacks_error)}: the group has "
             "one unit, misses a period, or has no variation in a term or the outcome."
         )
+    tables = [*groups, Table("Priors", priors)]
     return Report("Grouped random effects", facts, tables, notes)
 
 
-def _notes(found: Estimates, assumed: Assumptions, design: Design) -> list[str]:
-    options, n_groups, notes = found.options, len(found.means), []
-    if n_groups > 1 and options.method == "eamp" and options.n_groups != "known":
-        notes.append("Standard errors treat the groups as known; bootstrap() does not.")
-        if assumed.mean != "zero" and (fixed := _constant_within_units(design)):
-            notes.append(
-                "The groups can stand in for a regressor that is constant within units "
-                f"({', '.join(fixed)}), so its standard error may be far too small."
-            )
-    limit = options.max_groups or min(DEFAULT_MAX_GROUPS, design.n_units)
-    if options.n_groups in ("icl", "bic", "dp") and n_groups == limit > 1:
-        notes.append(
-            "The criterion is best at the most groups tried: raise max_groups."
+def spreads(
+    design: Design, assumptions: Assumptions, parameters: Parameters
+) -> dict[str, FloatArray]:
+    """Return each group's spread, as named columns."""
+    names, is_iid = assumptions.family.effect_names(design), assumptions.cov == "iid"
+
+    def named(label: str, values: FloatArray, once: bool) -> dict[str, FloatArray]:
+        labels = [label] if once else [f"{label}[{name}]" for name in names]
+        return dict(zip(labels, values.T, strict=False))
+
+    if (shapes := parameters.shapes) is not None:
+        one_shape = len(names) == 1 or is_iid
+        one_rate = len(names) == 1 or (is_iid and assumptions.mean != "free")
+        rates = shapes * np.exp(-parameters.means)
+        return named("shape", shapes, one_shape) | named("rate", rates, one_rate)
+    covs, layout = parameters.covariances(), prior_layout(design, assumptions)
+    deviations = np.sqrt(diagonal(covs))
+    columns = named("sd", deviations, is_iid)
+    if (rho := parameters.rho) is not None:
+        columns = {"rho": rho, "sigma_v": deviations[:, 0] * np.sqrt(1 - rho**2)}
+    if isinstance(layout, NormalLayout) and not design.varying_periods:
+        for a, b in np.argwhere(np.tril(layout.factor_slots >= 0, -1)):
+            product = deviations[:, a] * deviations[:, b]
+            corr = covs[:, a, b] / np.where(product > 0, product, np.nan)
+            columns[f"corr[{names[b]}, {names[a]}]"] = corr.clip(-1, 1)
+    if parameters.error_variances is not None:
+        columns["sigma_e"] = np.sqrt(parameters.error_variances)
+    return columns
+
+
+def warnings(
+    design: Design, assumptions: Assumptions, fit: Fit
+) -> Iterator[tuple[str, type[Warning]]]:
+    """Yield what went wrong, or may have, and its category."""
+    options, family = fit.options, assumptions.family
+    by_period = design.varying_periods and assumptions.cov != "zero"
+    is_link = isinstance(family, IndexFamily) and not family.has_log_link
+    is_laplace = options.approx == "laplace"
+    if is_laplace and by_period and is_link and np.isin(design.y, (0, 1)).all():
+        message = (
+            "Laplace's approximation is unreliable when each effect has one binary "
+            "outcome: its variances may run away. For a logit, use "
+            "approx='variational'."
         )
-    if assumed.prior == "gamma" and assumed.mean != "zero":
-        notes.append(
-            "A group's coefficient is the log of the mean of its gamma effect."
+        yield message, PanelWarning
+    if isinstance(options.n_groups, int) and len(fit.shares) < options.n_groups:
+        message = (
+            f"Only {len(fit.shares)} of the {options.n_groups} groups have members: "
+            "the others were dropped. Ask for fewer groups."
         )
-    if options.approx == "variational":
+        yield message, PanelWarning
+    if not fit.converged:
+        message = (
+            f"GRE did not converge in {len(fit.trace) - 1} iterations. Raise max_iter, "
+            "simplify the model, or look for a regressor that fits some rows exactly."
+        )
+        yield message, ConvergenceWarning
+
+
+def prior_boundaries(variances: FloatArray, rho: FloatArray | None) -> list[str]:
+    """Describe the boundaries of priors with these principal variances, per noise."""
+    notes, is_zero = [], variances < 1e-7
+    if (collapsed := is_zero.all(axis=1)).any():
         notes.append(
-            "The log-likelihood is a lower bound, which understates variances."
+            f"The effects do not vary within {_named(collapsed)}: a boundary, where "
+            "GRE is grouped fixed effects."
+        )
+    if (singular := is_zero.any(axis=1) & ~collapsed).any():
+        notes.append(
+            f"The covariance of the effects is singular in {_named(singular)}: a "
+            "boundary fit."
+        )
+    if rho is not None and (held := np.abs(rho) > LARGEST_RHO - 1e-6).any():
+        notes.append(f"Rho is at its bound, {LARGEST_RHO} in size, in {_named(held)}.")
+    return notes
+
+
+def variance_boundaries(at_floor: BoolArray, floor: float, sum_only: bool) -> list[str]:
+    """Describe those of an error's variance, or of its sum with the effects'."""
+    notes = []
+    if sum_only:
+        notes.append(
+            "Only the sum of the effects' and the errors' variance is identified, so "
+            "the sum is reported. A number in variance= fixes the split."
+        )
+    if at_floor.any():
+        notes.append(
+            f"The {'' if sum_only else 'error '}variance is at its floor, {floor:.3g}, "
+            f"in {_named(at_floor)}. If such a group is small, it may be spurious."
         )
     return notes
 
 
-def _constant_within_units(design: Design) -> list[str]:
-    firsts = design.starts[:-1]
-    return [
-        name
-        for name, column in zip(design.x_names, design.X.T, strict=True)
-        if name != INTERCEPT
-        and (np.repeat(column[firsts], design.counts) == column).all()
-    ]
+def _notes(design: Design, assumptions: Assumptions, fit: Fit) -> Iterator[str]:
+    options, n_groups = fit.options, len(fit.shares)
+    if n_groups > 1 and options.method == "eamp" and options.groups is None:
+        yield estimated_groups_note(options.errors)
+        constant = [
+            name
+            for name, column in zip(design.x_names, design.X.T, strict=True)
+            if name != INTERCEPT and not varies_within(column, design.starts)
+        ]
+        if constant and assumptions.mean != "zero":
+            yield (
+                "The groups can stand in for a regressor that is constant within units "
+                f"({', '.join(constant)}), so its standard error may be far too small."
+            )
+    limit = options.max_groups or min(DEFAULT_MAX_GROUPS, design.n_units)
+    if options.n_groups in RULES and n_groups == limit > 1:
+        yield "The criterion is best at the most groups tried: raise max_groups."
+    if assumptions.prior == "gamma" and assumptions.mean != "zero":
+        yield "A group's coefficient is the log of the mean of its gamma effect."
+    if options.approx == "variational":
+        yield "The log-likelihood is a lower bound, which understates variances."
+
+
+def _named(marked: BoolArray) -> str:
+    """Return "group 2", "groups 0, 2" or "12 groups"."""
+    groups = np.flatnonzero(marked)
+    if len(groups) > 8:
+        return f"{len(groups)} groups"
+    return f"{'groups' if len(groups) > 1 else 'group'} {', '.join(map(str, groups))}"

@@ -1,19 +1,37 @@
-"""The results of a GRE fit."""
+"""The results of `GRE`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from grouppanel._errors import PanelDataError, check_between, check_choice, check_count
-from grouppanel._typing import FloatArray
+from grouppanel._typing import FloatArray, IntArray
+from grouppanel.base import resampling
 from grouppanel.base.estimates import Estimates
-from grouppanel.gre import densities, plots, report
-from grouppanel.gre.fitted import FittedGRE
-from grouppanel.gre.functions import UnitFunction
-from grouppanel.gre.rules import even_draws
-from grouppanel.gre.sandwich import group_shares
+from grouppanel.base.grouped import GroupedResults
+from grouppanel.base.options import Run
+from grouppanel.base.results import Effects, LikelihoodResults
+from grouppanel.base.user_functions import UserFunction, warn_unless_finite
+from grouppanel.gre import plots, report
+from grouppanel.gre.covariance import Influence
+from grouppanel.gre.estimate import integrated_likelihood
+from grouppanel.gre.options import Options
+from grouppanel.gre.predict import Posteriors
+from grouppanel.gre.record import Fit, Parameters
+from grouppanel.gre.solver import densities
+from grouppanel.gre.solver.distributions import priors
+from grouppanel.gre.solver.eamp import Objective
+from grouppanel.gre.solver.likelihood import IntegratedLikelihood
+from grouppanel.gre.solver.rules import Rule, even_draws
+from grouppanel.grouping.labels import renumber
+from grouppanel.inference.averages import Averaging
+from grouppanel.inference.covariance import draws_covariance
+from grouppanel.inference.wald import standard_errors
+from grouppanel.panel.rows import Rows
 from grouppanel.report.content import Report
 
 if TYPE_CHECKING:
@@ -23,7 +41,7 @@ _SHOCKS = {"persistent": "sigma_v", "transitory": "sigma_e"}
 _DRAWS_FOR_DERIVATIVES = 8
 
 
-class GREResults(FittedGRE):
+class GREResults(GroupedResults, LikelihoodResults):
     """A fitted grouped random effects model.
 
     `group_params` holds the mean of each group's prior, and `unit_params` each unit's
@@ -40,45 +58,33 @@ class GREResults(FittedGRE):
     ((2, 2), (150, 3), (150, 2))
     """
 
-    def _report(self, alpha: float) -> Report:
-        return report.build(self, alpha)
+    _fit: Fit
 
     @property
     def llf(self) -> float:
         """The integrated log-likelihood, with each unit in its group."""
-        return float(self._estimates.llf)
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion. The groups' members do not count as parameters."""
-        return 2 * self._estimates.n_params - 2 * self.llf
-
-    @property
-    def bic(self) -> float:
-        """The Bayesian criterion, with the log of the number of rows."""
-        return float(self.selection.loc[self.n_groups, "bic"])
+        return self._criterion("llf")
 
     @property
     def icl(self) -> float:
         """`bic` plus the cost of stating each unit's group: -2 sum n_g log(n_g / n)."""
-        return float(self.selection.loc[self.n_groups, "icl"])
+        return self._criterion("icl")
 
     @property
     def selection(self) -> pd.DataFrame:
         """The log-likelihood and criteria, for each number of groups fitted."""
-        return pd.DataFrame(self._estimates.selection).set_index("n_groups")
+        return pd.DataFrame(self._fit.selection).set_index("n_groups")
 
     @property
     def trace(self) -> pd.Series:
         """The log-likelihood or the ELBO, by iteration of the best run."""
-        name = "elbo" if self._estimates.options.method == "vb" else "llf"
-        values = pd.Series(self._estimates.trace, name=name, copy=True)
-        return values.rename_axis("iteration")
+        name = "elbo" if self._fit.options.method == "vb" else "llf"
+        return pd.Series(self._fit.trace, name=name, copy=True).rename_axis("iteration")
 
     @property
     def scale(self) -> float | pd.Series:
         """The error variance: a Series if it differs by group, NaN if there is none."""
-        variances = self._estimates.error_variances
+        variances = self._reported.error_variances
         if variances is not None and self.model._assumptions.variance == "group":
             return pd.Series(variances, self._group_index, name="scale", copy=True)
         return np.nan if variances is None else float(variances[0])
@@ -86,25 +92,23 @@ class GREResults(FittedGRE):
     @property
     def group_cov(self) -> dict[int, pd.DataFrame]:
         """The covariance of the effects within each group."""
-        names = pd.Index(self._varying_names())
-        covs = enumerate(self._estimates.covariances)
-        return {
-            group: pd.DataFrame(cov, names, names, copy=True) for group, cov in covs
-        }
+        names, covs = pd.Index(self._varying_names()), self._reported.covariances()
+        return {g: pd.DataFrame(cov, names, names) for g, cov in enumerate(covs)}
 
     @property
     def group_prior(self) -> pd.DataFrame:
         """Each group's spread; under AR(1), `rho`, `sigma_v` and `sigma_e`."""
-        return pd.DataFrame(self._estimates.priors, self._group_index)
+        columns = report.spreads(self._design, self.model._assumptions, self._reported)
+        return pd.DataFrame(columns, self._group_index)
 
     @property
     def group_probs(self) -> pd.DataFrame:
         """Each unit's probability of each group; under EAMP, with equal shares."""
-        if self._estimates.options.n_groups == "known":
+        if self._fit.options.groups is not None:
             values = np.eye(self.n_groups)[self._labels()]
         else:
-            units = np.arange(self.n_units)
-            values = self._climber.probabilities(self._estimates.point, units)
+            everyone = slice(0, self.n_units)
+            values = self._posteriors.probabilities(self._theta(), everyone)
         return pd.DataFrame(values, self._design.units, self._group_index)
 
     @property
@@ -115,7 +119,7 @@ class GREResults(FittedGRE):
     @property
     def unit_bse(self) -> pd.DataFrame:
         """The posterior standard deviation of each unit's effects."""
-        return self._unit_errors()
+        return self._by_unit(self._moments[1])
 
     def group_distribution(
         self, quantiles: Sequence[float] = (0.1, 0.5, 0.9)
@@ -143,7 +147,7 @@ class GREResults(FittedGRE):
         table, levels = self.group_prior, _levels(quantiles)
         if self.model._assumptions.mean != "zero":
             table = pd.concat([self.group_params, table], axis=1)
-        shares, rows = group_shares(self._estimates.point, self._labels()), []
+        shares, rows = self._fit.shares, []
         for values in table.to_numpy().T:
             known = ~np.isnan(values)
             values, weights = values[known], shares[known]
@@ -188,43 +192,23 @@ class GREResults(FittedGRE):
         >>> bool(0 < share.bse["positive"] < share.params["positive"] < 1)
         True
         """
-        found, size = self._estimates, len(self._varying_names())
-        function = UnitFunction(
-            fn, self._design, found.effect_names + found.theta_names
+        names, d = self.model._effect_names, len(self.model._effect_names)
+        function = UserFunction(
+            fn, self._design, names + self.model._common_names, "posterior_average"
         )
-        draws = check_count("draws", draws, minimum=2)
-        rules = [
-            even_draws(n, size) for n in (draws, min(draws, _DRAWS_FOR_DERIVATIVES))
-        ]
-        values, cov = self._sandwich.average(
-            lambda point, rough: self._effects.expect(point, function, rules[rough]),
-            np.ones((self.n_units, 1)),
-        )
-        return Estimates(pd.Series(values, function.names), cov, "Posterior averages")
-
-    def _shocks(self, kind: str) -> tuple[densities.Mixture, densities.Mixture]:
-        """Return a kind of shock's distribution, over the priors and the posteriors."""
-        priors, point = self._estimates.priors, self._estimates.point
-        if _SHOCKS[kind] not in priors:
-            raise PanelDataError(
-                "Persistent shocks need period effects with cov='ar1'."
-                if kind == "persistent"
-                else "Transitory shocks need an identified Gaussian error."
-            )
-        prior = densities.prior_shocks(self._effects, point, priors[_SHOCKS[kind]])
-        if kind == "transitory":
-            return prior, densities.transitory_shocks(self._effects, point)
-        posterior = densities.persistent_shocks(self._effects, point, priors["rho"])
-        if not len(posterior.weights):
-            raise PanelDataError("No unit is seen in two periods in a row.")
-        return prior, posterior
-
-    def _density_terms(self) -> list[str]:
-        if self.model._assumptions.cov != "ar1":
-            return self._terms(None, pd.Index(self._varying_names()))
-        return [
-            kind for kind, name in _SHOCKS.items() if name in self._estimates.priors
-        ]
+        rule = even_draws(check_count("draws", draws, minimum=2), d)
+        values = self._posteriors.expect(function, rule, self._theta())
+        averages = pd.Series(np.mean(values, axis=1), function.labels)
+        warn_unless_finite(averages.to_numpy(), "posterior_average")
+        if self._draws is None:
+            few = even_draws(min(draws, _DRAWS_FOR_DERIVATIVES), d)
+            roughly = partial(self._posteriors.expect, function, few)
+            by_unit = Averaging(np.arange(self.n_units), np.zeros_like(self._labels()))
+            cov = self._influence.of_averages(values, roughly, by_unit, may_jump=True)
+        else:
+            redraw, run = partial(_redraw_average, function, rule), Run(0, -1, "auto")
+            cov = draws_covariance(resampling.statistic_draws(self, redraw, run))
+        return Estimates(averages, cov, "Posterior averages", df=self._functions_df)
 
     def posterior_density(
         self, term: str | None = None, grid: Any = None
@@ -257,18 +241,26 @@ class GREResults(FittedGRE):
         >>> res.posterior_density("x").shape
         (201, 2)
         """
-        names, found = list(self._varying_names()), self._estimates
+        names, parameters = list(self._varying_names()), self._theta()
         term = self._density_terms()[0] if term is None else term
+        cdfs: Sequence[densities.Cdf]
         if check_choice("term", term, [*names, *_SHOCKS]) in names:
-            j = names.index(term)
-            cdfs = densities.effect_cdfs(self._effects, found.point, j)
-            spread = found.means[:, j], np.sqrt(found.covariances[:, j, j])
+            j, components = names.index(term), self._posteriors.components(parameters)
+            by_group = priors(parameters, self._likelihood.rule())
+            cdfs = (
+                lambda points: self._fit.shares @ by_group.cdf(j, points),
+                partial(densities.posterior_cdf, components, j),
+            )
+            means = parameters.means[:, j]
+            deviations = np.sqrt(self._reported.covariances()[:, j, j])
         else:
             prior, posterior = self._shocks(term)
-            cdfs, spread = (prior.cdf, posterior.cdf), (prior.means, prior.deviations)
-        points = (
-            densities.default_grid(cdfs[0], *spread) if grid is None else _grid(grid)
-        )
+            cdfs = prior.cdf, posterior.cdf
+            means, deviations = prior.means, prior.deviations
+        if grid is None:
+            points = densities.default_grid(cdfs[0], means, deviations)
+        else:
+            points = _grid(grid)
         values = np.column_stack([densities.density(cdf, points) for cdf in cdfs])
         return pd.DataFrame(values, pd.Index(points, name=term), ["prior", "posterior"])
 
@@ -299,16 +291,13 @@ class GREResults(FittedGRE):
         True
         """
         levels = np.arange(1, 20) / 20 if quantiles is None else _levels(quantiles)
-        table = {}
-        for name, mixture in zip(
-            ("prior", "posterior"), self._shocks("persistent"), strict=True
-        ):
+        prior, posterior = self._shocks("persistent")
+        rho, table = self.group_prior["rho"].to_numpy(), {}
+        for name, mixture in ("prior", prior), ("posterior", posterior):
             shocks = [mixture.quantile(level) for level in levels]
-            rho = self._estimates.priors["rho"]
             table[name] = [mixture.conditional_mean(rho, shock) for shock in shocks]
-        return pd.DataFrame(
-            table | {"shock": shocks}, pd.Index(levels, name="quantile")
-        )
+        table["shock"] = shocks
+        return pd.DataFrame(table, pd.Index(levels, name="quantile"))
 
     def plot_density(
         self, terms: str | Sequence[str] | None = None, ax: Any = None
@@ -330,9 +319,8 @@ class GREResults(FittedGRE):
         """
         chosen = [terms] if isinstance(terms, str) else terms or self._density_terms()
         labels = {kind: f"{kind.capitalize()} shock" for kind in _SHOCKS}
-        return plots.densities(
-            {labels.get(t, t): self.posterior_density(t) for t in chosen}, ax
-        )
+        tables = {labels.get(t, t): self.posterior_density(t) for t in chosen}
+        return plots.densities(tables, ax)
 
     def plot_persistence(
         self, quantiles: Sequence[float] | None = None, ax: Any = None
@@ -371,6 +359,147 @@ class GREResults(FittedGRE):
         >>> figure = res.plot_trace()
         """
         return plots.trace(self.trace, ax)
+
+    # What the members above are derived from.
+
+    @cached_property
+    def _likelihood(self) -> IntegratedLikelihood:
+        assumptions = self.model._assumptions
+        return integrated_likelihood(self._design, assumptions, self._fit.options)
+
+    @cached_property
+    def _posteriors(self) -> Posteriors:
+        return Posteriors(Objective.of(self._likelihood, self._fit), self._fit)
+
+    @cached_property
+    def _influence(self) -> Influence:
+        return Influence(Objective.of(self._likelihood, self._fit), self._fit)
+
+    @cached_property
+    def _moments(self) -> tuple[FloatArray, FloatArray]:
+        return self._posteriors.moments()
+
+    @cached_property
+    def _whole_covariance(self) -> FloatArray:
+        saved = self._fit.cov
+        return self._influence.of_coefficients() if saved is None else saved
+
+    @property
+    def _reported(self) -> Parameters:
+        """The parameters, with the error in the effects if only their sum is known."""
+        if self.model._assumptions.identifies_only_sum(self._design):
+            return self._fit.parameters.with_error_in_effects()
+        return self._fit.parameters
+
+    def _criterion(self, name: str) -> float:
+        table = self._fit.selection
+        return float(table[name][table["n_groups"] == self.n_groups][0])
+
+    def _density_terms(self) -> list[str]:
+        if self.model._assumptions.cov != "ar1":
+            return self._terms(None, pd.Index(self._varying_names()))
+        return [kind for kind, name in _SHOCKS.items() if name in self.group_prior]
+
+    def _shocks(self, kind: str) -> tuple[densities.Mixture, densities.Mixture]:
+        """Return a kind of shock's distribution, over the priors and the posteriors."""
+        deviations, shares = self.group_prior.get(_SHOCKS[kind]), self._fit.shares
+        if deviations is None and kind == "persistent":
+            raise PanelDataError(
+                "Persistent shocks need period effects with cov='ar1'."
+            )
+        if deviations is None:
+            raise PanelDataError("Transitory shocks need an identified Gaussian error.")
+        groups, parameters = np.arange(self.n_groups), self._theta()
+        prior = densities.Mixture(shares, 0 * shares, deviations.to_numpy(), groups)
+        components = self._posteriors.components(parameters)
+        posterior = densities.shocks(
+            kind, self._likelihood.design, parameters, components
+        )
+        if not len(posterior.weights):
+            raise PanelDataError("No unit is seen in two periods in a row.")
+        return prior, posterior
+
+    # The hooks of the base classes.
+
+    @property
+    def _n_parameters(self) -> int:
+        return int(self._criterion("n_params"))
+
+    def _theta(self) -> Parameters:
+        return self._fit.parameters
+
+    def _labels(self) -> IntArray:
+        return self._fit.labels
+
+    def _group_values(self) -> FloatArray:
+        return self._fit.parameters.means
+
+    def _coefficients(self) -> pd.Series:
+        averages = self._fit.shares @ self._group_values()
+        values = np.append(self._fit.parameters.common, averages)
+        return pd.Series(values, self.model._coefficient_names)
+
+    def _joint_covariance(self) -> FloatArray:
+        return self._whole_covariance
+
+    def _covariance(self) -> FloatArray:
+        last = -self._group_values().size
+        return self._whole_covariance[:last, :last]
+
+    def _group_errors(self) -> FloatArray:
+        means, errors = self._group_values(), standard_errors(self._whole_covariance)
+        return errors[-means.size :].reshape(means.shape)
+
+    def _unit_errors(self) -> pd.DataFrame:
+        return self.unit_bse
+
+    def _fit_to_save(self) -> Fit:
+        if self._draws is not None:
+            return self._fit
+        return replace(self._fit, cov=self._whole_covariance)
+
+    def _predict(self, rows: Rows, theta: Parameters, linear: bool) -> FloatArray:
+        return self._posteriors.predict(theta, rows, linear)
+
+    def _average_covariance(self, effects: Effects, averaging: Averaging) -> FloatArray:
+        values = effects(self._theta())
+        return self._influence.of_averages(values, effects, averaging, may_jump=False)
+
+    def _average_notes(self) -> list[str]:
+        note = "The effects are averaged over each unit's posterior."
+        return [note, *super()._average_notes()]
+
+    def _resample_options(self, units: IntArray) -> Options:
+        """The number of groups stays as it was chosen; their members do not."""
+        options = self._fit.options
+        if options.groups is not None:
+            return replace(options, groups=renumber(self._labels()[units]))
+        if options.n_groups == "dp":
+            return options
+        return replace(options, n_groups=self.n_groups, max_groups=None)
+
+    def _selection_curves(self) -> tuple[pd.DataFrame, int]:
+        criteria = ["dp"] if self._fit.options.n_groups == "dp" else ["icl", "bic"]
+        return self.selection[criteria], self.n_groups
+
+    def _report(self, alpha: float) -> Report:
+        assumptions = self.model._assumptions
+        return report.report(
+            self._design,
+            assumptions,
+            self._fit,
+            criteria={"Log-likelihood": self.llf, "BIC": self.bic, "ICL": self.icl},
+            groups=[] if assumptions.mean == "zero" else self._group_tables(alpha),
+            priors=self.group_prior,
+            lacks_error=self.group_bse.isna().any(axis=1).to_numpy(),
+        )
+
+
+def _redraw_average(
+    function: UserFunction, rule: Rule, refit: GREResults, units: IntArray
+) -> FloatArray:
+    values = refit._posteriors.expect(function.take_units(units), rule, refit._theta())
+    return np.mean(values, axis=1)
 
 
 def _levels(quantiles: Any) -> FloatArray:

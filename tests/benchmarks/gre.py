@@ -8,23 +8,23 @@ import numpy as np
 import pandas as pd
 
 import grouppanel as gp
-from grouppanel.gre import climbing
-from grouppanel.grouping.labels import match_labels
+from grouppanel.gre.solver.eamp import Objective
+from grouppanel.grouping.labels import match_groups
 from tests.benchmarks.harness import Comparison, run_r, timed
 from tests.gre import twins
 
 
 def _count_iterations(fit):
     """Return the steps that `fit` takes, over all its starts, with the groups free."""
-    steps, climb = [], climbing.Runner.climb
+    steps, maximise = [], Objective.maximise
 
-    def counting(runner, point, labels, **how):
-        found = climb(runner, point, labels, **how)
-        if len(point.own) > 1 and not how.get("known"):
+    def counting(objective, start, labels, stage, **how):
+        found = maximise(objective, start, labels, stage, **how)
+        if found.n_groups > 1 and not how.get("known"):
             steps.append(len(found.trace) - 1)
         return found
 
-    with mock.patch.object(climbing.Runner, "climb", counting):
+    with mock.patch.object(Objective, "maximise", counting):
         fit()
     return sum(steps)
 
@@ -44,7 +44,7 @@ def random_coefficients():
         script = Path(__file__).with_name("gre_flexmix.R")
         peer = run_r(script, Path(folder) / "panel.csv", 4)
     ours, theirs = res.groups.to_numpy(), np.array(peer["groups"])
-    same = np.mean(match_labels(theirs, ours, 3)[theirs] == ours)
+    same = np.mean(match_groups(theirs, ours, 3)[theirs] == ours)
     return [
         Comparison(
             "GRE, 1,000 units x 10, three groups, two random terms: an iteration",

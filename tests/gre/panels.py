@@ -42,5 +42,5 @@ def fit(formula, panel, n_groups=2, fit_options=None, **options):
 
 def parameters(results):
     """Return theta, and each group's mean, covariance and error variance."""
-    found = results._estimates
-    return found.theta, found.means, found.covariances, found.error_variances
+    found = results._fit.parameters
+    return found.common, found.means, found.covariances(), found.error_variances

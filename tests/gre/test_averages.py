@@ -8,7 +8,7 @@ from scipy import special, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import grouppanel as gp
-from grouppanel.gre import effects
+from grouppanel.gre import predict
 from tests.gre import twins
 from tests.gre.panels import EARNINGS, PATHS, SLOPES, fit, outcomes, parameters
 from tests.replications.adusumilli_checks import coverage
@@ -27,9 +27,10 @@ def earnings():
     return fit("y ~ time + (0 + C(time) | id)", panel, 3, **EARNINGS)
 
 
-def test_the_sandwich_and_a_posterior_average_match_stacked_equations():
+@pytest.mark.parametrize("convention", [None, "0.1"])
+def test_the_sandwich_and_a_posterior_average_match_stacked_equations(convention):
     panel = gp.datasets.simulate_grouped_effects(60, 5, 2, separation=6.0)
-    res = fit("y ~ w + (1 | id)", panel)
+    res = fit("y ~ w + (1 | id)", panel, 2, {"convention": convention})
     units, groups = twins.units_of(res._design), res.groups.to_numpy()
     theta, means, covs, variances = parameters(res)
     vector = np.concatenate([theta, means[:, 0], covs[:, 0, 0], variances[:1]])
@@ -45,15 +46,19 @@ def test_the_sandwich_and_a_posterior_average_match_stacked_equations():
         found = for_each_unit(twins.gaussian_posterior, v)
         return np.array([v[0] * (mean[0] ** 2 + cov[0, 0]) for mean, cov in found])
 
-    bread = np.linalg.inv(-approx_hess(vector, lambda v: loglikes(v).sum()))
-    influence = approx_fprime(vector, loglikes, centered=True) @ bread
-    errors = np.linalg.norm(influence, axis=0)
+    information, factor = -approx_hess(vector, lambda v: loglikes(v).sum()), 1.0
+    if convention is None:
+        information[:3, 3:] = information[3:, :3] = 0.0
+        factor = np.sqrt(60 / 59 * 299 / 297)
+    scores = approx_fprime(vector, loglikes, centered=True)
+    influence = scores @ np.linalg.inv(information)
+    errors = factor * np.linalg.norm(influence, axis=0)
     assert_allclose([res.bse["w"], *res.group_bse["Intercept"]], errors[:3], rtol=1e-3)
 
     average = res.posterior_average(lambda coef: coef["w"] * coef["Intercept"] ** 2)
     values = averaged(vector)
     slope = approx_fprime(vector, averaged, centered=True).mean(axis=0)
-    error = np.linalg.norm((values - values.mean()) / 60 + influence @ slope)
+    error = factor * np.linalg.norm((values - values.mean()) / 60 + influence @ slope)
     assert average.params.iloc[0] == pytest.approx(values.mean())
     assert average.bse.iloc[0] == pytest.approx(error, 1e-3)
 
@@ -131,18 +136,26 @@ def test_chunks_of_units_change_nothing(monkeypatch):
         return res.unit_bse, res.fittedvalues, average.params, average.bse
 
     whole = compute()
-    monkeypatch.setattr(effects, "_NUMBERS_AT_ONCE", 700)
+    monkeypatch.setattr(predict, "IN_MEMORY", 700)
     for ours, expected in zip(compute(), whole, strict=True):
         assert_allclose(ours, expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize(
     "fn",
-    [3, lambda a, b, c: a, lambda c: 1.0, lambda c: c["x"] * np.nan, lambda c: "a"],
+    [3, lambda a, b, c: a, lambda c: 1.0, lambda c: "a"],
 )
 def test_a_bad_function_is_refused(slopes, fn):
     with pytest.raises(gp.PanelDataError, match="fn"):
         slopes.posterior_average(fn)
+
+
+def test_a_function_that_is_not_finite_warns(slopes):
+    with pytest.warns(gp.PanelWarning, match="not finite"):
+        average = slopes.posterior_average(
+            lambda c: {"a": c["x"] * np.nan, "b": c["w"]}
+        )
+    assert list(average.params.isna()) == list(average.bse.isna()) == [True, False]
 
 
 def test_the_distribution_of_group_parameters(earnings):

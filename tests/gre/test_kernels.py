@@ -1,6 +1,4 @@
-"""The compiled parts against their twins, numerical integrals and differences."""
-
-from dataclasses import replace
+"""The kernels against their twins, numerical integrals and differences."""
 
 import numpy as np
 import pytest
@@ -8,9 +6,10 @@ from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
 
 import grouppanel as gp
-from grouppanel.gre import _eamp
-from grouppanel.gre.climbing import MEAN_WEIGHT
-from grouppanel.gre.priors import Stage
+from grouppanel.gre.kernels._coefficients import CoefficientIntegrals
+from grouppanel.gre.kernels._gamma import GammaIntegrals
+from grouppanel.gre.solver.eamp import Objective
+from grouppanel.gre.solver.priors import Stage
 from tests.gre import twins
 from tests.gre.panels import EARNINGS, PATHS, SLOPES, fit, outcomes, parameters
 
@@ -24,7 +23,7 @@ GAUSSIAN = [
     (PATHS, {"cov": "ar1", "mean": "constant"}),
     (PATHS, {"cov": "ar1", "mean": "zero"}),
 ]
-ALL_PARTS = [
+ALL_KERNELS = [
     *((formula, options, {}) for formula, options in GAUSSIAN),
     (SLOPES, {}, {"method": "vb"}),
     (PATHS, {"cov": "ar1"}, {"method": "vb"}),
@@ -39,28 +38,37 @@ ALL_PARTS = [
 ]
 
 
-@pytest.mark.parametrize(("formula", "options", "how"), ALL_PARTS)
+def at_estimates(res):
+    """Return a fit's objective and its working parameters."""
+    likelihood = res._likelihood
+    return Objective.of(likelihood, res._fit), likelihood.working(res._fit.parameters)
+
+
+@pytest.mark.parametrize(("formula", "options", "how"), ALL_KERNELS)
 def test_gradients_and_traces(formula, options, how):
     panel = outcomes(options.get("family", "gaussian"))
     res = fit(formula, panel, 2, {"n_starts": 1, **how}, time="time", **options)
     assert len(res.trace) > 1
     assert (np.diff(res.trace) >= 0).all()
 
-    climber, point = res._climber, res._estimates.point
-    lower, upper = climber.bounds(point, Stage.SEARCH)
-    vector = point.flat() + np.random.default_rng(0).uniform(0.02, 0.2, len(lower))
+    objective, working = at_estimates(res)
+    lower, upper = objective.bounds(working, Stage.SEARCH)
+    vector = working.vector() + np.random.default_rng(0).uniform(0.02, 0.2, len(lower))
     vector = np.clip(vector, lower + 0.01, np.maximum(upper - 0.01, lower + 0.01))
-    size = point.own.size + len(point.common)
+    size = working.by_group.size + len(working.common)
     steps = 1e-5 * np.eye(len(vector))[:size]
-    vectors = np.vstack([vector, vector + steps, vector - steps])
-    labels, known = res._labels()[climber.units], "method" not in how
-    values, gradients, _ = climber.gradients(point, vectors, labels, known)
-    differences = (values[1 : size + 1] - values[size + 1 :]) / 2e-5
-    assert_allclose(gradients[0, :size], differences, rtol=1e-5, atol=1e-5)
+    labels, known = res._labels()[objective.units], "method" not in how
+    compiled = objective.compiled(res.n_groups)
+    above, below = (
+        np.array([compiled.evaluate(moved, labels, known)[0] for moved in vectors])
+        for vectors in (vector + steps, vector - steps)
+    )
+    gradient = compiled.evaluate(vector, labels, known)[1]
+    assert_allclose(gradient[:size], (above - below) / 2e-5, rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize(("formula", "options"), GAUSSIAN)
-def test_gaussian_parts_match_dense_algebra(formula, options):
+def test_gaussian_kernels_match_dense_algebra(formula, options):
     res = fit(formula, outcomes("gaussian", 70), time="time", **options)
     units, mine = twins.units_of(res._design), (np.arange(res.n_units), res.groups)
     loglikes, centres, spreads = twins.gaussian_steps(units, *parameters(res))
@@ -164,8 +172,8 @@ def test_the_negative_binomial_holds_for_any_shape_and_count(phi):
         cov="iid",
         mean="constant",
     )
-    point = res._estimates.point._replace(own=np.array([[3.0, phi]]))
-    value = res._climber.gradients(point, point.flat()[None], res._labels(), True)[0][0]
+    compiled = at_estimates(res)[0].compiled(1)
+    value = compiled.evaluate(np.array([3.0, phi]), res._labels(), True)[0]
     events = panel.y.to_numpy().astype(int)
     rising = sum(np.log1p(phi * np.arange(y)).sum() for y in events)
     expected = rising + np.sum(
@@ -213,18 +221,12 @@ def test_variational_bayes_matches_the_textbook_updates_and_bound(n_groups):
     how = {"method": "vb", "concentration": 1.5}
     how |= {"max_groups": 2} if n_groups == "dp" else {}
     res = fit(SLOPES, outcomes("gaussian", 80), n_groups, how)
-    found, problem, units = res._estimates, res._problem, twins.units_of(res._design)
-    centre, variances = found.hyperprior
-    basis, counts = problem.effect_basis, np.exp(found.log_counts)
-    prior = twins.NIW(
-        problem.natural(found.point, centre[None])[0][0],
-        MEAN_WEIGHT,
-        basis @ np.diag(3 * variances) @ basis.T,
-        3.0,
-    )
+    hyperprior, units = res._fit.hyperprior, twins.units_of(res._design)
+    (_, means, covs, _), counts = parameters(res), res._fit.parameters.counts
+    prior = twins.NIW(hyperprior.centre, 0.05, 3 * hyperprior.cov, 3.0)
     posteriors = [
-        twins.NIW(mean, MEAN_WEIGHT + n, (3 + n) * cov, 3 + n)
-        for mean, cov, n in zip(found.means, found.covariances, counts, strict=True)
+        twins.NIW(mean, 0.05 + n, (3 + n) * cov, 3 + n)
+        for mean, cov, n in zip(means, covs, counts, strict=True)
     ]
     share_terms = twins.stick_terms if n_groups == "dp" else twins.dirichlet_terms
     log_shares, divergence = share_terms(counts, 1.5)
@@ -247,21 +249,26 @@ def test_variational_bayes_matches_the_textbook_updates_and_bound(n_groups):
 
 def test_kernels_refuse_shapes_and_codes_that_would_overrun():
     res = fit(SLOPES, outcomes("gaussian", 20))
-    climber, point = res._climber, res._estimates.point
-    part, units, vector = res._problem.part(2)[0], climber.units, point.flat()
-    counts = fit(
-        PATHS, outcomes("poisson", 20), 1, time="time", family="poisson"
-    )._problem
-    late = replace(counts.rows, period=counts.rows.period + 1)
+    objective, working = at_estimates(res)
+    slopes, units, vector = res._likelihood, objective.units, working.vector()
+    counts = fit(PATHS, outcomes("poisson", 20), 1, time="time", family="poisson")
+    rows, layout = counts._likelihood.rows, counts._likelihood.layout
     calls = [
-        lambda: part.loglikes(vector[:3], units, np.empty((20, 2))),
-        lambda: part.loglikes(vector, units + 1, np.empty((20, 2))),
-        lambda: part.scores(vector, 2, units, np.empty((20, part.n_local))),
-        lambda: climber.climb(point, res._labels() + 1, Stage.FINAL),
-        lambda: climber.climb(point, res._labels()[1:], Stage.FINAL),
-        lambda: _eamp.Gamma(late, counts.form.mean_slots, counts.form.phi_slots, 1),
-        lambda: _eamp.rotate(
-            np.ones((4, 2)), np.array([0, 5]), np.empty((1, 1, 2)), np.empty((1, 1))
+        lambda: objective.compiled(2).log_weights(vector[:3]),
+        lambda: objective.probabilities(working, units + 1),
+        lambda: slopes.kernel(2).scores(vector[:3], 0, units),
+        lambda: slopes.kernel(2).scores(vector, 0, units + 1),
+        lambda: slopes.kernel(2).scores(vector, 2, units),
+        lambda: objective.maximise(working, res._labels() + 1, Stage.FINAL),
+        lambda: objective.maximise(working, res._labels()[1:], Stage.FINAL),
+        lambda: GammaIntegrals(layout, 1, rows._replace(period=rows.period + 1)),
+        lambda: CoefficientIntegrals(
+            slopes.layout,
+            1,
+            slopes.statistics,
+            slopes.root_starts + 1,
+            slopes.pooled_root,
+            variance_by_group=False,
         ),
     ]
     for call in calls:

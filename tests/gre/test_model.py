@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import grouppanel as gp
-from grouppanel.gre import search
+from grouppanel.gre.solver import search
 from tests.gre.panels import EARNINGS, PATHS, SLOPES, fit, outcomes, with_gaps
 
 quick = settings(derandomize=True, deadline=None, max_examples=8)
@@ -240,23 +240,23 @@ def test_saved_and_pickled_results_are_the_same(tmp_path, family, how):
         (SLOPES, {"variance": -1.0}, {}, "variance=-1.0"),
         (SLOPES, {"variance": True}, {}, "variance=True"),
         (SLOPES, {"threshold": 1.0}, {}, "pareto"),
-        (SLOPES, {"event": "ended"}, {}, "event= is for"),
+        (SLOPES, {"event": "ended"}, {}, "event= applies only"),
         (SLOPES, {"family": "logit"}, {}, "outside the range"),
-        (SLOPES, {"family": "weibull"}, {}, "must be above 0"),
+        (SLOPES, {"family": "weibull"}, {}, "It must be above 0"),
         ("ended ~ (1 | id)", {"family": "logit", "variance": "group"}, {}, "has none"),
         ("I(y**2) ~ (1 | id)", {"family": "weibull", "event": "time"}, {}, "censored"),
         ("y ~ EntityEffects + (0 + C(time) | id)", {}, {}, "EntityEffects"),
         ("y ~ (0 + x + C(time) | id)", {}, {}, "not both"),
         (PATHS, {"cov": "zero", "mean": "zero"}, {}, "no effects"),
         (SLOPES, {}, {"n_groups": 500}, "more groups"),
-        (SLOPES, {}, {"n_groups": 2, "max_groups": 3}, "max_groups= applies"),
+        (SLOPES, {}, {"n_groups": 2, "max_groups": 3}, "max_groups= does not apply"),
         (SLOPES, {}, {"n_groups": "dp", "method": "eamp"}, "method='vb'"),
         (SLOPES, {}, {"approx": "laplace"}, "exact"),
-        (SLOPES, {}, {"n_points": 5}, "n_points= applies"),
-        (SLOPES, {}, {"concentration": 2.0}, "concentration= applies"),
+        (SLOPES, {}, {"n_points": 5}, "n_points= does not apply"),
+        (SLOPES, {}, {"concentration": 2.0}, "concentration= does not apply"),
         (SLOPES, {}, {"groups": "group", "n_groups": 3}, "gives 2 groups"),
         (SLOPES, {}, {"groups": {0: 1}}, "no label for"),
-        (SLOPES, {}, {"cov_type": "robust"}, "'sandwich'"),
+        (SLOPES, {}, {"cov_type": "robust"}, "'cluster'"),
         ("time ~ (1 | id)", {"family": "poisson"}, {"method": "vb"}, "normal prior"),
         (
             "ended ~ (1 | id)",

@@ -63,7 +63,7 @@ CASES = {
 def test_one_group_matches_r(case):
     formula, data, assumed, how = CASES[case]
     res = gp.GRE.from_formula(formula, data, **assumed).fit(
-        1, cov_type="hessian", **how
+        1, cov_type="nonrobust", **how
     )
     expected = R[case]
     left_out = R["poisson_saturated"] if case == "poisson" else 0.0
@@ -77,9 +77,9 @@ def test_one_group_matches_r(case):
     if "family" not in assumed:
         assert res.scale == pytest.approx(expected["scale"], 1e-4)
     if "se" in expected:
-        # lmer holds the variances fixed; glmer, like us, inverts the whole Hessian.
+        # glmer's errors come from differences of its objective, and so are rougher.
         assert_allclose(
-            res.bse, expected["se"], rtol=2e-3 if "family" in assumed else 0.03
+            res.bse, expected["se"], rtol=2e-3 if "family" in assumed else 1e-4
         )
     if "first_units" in expected and case not in ("logit", "probit", "poisson"):
         deviations = (res.unit_params - res.group_params.iloc[0]).head(5)
@@ -105,9 +105,7 @@ def test_zero_covariances_give_a_logit_with_dummies():
     model = gp.GRE.from_formula("y ~ w + (1 | id)", panel, family="logit", cov="zero")
     res = model.fit(groups="group")
     expected = smf.logit("y ~ 0 + C(group) + w", panel).fit(
-        disp=0,
-        cov_type="cluster",
-        cov_kwds={"groups": panel.id, "use_correction": False},
+        disp=0, cov_type="cluster", cov_kwds={"groups": panel.id}
     )
     assert res.llf == pytest.approx(expected.llf)
     assert_allclose(

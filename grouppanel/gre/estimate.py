@@ -1,0 +1,143 @@
+"""From a design to the record of a fit, choosing the number of groups."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from grouppanel._typing import IntArray
+from grouppanel.base.options import Run
+from grouppanel.families.adaptor import UserFamily
+from grouppanel.gre import report
+from grouppanel.gre.options import DEFAULT_MAX_GROUPS, Assumptions, Options
+from grouppanel.gre.record import Fit, Parameters
+from grouppanel.gre.solver.custom import Custom
+from grouppanel.gre.solver.eamp import Objective, Solution
+from grouppanel.gre.solver.gaussian import Coefficients, Gaussian, Paths
+from grouppanel.gre.solver.likelihood import IntegratedLikelihood, Working
+from grouppanel.gre.solver.nonlinear import GammaMixed, NormalMixed
+from grouppanel.gre.solver.search import Search
+from grouppanel.grouping.labels import group_order
+from grouppanel.panel.design import Design
+
+_PATIENCE = 3  # further groups tried after the best so far, without max_groups
+_ITERATIONS_TO_COMPARE = 3  # on all units, for a candidate found on a sample
+
+Table = dict[int, dict[str, float]]  # the criteria of each number of groups
+
+
+def integrated_likelihood(
+    design: Design, assumptions: Assumptions, options: Options
+) -> IntegratedLikelihood:
+    """Return the likelihood and prior that the model assumes."""
+    if isinstance(assumptions.family, UserFamily):
+        return Custom(design, assumptions, options)
+    if assumptions.family.is_least_squares:
+        return (Paths if design.varying_periods else Coefficients)(design, assumptions)
+    mixed = GammaMixed if assumptions.prior == "gamma" else NormalMixed
+    return mixed(design, assumptions, options)
+
+
+def estimate(likelihood: IntegratedLikelihood, options: Options, run: Run) -> Fit:
+    """Search for the maximum, and return it with its groups in order."""
+    rule = options.n_groups
+    most = options.max_groups or min(DEFAULT_MAX_GROUPS, likelihood.design.n_units)
+    search = Search(likelihood, options, run, rule if isinstance(rule, int) else most)
+    table: Table = {}
+    if options.groups is not None:
+        found, n_close = search.fit_known(options.groups), 0
+    elif isinstance(rule, int):
+        found, n_close = search.explore(rule)
+        found = search.finish(found)
+    else:
+        patience = most if options.max_groups else _PATIENCE
+        found, n_close, table = _select(search, rule, most, patience)
+    table[found.n_groups] = _criteria(search.whole, found)
+    counts = sorted(table)
+    # A candidate that lost groups is a smaller one.
+    rows = [table[int(table[count]["occupied"])] for count in counts]
+    selection = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+    found = found.take(_order(likelihood, likelihood.parameters(found.working)))
+    parameters = likelihood.parameters(found.working)
+    labels = np.empty_like(found.labels)
+    labels[likelihood.order] = found.labels
+    return Fit(
+        options=options,
+        parameters=parameters,
+        hyperprior=search.whole.restored_hyperprior(found.working),
+        labels=labels,
+        selection={"n_groups": np.array(counts)} | selection,
+        trace=found.trace + likelihood.constant,
+        converged=found.converged,
+        boundaries=_boundaries(likelihood, found.working, parameters),
+        starts=(n_close, search.n_starts) if n_close and found.n_groups > 1 else None,
+    )
+
+
+def _select(
+    search: Search, rule: str, most: int, patience: int
+) -> tuple[Solution, int, Table]:
+    """Return the best solution by `rule`, its close starts, and all the criteria."""
+    max_iter = _ITERATIONS_TO_COMPARE if search.is_sampled else None
+    explored, best, lowest = None, None, np.inf
+    table: Table = {}
+    for n_groups in range(1, most + 1):
+        explored, n_close = search.explore(n_groups, explored)
+        found = search.finish(explored, max_iter)
+        row = _criteria(search.whole, found)
+        if found.n_groups not in table or row[rule] < table[found.n_groups][rule]:
+            table[found.n_groups] = row
+        table.setdefault(n_groups, row)
+        if best is None or row[rule] < lowest - 1e-3:
+            best, close_to_best, lowest = found, n_close, row[rule]
+        if n_groups >= best.n_groups + patience:
+            break
+    assert best is not None
+    return search.finish(best) if search.is_sampled else best, close_to_best, table
+
+
+def _criteria(objective: Objective, found: Solution) -> dict[str, float]:
+    """Return a row of the selection table."""
+    likelihood, sizes = objective.likelihood, found.sizes
+    by_group, common = likelihood.bounds()
+    llf, bayesian = found.value + likelihood.constant, {}
+    if objective.hyperprior is not None:
+        bayesian["elbo"] = llf
+        if objective.hyperprior.stick_breaking:
+            # Rho and a group's error variance have no hyperprior: charge as BIC does.
+            unpenalised = by_group.shape[1] - likelihood.layout.n_params
+            unpenalised += 1 if likelihood.assumptions.cov == "ar1" else 0
+            bayesian["dp"] = -2 * llf + unpenalised * np.log(sizes.clip(1)).sum()
+        plain = replace(objective, hyperprior=None).compiled(found.n_groups)
+        vector = found.working.vector()[: -found.n_groups]
+        llf = plain.evaluate(vector, found.labels, known=True)[0] + likelihood.constant
+    n_params = found.n_groups * by_group.shape[1] + int((common[0] < common[1]).sum())
+    bic = n_params * np.log(likelihood.design.n_rows) - 2 * llf
+    icl = bic - 2 * sizes @ np.log(sizes.clip(1) / sizes.sum())
+    counts = {"occupied": found.n_groups, "n_params": n_params}
+    return counts | {"llf": llf, "bic": bic, "icl": icl} | bayesian
+
+
+def _order(likelihood: IntegratedLikelihood, parameters: Parameters) -> IntArray:
+    """Order the groups by their means or, if these are all zero, by their variance."""
+    if likelihood.layout.n_means:
+        return group_order(parameters.means, path=likelihood.design.varying_periods)
+    variances = np.einsum("gtt->g", parameters.covariances()) / likelihood.layout.size
+    errors = parameters.error_variances
+    return group_order(variances if errors is None else variances + errors)
+
+
+def _boundaries(
+    likelihood: IntegratedLikelihood, working: Working, parameters: Parameters
+) -> tuple[str, ...]:
+    if likelihood.assumptions.cov == "zero":
+        notes = [report.HELD_AT_ZERO]
+    else:
+        variances = likelihood.layout.principal_variances(working.by_group)
+        notes = report.prior_boundaries(variances / likelihood.noise, parameters.rho)
+    if isinstance(likelihood, Gaussian):
+        floor = likelihood.variance_floor * likelihood.scaling.y_scale**2
+        at_floor = likelihood.is_at_floor(working)
+        floor_notes = report.variance_boundaries(at_floor, floor, likelihood.sum_only)
+        notes = floor_notes if likelihood.sum_only else notes + floor_notes
+    return tuple(notes)

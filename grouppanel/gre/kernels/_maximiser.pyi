@@ -1,0 +1,10 @@
+from grouppanel._typing import FloatArray, IntArray
+from grouppanel.gre.kernels._objective import Pass
+
+class Maximiser:
+    def __init__(
+        self, objective: Pass, bounds: FloatArray, tolerances: tuple[float, float]
+    ) -> None: ...
+    def run(
+        self, params: FloatArray, labels: IntArray, known: bool, max_iter: int
+    ) -> tuple[FloatArray, bool]: ...

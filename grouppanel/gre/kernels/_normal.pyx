@@ -1,0 +1,498 @@
+# cython: auto_pickle=False, binding=False
+"""The rows of any `RowKernel`, integrated over a normal prior.
+
+The effect is mean + L u with u standard normal, so a row's index is base + a'u with the
+loading a = L'z, and nothing inverts a covariance. The log of the integrand, h(u), is
+centred on its mode, where minus its Hessian is H = I + sum w a a' = R R'. One node
+gives Laplace's approximation, and more give adaptive Gauss-Hermite quadrature. Each
+gradient is exact for its approximation: it allows for the movement of the mode and R.
+"""
+
+import numpy as np
+
+from libc.math cimport INFINITY, fabs, log, sqrt, tanh
+
+from grouppanel.families._rows cimport RowKernel
+from grouppanel.gre.kernels._integrals cimport Integrals
+from grouppanel.gre.kernels._prior cimport GroupPrior, NormalPrior
+from grouppanel.gre.kernels.buffers cimport (
+    LANES,
+    Batch,
+    Derivatives,
+    check_codes,
+    curvature_row,
+    doubles,
+    take,
+)
+from grouppanel.gre.kernels.rows cimport (
+    Panel,
+    Unit,
+    add_common_derivatives,
+    load_unit,
+    read_panel,
+)
+from grouppanel.numerics.cholesky cimport (
+    cholesky,
+    cholesky_logdet,
+    cholesky_solve,
+    solve_lower,
+    solve_upper,
+)
+from grouppanel.numerics.vectors cimport (
+    add_product,
+    add_scaled,
+    dot,
+    fast_exp,
+    fill,
+    long_dot,
+    set_product,
+    set_scaled,
+    wide_void,
+)
+
+# With log det H below this, Laplace's error (about its square) is not worth removing.
+cdef double NEARLY_CERTAIN = 1e-5
+
+cdef struct Integrand:     # h, for one unit of `count` rows in one group
+    Py_ssize_t count, d
+    const double* y        # (count,)
+    double* z              # (count, d)
+    double* base           # (count,)
+    double* loading        # (count, d)
+    double* u              # (d,) the mode, once it is found; the rest are taken there
+    double* root           # (d, d) R
+    double* eta            # (count,) each row's index
+    double* score          # (count,)
+    double* weight         # (count,) w
+
+cdef struct Nodes:         # a rule of n points, placed on that unit's posterior
+    Py_ssize_t n
+    bint used              # or else Laplace's value stands
+    double* standard       # (d, n) the rule's points
+    double* log_weights    # (n,) over the normal density there
+    double* points         # (d, n) u + R'^-1 standard
+    double* mass           # (n,) their posterior probabilities
+    double* scores         # (count, n) the rows' scores there
+
+cdef struct Gradient:      # of the log of the integral
+    double* by_base        # (count,)
+    double* by_loading     # (count, d)
+    double* by_mode        # (d,)
+    double* by_hessian     # (d, d) minus that in H
+
+
+cdef class NormalIntegrals(Integrals):
+    """With `bound`, a logit is replaced by the lower bound of Jaakkola and Jordan."""
+
+    cdef RowKernel kernel
+    cdef Panel panel
+    cdef const double[:, ::1] z
+    cdef bint bound
+    cdef Integrand h
+    cdef Nodes nodes
+    cdef Gradient gradient
+    cdef double* scratch
+
+    def __init__(self, layout, n_groups, rows, RowKernel kernel not None, rule, bound):
+        cdef Py_ssize_t d = layout.size, n = len(rule.weights), k, a
+        cdef const double[:, :] points = rule.points
+        cdef const double[:] weights = rule.weights
+        cdef list memory = self.memory
+        self.prior, self.panel = NormalPrior(layout, n_groups, 1), read_panel(memory, rows, d)
+        self.kernel, self.z, self.bound = kernel, rows.z, bound
+        cdef Py_ssize_t count = self.panel.longest, p = self.panel.p
+        if rule.points.shape != (n, d) or (
+            rows.period is None and rows.z.shape != (len(rows.y), d)
+        ):
+            raise ValueError("the shapes do not agree")
+        self.lay_out(len(rows.starts) - 1, n_groups, self.prior.first_column, p)
+        self.work = count * (10 * n + 10 * d * d + p * p + 200)
+        self.h.d, self.nodes.n = d, n
+        self.h.z, self.h.loading = doubles(memory, count * d), doubles(memory, count * d)
+        self.h.base, self.h.eta = doubles(memory, count), doubles(memory, count)
+        self.h.score, self.h.weight = doubles(memory, count), doubles(memory, count)
+        self.h.u, self.h.root = doubles(memory, d), doubles(memory, d * d)
+        self.nodes.standard = doubles(memory, d * n)
+        self.nodes.points = doubles(memory, d * n)
+        self.nodes.log_weights, self.nodes.mass = doubles(memory, n), doubles(memory, n)
+        self.nodes.scores = doubles(memory, count * n)
+        self.gradient.by_base = doubles(memory, count)
+        self.gradient.by_loading = doubles(memory, count * d)
+        self.gradient.by_mode = doubles(memory, d)
+        self.gradient.by_hessian = doubles(memory, d * d)
+        self.scratch = doubles(memory, count + (d + 2) * n + d * (3 * d + 2 * p + 4))
+        for k in range(n):
+            self.nodes.log_weights[k] = log(weights[k])
+            for a in range(d):
+                self.nodes.standard[a * n + k] = points[k, a]
+                self.nodes.log_weights[k] += 0.5 * points[k, a] * points[k, a]
+
+    cdef Unit load(self, Py_ssize_t i) noexcept nogil:
+        cdef Unit unit = load_unit(&self.panel, i, self.common)
+        cdef Py_ssize_t d = self.h.d, t
+        self.h.count, self.h.y = unit.count, unit.y
+        if self.panel.period:
+            fill(self.h.z, 0.0, unit.count * d)
+            for t in range(unit.count):
+                self.h.z[t * d + self.panel.period[unit.start + t]] = 1.0
+        elif unit.count:
+            set_scaled(self.h.z, 1.0, &self.z[unit.start, 0], unit.count * d)
+        return unit
+
+    cdef double log_integral(
+        self, const Unit* unit, const double* mean, const double* factor, double least
+    ) noexcept nogil:
+        """Set `h` and `nodes`. A value under `least` is not refined by quadrature."""
+        cdef Integrand* h = &self.h
+        cdef Py_ssize_t d = h.d, t, a
+        cdef double z, value, log_det
+        fill(h.loading, 0.0, h.count * d)
+        for t in range(h.count):
+            h.base[t] = unit.index[t]
+            for a in range(d):
+                z = h.z[t * d + a]
+                if z:
+                    h.base[t] += z * mean[a]
+                    add_scaled(h.loading + t * d, z, factor + a * d, d)
+        fill(h.u, 0.0, d)
+        if self.bound:
+            value = find_bound(self.kernel, h, self.scratch)
+        else:
+            value = find_mode(self.kernel, h, self.scratch)
+        log_det = cholesky_logdet(h.root, d)
+        value += unit.shape_term - 0.5 * log_det
+        self.nodes.used = self.nodes.n > 1 and log_det > NEARLY_CERTAIN and value > least
+        if self.nodes.used:
+            quadrature(self.kernel, h, &self.nodes, &value, self.scratch)
+            value += unit.shape_term - 0.5 * log_det
+        return value if value == value else -INFINITY
+
+    cdef int integrate(
+        self, const Py_ssize_t* units, Py_ssize_t n, double margin, double* out
+    ) except -1 nogil:
+        cdef Py_ssize_t i, g
+        cdef GroupPrior* prior
+        cdef Unit unit
+        cdef double best, value
+        for i in range(n):
+            unit, best = self.load(units[i]), -INFINITY
+            for g in range(self.shape.n_groups):
+                prior = self.prior.groups + g
+                value = self.log_integral(&unit, prior.mean, prior.factor, best - margin)
+                out[g * LANES + i], best = value, max(best, value)
+        return 0
+
+    cdef double accumulate(self, Batch batch, Derivatives out) except? -1 nogil:
+        cdef Py_ssize_t d = self.h.d, i, t, a
+        cdef GroupPrior prior = self.prior.groups[batch.group]
+        cdef Gradient gradient = self.gradient
+        cdef double* scratch = self.scratch
+        cdef double* by_mean = take(&scratch, d)
+        cdef double* by_factor = take(&scratch, d * d)
+        cdef double loglike = 0.0, weight, z
+        cdef Unit unit
+        for i in range(batch.n):
+            unit, weight = self.load(batch.units[i]), batch.weights[i]
+            loglike += weight * self.log_integral(
+                &unit, prior.mean, prior.factor, -INFINITY
+            )
+            differentiate(self.kernel, &self.h, &self.nodes, self.bound, gradient, scratch)
+            fill(by_mean, 0.0, d)
+            fill(by_factor, 0.0, d * d)
+            for t in range(unit.count):
+                for a in range(d):
+                    z = weight * self.h.z[t * d + a]
+                    if z:
+                        by_mean[a] += z * gradient.by_base[t]
+                        add_scaled(by_factor + a * d, z, gradient.by_loading + t * d, d)
+            self.prior.chain_mean(by_mean, out.gradient)
+            self.prior.chain_factor(batch.group, by_factor, out.gradient)
+            if out.curvature:
+                set_scaled(by_mean, 1.0 / weight, by_mean, d)
+                self.add_curvature(&unit, batch.group, weight, by_mean, out, scratch)
+            add_common_derivatives(
+                &self.panel, &unit, self.common, self.shape.n_per_group, weight,
+                gradient.by_base, self.h.weight, out,
+            )
+        return loglike
+
+    cdef void add_curvature(
+        self, const Unit* unit, Py_ssize_t g, double weight, const double* by_mean,
+        Derivatives out, double* scratch,
+    ) noexcept nogil:
+        """Add the information of a Gaussian model with the rows' weights, but x'Wx."""
+        cdef Py_ssize_t d = self.h.d, p = self.panel.p, first = self.shape.n_per_group
+        cdef Py_ssize_t j, c
+        cdef double* cross = take(&scratch, (d + p) * d)
+        cdef double* absorbed = take(&scratch, (d + p) * d)
+        cdef double* row
+        information(&self.h, unit.x, p, cross, absorbed)
+        self.prior.add_unit_information(g, by_mean, cross, weight, out)
+        if self.bound:  # its weights are right for a variance, but too high for a mean
+            evaluate(self.kernel, &self.h)
+            newton_step(&self.h, scratch)
+            information(&self.h, unit.x, p, cross, absorbed)
+        self.prior.add_mean_information(cross, weight, out)
+        set_scaled(cross + d * d, weight, cross + d * d, p * d)
+        for j in range(p):
+            row = curvature_row(out, first + j)
+            self.prior.chain_mean(cross + (d + j) * d, row)
+            for c in range(j + 1):
+                row[first + c] -= weight * dot(
+                    absorbed + (d + j) * d, absorbed + (d + c) * d, d
+                )
+
+    def posteriors(
+        self,
+        const Py_ssize_t[::1] units,
+        const double[:, ::1] means,       # (n, d) each unit's prior
+        const double[:, :, ::1] factors,  # (n, d, d)
+        const double[::1] common,
+    ):
+        """Return u's modes, R, and the points' masses: zeros if they were not used."""
+        cdef Py_ssize_t n = units.shape[0], d = self.h.d, i
+        check_codes(units, self.n_units)
+        shapes = np.shape(means), np.shape(factors), common.shape[0]
+        if shapes != ((n, d), (n, d, d), self.panel.p):
+            raise ValueError("the shapes do not agree")
+        cdef double[:, ::1] modes = np.empty((n, d)), masses = np.zeros((n, self.nodes.n))
+        cdef double[:, :, ::1] roots = np.empty((n, d, d))
+        cdef Unit unit
+        self.common = &common[0] if common.shape[0] else NULL
+        with nogil:
+            for i in range(n):
+                unit = self.load(units[i])
+                self.log_integral(&unit, &means[i, 0], &factors[i, 0, 0], -INFINITY)
+                set_scaled(&modes[i, 0], 1.0, self.h.u, d)
+                set_scaled(&roots[i, 0, 0], 1.0, self.h.root, d * d)
+                if self.nodes.used:
+                    set_scaled(&masses[i, 0], 1.0, self.nodes.mass, self.nodes.n)
+        return np.asarray(modes), np.asarray(roots), np.asarray(masses)
+
+
+cdef double evaluate(RowKernel kernel, Integrand* h) noexcept nogil:
+    """Return h(u). OUT each row's index, score and weight."""
+    cdef double value = -0.5 * dot(h.u, h.u, h.d)
+    cdef Py_ssize_t t
+    for t in range(h.count):
+        h.eta[t] = h.base[t] + dot(h.loading + t * h.d, h.u, h.d)
+        value += kernel.derivatives(h.y[t], h.eta[t], h.score + t, h.weight + t)
+    return value
+
+
+cdef double newton_step(Integrand* h, double* step) noexcept nogil:
+    """OUT R, and the (d,) step, from the scores and weights. Return the decrement."""
+    cdef Py_ssize_t d = h.d, t, a, b
+    cdef const double* loading
+    cdef double decrement
+    fill(h.root, 0.0, d * d)
+    for a in range(d):
+        h.root[a * d + a] = 1.0
+        step[a] = -h.u[a]
+    for t in range(h.count):
+        loading = h.loading + t * d
+        for a in range(d):
+            if loading[a]:
+                step[a] += h.score[t] * loading[a]
+                for b in range(a + 1):
+                    h.root[a * d + b] += h.weight[t] * loading[a] * loading[b]
+    cholesky(h.root, d)
+    solve_lower(h.root, step, d)
+    decrement = dot(step, step, d)
+    solve_upper(h.root, step, d)
+    return decrement
+
+
+cdef double find_mode(RowKernel kernel, Integrand* h, double* step) noexcept nogil:
+    """Move u to the mode, and return h there. `step` is (d,) scratch."""
+    cdef Py_ssize_t d = h.d, _, t
+    cdef double value = evaluate(kernel, h), last, length, longest
+    for _ in range(200):
+        if not newton_step(h, step) > 1e-22:
+            break
+        last, longest = value, 0.0
+        for t in range(h.count):
+            longest = max(longest, fabs(dot(h.loading + t * d, step, d)))
+        length = 4.0 / longest if longest > 4.0 else 1.0
+        add_scaled(h.u, length, step, d)
+        value = evaluate(kernel, h)
+        while not value >= last and length * longest > 1e-3:
+            length *= 0.5
+            add_scaled(h.u, -length, step, d)
+            value = evaluate(kernel, h)
+        if longest < 1e-6:  # the error left is the square of this
+            newton_step(h, step)
+            break
+    return value
+
+
+cdef double find_bound(RowKernel logit, Integrand* h, double* scratch) noexcept nogil:
+    """The same for the bound: alternate between the normal posterior and the rows' xi."""
+    cdef Py_ssize_t d = h.d, iteration, t
+    cdef double* xi = take(&scratch, h.count)
+    cdef double* step = take(&scratch, d)
+    cdef double* spread = take(&scratch, d)
+    cdef double value, change = 1.0, tight
+    for t in range(h.count):
+        h.eta[t], xi[t] = h.base[t], fabs(h.base[t])
+    for iteration in range(500):
+        for t in range(h.count):
+            h.weight[t] = 0.5 * tanh(0.5 * xi[t]) / xi[t] if xi[t] else 0.25
+            h.score[t] = h.y[t] - 0.5 - h.weight[t] * h.eta[t]
+        newton_step(h, step)
+        add_scaled(h.u, 1.0, step, d)
+        for t in range(h.count):
+            h.eta[t] = h.base[t] + dot(h.loading + t * d, h.u, d)
+        if not change > 1e-8 or iteration == 499:
+            break
+        change = 0.0
+        for t in range(h.count):
+            set_scaled(spread, 1.0, h.loading + t * d, d)
+            solve_lower(h.root, spread, d)
+            tight = sqrt(h.eta[t] * h.eta[t] + dot(spread, spread, d))
+            change, xi[t] = max(change, fabs(tight - xi[t])), tight
+    value = -0.5 * dot(h.u, h.u, d)
+    for t in range(h.count):
+        h.score[t] = h.y[t] - 0.5 - h.weight[t] * h.eta[t]
+        value += logit.loglike(1.0, xi[t]) - 0.5 * xi[t] + (h.y[t] - 0.5) * h.eta[t]
+        value -= 0.5 * h.weight[t] * (h.eta[t] * h.eta[t] - xi[t] * xi[t])
+    return value
+
+
+cdef wide_void quadrature(
+    RowKernel kernel,
+    const Integrand* h,
+    Nodes* nodes,     # OUT its points, mass and scores
+    double* value,    # OUT the log of the integral, times det R
+    double* scratch,  # (2, n)
+) noexcept nogil:
+    cdef Py_ssize_t d = h.d, n = nodes.n, a, b, t, k
+    cdef double* mass = nodes.mass
+    cdef double* points = nodes.points
+    cdef double highest = -INFINITY, total = 0.0
+    for a in range(d - 1, -1, -1):
+        set_scaled(points + a * n, 1.0, nodes.standard + a * n, n)
+        for b in range(a + 1, d):
+            add_scaled(points + a * n, -h.root[b * d + a], points + b * n, n)
+        set_scaled(points + a * n, 1.0 / h.root[a * d + a], points + a * n, n)
+    set_scaled(mass, 1.0, nodes.log_weights, n)
+    for a in range(d):
+        for k in range(n):
+            points[a * n + k] += h.u[a]
+        add_product(mass, -0.5, points + a * n, points + a * n, n)
+    for t in range(h.count):  # the indices, which the kernel turns into scores
+        fill(nodes.scores + t * n, h.base[t], n)
+        for a in range(d):
+            add_scaled(nodes.scores + t * n, h.loading[t * d + a], points + a * n, n)
+    kernel.add_at_points(h.y, h.count, n, nodes.scores, mass, scratch)
+    for k in range(n):
+        highest = mass[k] if mass[k] > highest else highest
+    for k in range(n):
+        mass[k] = fast_exp(mass[k] - highest)
+    for k in range(n):
+        mass[k] = mass[k] if mass[k] > 1e-100 else 0.0
+        total += mass[k]
+    set_scaled(mass, 1.0 / total, mass, n)
+    value[0] = highest + log(total)
+
+
+cdef wide_void average_over_nodes(
+    const Integrand* h,
+    const Nodes* nodes,
+    Gradient out,     # OUT at fixed points; and what the points' movement makes of H
+    double* scratch,  # (d + 1, n) and (d,)
+) noexcept nogil:
+    cdef Py_ssize_t d = h.d, n = nodes.n, t, a, b
+    cdef double* by_point = take(&scratch, d * n)
+    cdef double* weighted = take(&scratch, n)
+    cdef double* by_root = take(&scratch, d)
+    fill(by_point, 0.0, d * n)
+    for a in range(d):
+        add_product(by_point + a * n, -1.0, nodes.mass, nodes.points + a * n, n)
+        out.by_mode[a] = -long_dot(nodes.mass, nodes.points + a * n, n)
+    for t in range(h.count):
+        set_product(weighted, nodes.mass, nodes.scores + t * n, n)
+        out.by_base[t] = long_dot(nodes.mass, nodes.scores + t * n, n)
+        for a in range(d):
+            out.by_loading[t * d + a] = long_dot(weighted, nodes.points + a * n, n)
+            add_scaled(by_point + a * n, h.loading[t * d + a], weighted, n)
+            out.by_mode[a] += h.loading[t * d + a] * out.by_base[t]
+    for b in range(d):
+        for a in range(d):
+            by_root[a] = long_dot(by_point + a * n, nodes.standard + b * n, n)
+        solve_lower(h.root, by_root, d)
+        for a in range(b + 1):
+            out.by_hessian[a * d + b] = out.by_hessian[b * d + a] = 0.5 * by_root[a]
+
+
+cdef void differentiate(
+    RowKernel kernel,
+    const Integrand* h,
+    const Nodes* nodes,
+    bint bound,       # whose weights are at their best, so their movement is free
+    Gradient out,     # OUT the whole gradient in each row's base and loading
+    double* scratch,  # as for `average_over_nodes`
+) noexcept nogil:
+    cdef Py_ssize_t d = h.d, t, a, b
+    cdef double* K = out.by_hessian
+    cdef double* K_a = scratch
+    cdef const double* loading
+    cdef double by_index
+    if nodes.used:
+        average_over_nodes(h, nodes, out, scratch)
+    else:
+        fill(K, 0.0, d * d)
+        fill(out.by_mode, 0.0, d)
+        for t in range(h.count):
+            out.by_base[t] = h.score[t]
+            set_scaled(out.by_loading + t * d, h.score[t], h.u, d)
+    for a in range(d):  # K becomes R'^-1 (K + I / 2) R^-1
+        K[a * d + a] += 0.5
+        solve_upper(h.root, K + a * d, d)
+    for a in range(d):
+        for b in range(a):
+            K[a * d + b], K[b * d + a] = K[b * d + a], K[a * d + b]
+    for a in range(d):
+        solve_upper(h.root, K + a * d, d)
+    for t in range(h.count):  # through H
+        loading = h.loading + t * d
+        for a in range(d):
+            K_a[a] = dot(K + a * d, loading, d)
+        add_scaled(out.by_loading + t * d, -2.0 * h.weight[t], K_a, d)
+        if not bound:
+            by_index = -dot(loading, K_a, d) * kernel.weight_slope(
+                h.y[t], h.eta[t], h.score[t], h.weight[t]
+            )
+            out.by_base[t] += by_index
+            add_scaled(out.by_loading + t * d, by_index, h.u, d)
+            add_scaled(out.by_mode, by_index, loading, d)
+    cholesky_solve(h.root, out.by_mode, d)
+    for t in range(h.count):  # through the mode
+        by_index = -h.weight[t] * dot(h.loading + t * d, out.by_mode, d)
+        out.by_base[t] += by_index
+        add_scaled(out.by_loading + t * d, by_index, h.u, d)
+        add_scaled(out.by_loading + t * d, h.score[t], out.by_mode, d)
+
+
+cdef void information(
+    const Integrand* h,
+    const double* x,   # (count, p)
+    Py_ssize_t p,
+    double* cross,     # OUT (d + p, d) [Z X]'V^-1 Z, where V = W^-1 + A A'
+    double* absorbed,  # OUT (d + p, d) [Z X]'W A R'^-1
+) noexcept nogil:
+    cdef Py_ssize_t d = h.d, t, j, a
+    cdef double value
+    fill(cross, 0.0, (d + p) * d)
+    fill(absorbed, 0.0, (d + p) * d)
+    for t in range(h.count):
+        for j in range(d + p):
+            value = h.weight[t] * (h.z[t * d + j] if j < d else x[t * p + j - d])
+            if value:
+                add_scaled(cross + j * d, value, h.z + t * d, d)
+                add_scaled(absorbed + j * d, value, h.loading + t * d, d)
+    for j in range(d + p):
+        solve_lower(h.root, absorbed + j * d, d)
+    for j in range(d + p):
+        for a in range(d):
+            cross[j * d + a] -= dot(absorbed + j * d, absorbed + a * d, d)

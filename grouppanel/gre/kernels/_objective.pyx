@@ -1,0 +1,244 @@
+# cython: auto_pickle=False, binding=False
+"""Steps E and A: one pass over the units, for the objective and its derivatives.
+
+A batch of units is integrated in every group. Each unit then joins the queue of its
+group, or of several with weights, and a full queue is handed on for its derivatives.
+"""
+
+import numpy as np
+
+from libc.math cimport INFINITY, exp, log
+
+from grouppanel.gre.kernels.buffers cimport (
+    Batch,
+    Derivatives,
+    check_codes,
+    doubles,
+    indices,
+)
+from grouppanel.numerics.vectors cimport add_scaled, fill, set_scaled
+from grouppanel.numerics.work cimport count_work
+
+# A group this far below a unit's best, in log-likelihood, has a negligible share.
+cdef double NEGLIGIBLE = 30.0
+
+
+cdef class Pass:
+    """The integrated log-likelihood of `units`, each in its best group.
+
+    With a `hyperprior` it is the evidence lower bound, and the parameters end with the
+    log of each group's count.
+    """
+
+    def __init__(
+        self, Integrals integrals not None, const Py_ssize_t[::1] units, hyperprior
+    ):
+        cdef Py_ssize_t n_groups = integrals.shape.n_groups
+        check_codes(units, integrals.n_units)
+        self.memory, self.units = [], units
+        self.integrals, self.shape = integrals, integrals.shape
+        self.soft = hyperprior is not None
+        if self.soft:
+            self.divergence = Divergence(integrals.prior, hyperprior)
+        self.first_count = n_groups * self.shape.n_per_group + self.shape.n_common
+        self.n_params = self.first_count + (n_groups if self.soft else 0)
+        self.counts, self.offsets, self.shares = np.zeros((3, n_groups))
+        self.loglikes, self.queue_weights = np.empty((2, n_groups, integrals.batch_size))
+        self.queue = np.empty((n_groups, integrals.batch_size), dtype=np.intp)
+        self.queue_length = np.zeros(n_groups, dtype=np.intp)
+
+    cdef Evaluation allocate(self, bint with_curvature) except *:
+        cdef Py_ssize_t n_groups = self.shape.n_groups
+        cdef Evaluation at
+        at.params = doubles(self.memory, self.n_params)
+        at.gradient = doubles(self.memory, self.n_params)
+        at.local = doubles(self.memory, n_groups * self.shape.n_local)
+        at.curvature = NULL
+        if with_curvature:
+            at.curvature = doubles(self.memory, n_groups * self.shape.n_entries)
+        at.loglike = doubles(self.memory, n_groups)
+        at.inherited = doubles(self.memory, n_groups)
+        at.size = doubles(self.memory, n_groups)
+        at.labels = indices(self.memory, self.units.shape[0])
+        return at
+
+    cdef int load(
+        self, Evaluation* at, const double[::1] params, const Py_ssize_t[::1] labels
+    ) except -1:
+        cdef Py_ssize_t i
+        if params.shape[0] != self.n_params or labels.shape[0] != self.units.shape[0]:
+            raise ValueError("params or labels has the wrong length")
+        check_codes(labels, self.shape.n_groups)
+        for i in range(labels.shape[0]):
+            at.labels[i] = labels[i]
+        set_scaled(at.params, 1.0, &params[0], self.n_params)
+        return 0
+
+    cdef int run(
+        self, Evaluation* at, const Py_ssize_t* before, bint known
+    ) except -1 nogil:
+        """Fill `at` from its parameters. Labels stay as `before` in a tie, or if known."""
+        cdef Py_ssize_t n_groups = self.shape.n_groups, start = 0, n, g
+        cdef bint is_fixed = known or (n_groups == 1 and not self.soft)
+        cdef double margin = 12.0 if self.soft else 2.0
+        at.value, at.moved = -set_parameters(self, at.params), 0
+        for g in range(n_groups):
+            at.loglike[g] = at.inherited[g] = at.size[g] = 0.0
+        fill(at.local, 0.0, n_groups * self.shape.n_local)
+        if at.curvature:
+            fill(at.curvature, 0.0, n_groups * self.shape.n_entries)
+        while start < self.units.shape[0]:
+            n = min(self.integrals.batch_size, self.units.shape[0] - start)
+            if not is_fixed:
+                self.integrals.integrate(
+                    &self.units[start], n, margin, &self.loglikes[0, 0]
+                )
+            if self.soft and not is_fixed:
+                share_out(self, at, start, n)
+            else:
+                assign(self, at, before, start, n, is_fixed)
+            count_work(&self.work_done, n * n_groups * self.integrals.work)
+            start += n
+        for g in range(n_groups):
+            flush(self, at, g)
+            if is_fixed:
+                at.inherited[g] = at.loglike[g]
+            if is_fixed or not self.soft:
+                at.value += at.loglike[g] + at.size[g] * self.offsets[g]
+        add_up_groups(self, at)
+        return 0
+
+    def evaluate(
+        self, const double[::1] params, const Py_ssize_t[::1] labels, bint known
+    ):
+        """Return the objective, its gradient, and each group's local gradient."""
+        cdef Evaluation* at = &self.last
+        if not at.params:
+            self.last = self.allocate(False)
+        self.load(at, params, labels)
+        with nogil:
+            self.run(at, at.labels, known)
+        local = np.array(<double[:self.shape.n_groups, :self.shape.n_local]> at.local)
+        return at.value, np.array(<double[:self.n_params]> at.gradient), local
+
+    def log_weights(self, const double[::1] params):
+        """Return the (units, groups) log-likelihoods, plus any variational offsets."""
+        cdef Py_ssize_t n_units = self.units.shape[0], start = 0, n, i, g
+        cdef double[:, ::1] out = np.empty((n_units, self.shape.n_groups))
+        if params.shape[0] != self.n_params:
+            raise ValueError("params has the wrong length")
+        with nogil:
+            set_parameters(self, &params[0])
+            while start < n_units:
+                n = min(self.integrals.batch_size, n_units - start)
+                self.integrals.integrate(
+                    &self.units[start], n, INFINITY, &self.loglikes[0, 0]
+                )
+                for i in range(n):
+                    for g in range(self.shape.n_groups):
+                        out[start + i, g] = self.loglikes[g, i] + self.offsets[g]
+                count_work(&self.work_done, n * out.shape[1] * self.integrals.work)
+                start += n
+        return np.asarray(out)
+
+
+cdef double set_parameters(Pass self, const double* params) noexcept nogil:
+    """Prepare the integrals and the offsets; return the counts' divergence."""
+    cdef Py_ssize_t g
+    self.integrals.set_parameters(params)
+    if not self.soft:
+        return 0.0
+    for g in range(self.shape.n_groups):
+        self.counts[g] = exp(params[self.first_count + g])
+    return self.divergence.of_counts(&self.counts[0], &self.offsets[0])
+
+
+cdef int assign(
+    Pass self, Evaluation* at, const Py_ssize_t* before, Py_ssize_t start, Py_ssize_t n,
+    bint is_fixed,
+) except -1 nogil:
+    """Step A for the n units from `start`: queue each for its best group."""
+    cdef Py_ssize_t i, g, old, best
+    cdef double highest
+    for i in range(n):
+        best = old = before[start + i]
+        if not is_fixed:
+            highest = self.loglikes[old, i]
+            at.inherited[old] += highest
+            for g in range(self.shape.n_groups):
+                best = g if self.loglikes[g, i] > highest else best
+                highest = max(highest, self.loglikes[g, i])
+            at.moved += best != old
+        at.labels[start + i] = best
+        enqueue(self, at, best, self.units[start + i], 1.0)
+    return 0
+
+
+cdef int share_out(
+    Pass self, Evaluation* at, Py_ssize_t start, Py_ssize_t n
+) except -1 nogil:
+    """Its soft form: queue each unit for every group, with its responsibility."""
+    cdef Py_ssize_t n_groups = self.shape.n_groups, i, g, best
+    cdef double* shares = &self.shares[0]
+    cdef double highest, gap, total
+    for i in range(n):
+        best = 0
+        for g in range(n_groups):
+            shares[g] = self.loglikes[g, i] + self.offsets[g]
+            best = g if shares[g] > shares[best] else best
+        highest, total = shares[best], 0.0
+        for g in range(n_groups):
+            gap = shares[g] - highest
+            shares[g] = exp(gap) if gap > -NEGLIGIBLE else 0.0
+            total += shares[g]
+        at.value += highest + log(total)
+        at.labels[start + i] = best
+        for g in range(n_groups):
+            if shares[g] > 0.0:
+                enqueue(self, at, g, self.units[start + i], shares[g] / total)
+    return 0
+
+
+cdef inline int enqueue(
+    Pass self, Evaluation* at, Py_ssize_t g, Py_ssize_t unit, double weight
+) except -1 nogil:
+    cdef Py_ssize_t n = self.queue_length[g]
+    self.queue[g, n], self.queue_weights[g, n] = unit, weight
+    self.queue_length[g] = n + 1
+    at.size[g] += weight
+    return flush(self, at, g) if n + 1 == self.queue.shape[1] else 0
+
+
+cdef int flush(Pass self, Evaluation* at, Py_ssize_t g) except -1 nogil:
+    """Add the derivatives of the units in a group's queue, and empty it."""
+    cdef Py_ssize_t n = self.queue_length[g]
+    cdef Batch batch = Batch(g, n, &self.queue[g, 0], &self.queue_weights[g, 0], False)
+    self.queue_length[g] = 0
+    if n:
+        at.loglike[g] += self.integrals.accumulate(batch, totals_of(self.shape, at, g))
+    return 0
+
+
+cdef inline Derivatives totals_of(
+    Shape shape, Evaluation* at, Py_ssize_t g
+) noexcept nogil:
+    cdef double* curvature = at.curvature + g * shape.n_entries if at.curvature else NULL
+    return Derivatives(at.local + g * shape.n_local, curvature, shape.row_start)
+
+
+cdef void add_up_groups(Pass self, Evaluation* at) noexcept nogil:
+    """Complete each group's derivatives, and gather them into the gradient."""
+    cdef Py_ssize_t n = self.shape.n_per_group, g
+    cdef double* common = at.gradient + self.shape.n_groups * n
+    cdef Derivatives group
+    fill(common, 0.0, self.shape.n_common)
+    for g in range(self.shape.n_groups):
+        group = totals_of(self.shape, at, g)
+        if self.soft:
+            at.value -= self.divergence.of_prior(g, group)
+            # Not the exact gradient, but it has the same zero: count = size.
+            at.gradient[self.first_count + g] = at.size[g] - self.counts[g]
+        if group.curvature:
+            self.integrals.finish(g, group)
+        set_scaled(at.gradient + g * n, 1.0, group.gradient, n)
+        add_scaled(common, 1.0, group.gradient + n, self.shape.n_common)

@@ -1,0 +1,144 @@
+"""Averages over the units' posteriors: moments, predictions and users' functions."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from grouppanel._parallel import check_interrupt
+from grouppanel._typing import FloatArray, IntArray
+from grouppanel.base.user_functions import UserFunction
+from grouppanel.families.family import IndexFamily
+from grouppanel.gre.record import Fit, Parameters
+from grouppanel.gre.solver.distributions import (
+    Component,
+    Distribution,
+    on_rows,
+    priors,
+)
+from grouppanel.gre.solver.eamp import Objective
+from grouppanel.gre.solver.rules import Rule
+from grouppanel.numerics.batches import IN_MEMORY, batches
+from grouppanel.panel.rows import Rows
+
+
+class Posteriors:
+    """A unit's posterior is its group's or, under variational Bayes, a mixture."""
+
+    def __init__(self, objective: Objective, fit: Fit) -> None:
+        self.objective, self.fit = objective, fit
+        self.likelihood = objective.likelihood
+        self._last: tuple[Parameters | None, list[Component]] = None, []
+
+    def _batches(self, rule: Rule) -> Iterator[slice]:
+        design, d = self.likelihood.design, self.likelihood.layout.size
+        width = max(d * d, max(len(rule.weights), 8) * design.n_rows / design.n_units)
+        return batches(design.n_units, width, IN_MEMORY)
+
+    def components(
+        self, parameters: Parameters, rule: Rule | None = None
+    ) -> Iterator[Component]:
+        """Yield the components of the units' posteriors, some units at a time."""
+        rule = rule or self.likelihood.averaging_rule()
+        for units in self._batches(rule):
+            labels = self.fit.labels[units]
+            mixture = [(labels, np.ones(len(labels)))]
+            if self.fit.hyperprior is not None:
+                shares = self.probabilities(parameters, units).T
+                mixture = [(np.full_like(labels, g), r) for g, r in enumerate(shares)]
+            for groups, weights in mixture:
+                posterior = self.likelihood.posterior(parameters, units, groups, rule)
+                yield Component(units, groups, weights, posterior)
+
+    def probabilities(self, parameters: Parameters, units: slice) -> FloatArray:
+        """Return some units' probabilities of each group."""
+        working = self.likelihood.working(parameters)
+        return self.objective.probabilities(working, np.arange(units.start, units.stop))
+
+    def _kept_components(self, parameters: Parameters) -> Iterable[Component]:
+        """Marginal effects predict many times at one point: keep a small panel's."""
+        if len(list(self._batches(self.likelihood.averaging_rule()))) > 1:
+            return self.components(parameters)
+        last = self._last
+        if last[0] is not parameters:
+            last = self._last = parameters, list(self.components(parameters))
+        return last[1]
+
+    def moments(self) -> tuple[FloatArray, FloatArray]:
+        """Return the (units, effects) posterior means and standard deviations."""
+        shape = len(self.fit.labels), self.likelihood.layout.size
+        means, squares, mass = np.zeros((3, *shape))
+        for units, _, weights, posterior in self.components(self.fit.parameters):
+            weights, gap = weights[:, None], posterior.means() - means[units]
+            mass[units] += weights
+            share = weights / np.maximum(mass[units], 1e-300)
+            means[units] += share * gap
+            variances = posterior.deviations() ** 2
+            squares[units] += weights * (variances + (1 - share) * gap**2)
+        return means, np.sqrt(squares)
+
+    def predict(self, parameters: Parameters, rows: Rows, linear: bool) -> FloatArray:
+        """Return each row's posterior mean; for a new unit, that over the priors."""
+        likelihood, values = self.likelihood, np.zeros(len(rows.unit))
+        in_order = (rows.unit[1:] >= rows.unit[:-1]).all()
+        order = None if in_order else np.argsort(rows.unit, kind="stable")
+        unit = rows.unit if order is None else rows.unit[order]
+        prior = priors(parameters, likelihood.averaging_rule())
+        sum_only = likelihood.assumptions.identifies_only_sum(likelihood.design)
+
+        def rows_of(first: int, stop: int) -> slice | IntArray:
+            span = slice(*np.searchsorted(unit, [first, stop]))
+            return span if order is None else order[span]
+
+        known = self._kept_components(parameters) if unit[-1] >= 0 else []
+        for units, groups, weights, effects in known:
+            chosen = rows_of(units.start, units.stop)
+            owner = place = rows.unit[chosen] - units.start
+            if sum_only:  # the posterior of the sum is the outcome itself
+                effects, owner = prior, groups[place]
+            if len(owner):
+                some = replace(rows.take(chosen), unit=owner)
+                mean = self._mean(parameters, effects, some, linear)
+                values[chosen] += weights[place] * mean
+        chosen = rows_of(-1, 0)
+        new = rows.take(chosen)
+        for group, share in enumerate(self.fit.shares if len(new.unit) else []):
+            some = replace(new, unit=np.full(len(new.unit), group))
+            values[chosen] += share * self._mean(parameters, prior, some, linear)
+        return values
+
+    def _mean(
+        self, parameters: Parameters, effects: Distribution, rows: Rows, linear: bool
+    ) -> FloatArray:
+        """Return the rows' outcome or index, averaged over ``effects[rows.unit]``."""
+        family, common = self.likelihood.assumptions.family, parameters.common
+        if not isinstance(family, IndexFamily):
+            design, total = self.likelihood.design, np.zeros(len(rows.unit))
+            for values, mass in effects.draws():
+                mean = family.predict(design, rows, common, values, rows.unit, linear)
+                total += np.broadcast_to(mass, len(values))[rows.unit] * mean
+            return total
+        coefficients, further = np.split(common, [rows.X.shape[1]])
+        base = rows.X @ coefficients + (0.0 if rows.offset is None else rows.offset)
+        if linear or family.has_identity_link:
+            return base + on_rows(rows, effects.means())
+        with np.errstate(over="ignore"):
+            return family.expected_outcome(
+                lambda f: effects.expect(f, base, rows), further
+            )
+
+    def expect(
+        self, function: UserFunction, rule: Rule, parameters: Parameters
+    ) -> list[FloatArray]:
+        """Return each unit's posterior mean of each of a function's values."""
+        totals = None
+        for units, _, weights, posterior in self.components(parameters, rule):
+            common = np.tile(parameters.common, (len(weights), 1))
+            for effects, mass in posterior.draws():
+                check_interrupt()
+                values = function.by_unit(np.hstack([effects, common]), units)
+                if totals is None:
+                    totals = np.zeros((values.shape[1], len(self.fit.labels)))
+                totals[:, units] += weights * mass * values.T
+        assert totals is not None
+        return list(totals)

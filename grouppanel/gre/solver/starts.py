@@ -1,0 +1,79 @@
+"""Partitions to start from: grouped fixed effects, k-means and random ones.
+
+The last two work on the units' scores in the one-group fit, which say how each unit
+would change the prior's means and spread, whatever the likelihood.
+"""
+
+import numpy as np
+
+from grouppanel._typing import FloatArray, IntArray
+from grouppanel.gre.solver.eamp import Objective
+from grouppanel.gre.solver.likelihood import Working
+from grouppanel.gre.solver.priors import Stage
+from grouppanel.grouping.kmeans import kmeans
+from grouppanel.grouping.partition import best_partition
+
+_MOST_SPREAD_SCORES = 10
+
+
+class Starts:
+    """Makes partitions of an objective's units."""
+
+    def __init__(self, objective: Objective, pooled: Working) -> None:
+        self.objective, self.pooled = objective, pooled
+        self.n_means = objective.likelihood.layout.n_means
+        kernel = objective.likelihood.kernel(1, rough=True)
+        scores = kernel.scores(pooled.vector(), 0, objective.units)
+        spread = scores[:, self.n_means : pooled.by_group.size]
+        if self.n_means and spread.shape[1] > _MOST_SPREAD_SCORES:
+            spread = spread[:, :0]
+        # Scores in a variance are squares: ranks keep a few units from taking over.
+        ranks = np.empty_like(spread)
+        for column, rank in zip(np.round(_standard(spread), 6).T, ranks.T, strict=True):
+            rank[:] = np.searchsorted(np.sort(column), column)
+        self.features = np.hstack(
+            [_standard(scores[:, : self.n_means]), _standard(ranks)]
+        )
+
+    def partition(
+        self, number: int, n_groups: int, rng: np.random.Generator
+    ) -> IntArray:
+        """Return start `number`: the first is from grouped fixed effects."""
+        if number == 0 and self.n_means:
+            return self._fixed_effects(n_groups, rng)
+        features = self.features
+        if number < 2:
+            return kmeans(features, n_groups, n_starts=1, seed=rng).labels
+        weights = rng.standard_exponential(features.shape[1:])
+        if self.n_means:  # let either the means or the spreads lead
+            weights[self.n_means :] *= (0.0, 0.3, 3.0)[number % 3]
+        features = features * weights
+        chosen = rng.choice(len(features), n_groups, replace=False)
+        seeds = features[chosen]
+        labels = np.argmax(features @ seeds.T - (seeds**2).sum(axis=1) / 2, axis=1)
+        labels[chosen] = np.arange(n_groups)
+        return labels
+
+    def _fixed_effects(self, n_groups: int, rng: np.random.Generator) -> IntArray:
+        objective = self.objective
+        design, assumed = objective.likelihood.design, objective.likelihood.assumptions
+        if assumed.family.is_least_squares and assumed.mean == "free":
+            if not np.array_equal(objective.units, np.arange(design.n_units)):
+                design = design.take_units(objective.units)
+            if assumed.cov == "zero":  # this is the estimator itself
+                return best_partition(design, n_groups, seed=rng).labels
+            found = best_partition(design, n_groups, n_starts=1, effort=0.1, seed=rng)
+            return found.labels
+        means = self.features[:, : self.n_means]
+        labels = kmeans(means, n_groups, n_starts=2, seed=rng).labels
+        start = self.pooled.take(np.zeros(n_groups, dtype=np.intp))
+        return objective.maximise(
+            start, labels, Stage.FIXED_EFFECTS, warm_up=True, max_iter=20
+        ).labels
+
+
+def _standard(columns: FloatArray) -> FloatArray:
+    centred = np.nan_to_num(columns, posinf=0, neginf=0)
+    centred -= centred.mean(axis=0)
+    deviations = centred.std(axis=0)
+    return centred / np.where(deviations > 0, deviations, 1.0)
