@@ -107,9 +107,9 @@ class Influence:
         spectrum = Spectrum.of(H[np.ix_(curved, curved)])
         inverse = np.zeros((size, size))
         inverse[np.ix_(curved, curved)] = spectrum.inverse(_FLAT)
-        flat = np.zeros((size, np.sum(spectrum.values <= _FLAT)))
-        flat[curved] = spectrum.directions[:, spectrum.values <= _FLAT]
-        flat = np.hstack([flat, np.eye(size)[:, ~curved]])
+        axes, is_flat = np.eye(size), spectrum.values <= _FLAT
+        flat = axes[:, curved] @ spectrum.directions[:, is_flat]
+        flat = np.hstack([flat, axes[:, ~curved]])
         return inverse, flat / np.linalg.norm(flat, axis=0)
 
     @property

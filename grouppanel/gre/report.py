@@ -125,13 +125,13 @@ def warnings(
 
 def prior_boundaries(variances: FloatArray, rho: FloatArray | None) -> list[str]:
     """Describe the boundaries of priors with these principal variances, per noise."""
-    notes, is_zero = [], variances < 1e-7
-    if (collapsed := is_zero.all(axis=1)).any():
+    notes = []
+    if (collapsed := variances.max(axis=1) < 1e-7).any():
         notes.append(
             f"The effects do not vary within {_named(collapsed)}: a boundary, where "
             "GRE is grouped fixed effects."
         )
-    if (singular := is_zero.any(axis=1) & ~collapsed).any():
+    if (singular := (variances.min(axis=1) < 1e-7) & ~collapsed).any():
         notes.append(
             f"The covariance of the effects is singular in {_named(singular)}: a "
             "boundary fit."

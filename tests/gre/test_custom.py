@@ -59,8 +59,10 @@ def test_a_logit_of_ones_own_is_the_built_in_one(tmp_path, approx):
 
 def test_an_estimating_equation_gives_the_papers_linear_model():
     panel = outcomes("gaussian", 50)
-    own = fit(SLOPES, panel, 2, {"approx": "laplace", "n_starts": 1}, family=Squares())
-    built_in = fit(SLOPES, panel, variance=1.0)
+    whole_hessian = {"convention": "0.1"}  # a Likelihood is not known to be Gaussian
+    how = {"approx": "laplace", "n_starts": 1, **whole_hessian}
+    own = fit(SLOPES, panel, 2, how, family=Squares())
+    built_in = fit(SLOPES, panel, 2, whole_hessian, variance=1.0)
     assert own.groups.equals(built_in.groups)
     assert own.llf - own.nobs * np.log(2 * np.pi) / 2 == pytest.approx(built_in.llf)
     assert_allclose(own.group_params, built_in.group_params, atol=1e-3)

@@ -68,12 +68,12 @@ def test_the_old_spellings_still_work(grunfeld, old, new):
 def test_the_bootstrap_serves_coefficients_groups_and_averages(tmp_path, how):
     panel = gp.datasets.simulate_grouped_effects(100, 6, 2, separation=6.0)
     model = gp.GRE.from_formula(SLOPES, panel)
-    res = model.fit(cov_type="bootstrap", n_boot=60, n_jobs=1, **how)
+    res = model.fit(cov_type="bootstrap", n_boot=120, n_jobs=1, **how)
     clustered = model.fit(**how)
     assert res.params.equals(clustered.params)
     assert_allclose(res.bse, clustered.bse, rtol=0.3)
     assert_allclose(res.group_bse, clustered.group_bse, rtol=0.3)
-    assert "bootstrap (60)" in str(res.summary())
+    assert "bootstrap (120)" in str(res.summary())
 
     res.save(tmp_path / "fit")
     loaded = gp.load(tmp_path / "fit")

@@ -239,24 +239,26 @@ cdef wide_void loglikes(
     cdef const double* R = lanes.columns
     cdef double* root = lanes.root
     cdef double* R_cov = scratch  # its row a
+    cdef double* row
     cdef double* entry
     cdef double[LANES] product  # of up to four inverted pivots, which share one log
     set_scaled(out, -0.5 / s2, lanes.squares, n)
     add_scaled(out, -0.5 * log(s2), lanes.n_other, n)
     set_scaled(lanes.error, 1.0, lanes.columns + (q + lanes.p) * q * n, q * n)
     for a in range(q):
+        row = root + a * q * n
         fill(R_cov, 0.0, q * n)
         for c in range(a, q):
             add_scaled(lanes.error + a * n, -prior.mean[c], R + (c * q + a) * n, n)
             for b in range(q):
                 add_scaled(R_cov + b * n, prior.cov[c * q + b], R + (c * q + a) * n, n)
         for b in range(a + 1):
-            entry = root + (a * q + b) * n
+            entry = row + b * n
             fill(entry, s2 if a == b else 0.0, n)
             for c in range(b, q):
                 add_product(entry, 1.0, R_cov + c * n, R + (c * q + b) * n, n)
             for c in range(b):
-                add_product(entry, -1.0, root + (a * q + c) * n, root + (b * q + c) * n, n)
+                add_product(entry, -1.0, row + c * n, root + (b * q + c) * n, n)
             if b < a:
                 multiply_by(entry, root + (b * q + b) * n, n)
         for i in range(n):  # rounding must not take a pivot below its true floor
@@ -274,7 +276,7 @@ cdef wide_void loglikes(
 cdef wide_void pair_loglikes(
     Lanes lanes, GroupPrior prior, double s2, double* out, bint with_root
 ) noexcept nogil:
-    """`loglikes` written out for an intercept and one slope, which is the usual model."""
+    """`loglikes` written out for an intercept and one slope: the usual model."""
     cdef Py_ssize_t n = lanes.n, i
     cdef const double* R = lanes.columns
     cdef const double* residual = lanes.columns + 2 * (2 + lanes.p) * n

@@ -15,6 +15,7 @@ from grouppanel.gre.kernels.buffers cimport (
     LANES,
     Batch,
     Derivatives,
+    allocate,
     check_codes,
     curvature_row,
     doubles,
@@ -67,22 +68,24 @@ cdef class GammaIntegrals(Integrals):
             raise ValueError("the slots do not describe a prior")
         self.panel = read_panel(self.memory, rows, self.d)
         cdef Py_ssize_t longest = self.panel.longest, p = self.panel.p
+        cdef Py_ssize_t n_effects = n_groups * self.d
         self.lay_out(len(rows.starts) - 1, n_groups, range(layout.n_params), p)
         self.work = longest * (50 + p * p)
-        self.effects = <Effect*> doubles(self.memory, 3 * n_groups * self.d)
-        self.cells = <Cell*> doubles(self.memory, 5 * longest)
+        self.effects = <Effect*> allocate(self.memory, n_effects * sizeof(Effect))
+        self.cells = <Cell*> allocate(self.memory, longest * sizeof(Cell))
         self.rate = doubles(self.memory, longest)
         self.by_index = doubles(self.memory, longest)
         self.information = doubles(self.memory, longest)
         self.x_total = doubles(self.memory, p)
 
     cdef void set_parameters(self, const double* params) noexcept nogil:
-        cdef Py_ssize_t g, a
+        cdef Py_ssize_t g, a, slot
         cdef double m, phi
         Integrals.set_parameters(self, params)
         for g in range(self.shape.n_groups):
             for a in range(self.d):
-                m = self.local(g, self.mean_slots[a]) if self.mean_slots[a] >= 0 else 0.0
+                slot = self.mean_slots[a]
+                m = self.local(g, slot) if slot >= 0 else 0.0
                 phi = self.local(g, self.phi_slots[a])
                 self.effects[g * self.d + a] = Effect(m, exp(m), phi)
 
@@ -145,14 +148,16 @@ cdef class GammaIntegrals(Integrals):
     cdef void add_cell(
         self, const Unit* unit, Cell cell, Py_ssize_t g, double weight, Derivatives out
     ) noexcept nogil:
-        """Add the derivatives in m and phi; set its rows' `by_index` and `information`."""
+        """Add the derivatives in m and phi. OUT `by_index` and `information`."""
         cdef Effect effect = self.effects[g * self.d + cell.effect]
-        cdef Py_ssize_t m = self.mean_slots[cell.effect], k = self.phi_slots[cell.effect]
+        cdef Py_ssize_t m = self.mean_slots[cell.effect]
+        cdef Py_ssize_t k = self.phi_slots[cell.effect]
         cdef Py_ssize_t p = self.panel.p, first = self.shape.n_per_group, t, j
         cdef double phi = effect.phi, expected = effect.mean * cell.rate
         cdef double shrink = 1.0 / (1.0 + phi * expected)
         cdef double posterior_mean = effect.mean * (1.0 + phi * cell.events) * shrink
         cdef double fitted = posterior_mean * cell.rate, spread, absorbed
+        cdef double* x_total = self.x_total
         cdef double* row
         out.gradient[k] += weight * by_phi(cell.events, expected, phi)
         if m >= 0:
@@ -166,9 +171,9 @@ cdef class GammaIntegrals(Integrals):
         curvature_row(out, k)[k] += 0.5 * weight * spread * spread
         if m >= 0:
             curvature_row(out, m)[m] += weight * fitted * shrink
-        fill(self.x_total, 0.0, p)
+        fill(x_total, 0.0, p)
         for t in range(cell.start, cell.stop):
-            add_scaled(self.x_total, self.information[t], unit.x + t * p, p)
+            add_scaled(x_total, self.information[t], unit.x + t * p, p)
         # The effect absorbs some of x's information: of one row, simply a share.
         absorbed = weight * phi / (1.0 + phi * cell.events)
         if self.panel.period:
@@ -176,9 +181,9 @@ cdef class GammaIntegrals(Integrals):
         for j in range(p):
             row = curvature_row(out, first + j)
             if m >= 0:
-                row[m] += weight * shrink * self.x_total[j]
+                row[m] += weight * shrink * x_total[j]
             if not self.panel.period:
-                add_scaled(row + first, -absorbed * self.x_total[j], self.x_total, j + 1)
+                add_scaled(row + first, -absorbed * x_total[j], x_total, j + 1)
 
 
 cdef inline double cell_value(Cell cell, Effect effect) noexcept nogil:

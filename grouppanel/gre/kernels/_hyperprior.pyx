@@ -61,7 +61,7 @@ cdef class Divergence:
         return divergence
 
     cdef double of_prior(self, Py_ssize_t g, Derivatives out) noexcept nogil:
-        """Return the part due to a group's (m, C), and add the derivatives of minus it."""
+        """Return the part due to (m, C), and subtract its derivatives from `out`."""
         cdef Py_ssize_t d = self.prior.size, a, b
         cdef GroupPrior group = self.prior.groups[g]
         cdef double* scratch = &self.scratch[0]

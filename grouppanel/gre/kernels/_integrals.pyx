@@ -99,10 +99,11 @@ cdef class Integrals:
 
 
 cdef class PythonIntegrals(Integrals):
-    """Applies the prior's chain rule to ``function(units, mean, factor, common, order)``.
+    """Applies the prior's chain rule to what a Python function computes.
 
-    That returns the first ``order + 1`` of: the (n,) log-likelihoods; their gradients
-    in ``[mean, common, flat factor]``; and their information on ``[mean, common]``.
+    ``function(units, mean, factor, common, order)`` returns the first ``order + 1`` of:
+    the (n,) log-likelihoods; their gradients in ``[mean, common, flat factor]``; and
+    their information on ``[mean, common]``.
     """
 
     cdef object function
@@ -123,11 +124,11 @@ cdef class PythonIntegrals(Integrals):
             order,
         )
 
-    cdef void chain(self, Py_ssize_t g, const double* gradient, double* out) noexcept:
+    cdef void chain(self, Py_ssize_t g, double[::1] gradient, double* out) noexcept:
         cdef Py_ssize_t d = self.prior.size, p = self.shape.n_common
-        self.prior.chain_mean(gradient, out)
-        add_scaled(out + self.shape.n_per_group, 1.0, gradient + d, p)
-        self.prior.chain_factor(g, gradient + d + p, out)
+        self.prior.chain_mean(&gradient[0], out)
+        add_scaled(out + self.shape.n_per_group, 1.0, &gradient[d], p)
+        self.prior.chain_factor(g, &gradient[d + p], out)
 
     cdef int integrate(
         self, const Py_ssize_t* units, Py_ssize_t n, double margin, double* out
@@ -136,7 +137,8 @@ cdef class PythonIntegrals(Integrals):
         with gil:
             for g in range(self.shape.n_groups):
                 (loglikes,) = self.call(Batch(g, n, units, NULL, True), 0)
-                np.copyto(np.asarray(<double[:n]> (out + g * self.batch_size)), loglikes)
+                np.copyto(np.asarray(<double[:n]> out), loglikes)
+                out += self.batch_size
         return 0
 
     cdef double accumulate(self, Batch batch, Derivatives out) except? -1 nogil:
@@ -148,11 +150,12 @@ cdef class PythonIntegrals(Integrals):
         cdef Py_ssize_t first = self.shape.n_per_group
         weights = np.array(<double[:batch.n]> <double*> batch.weights)
         terms = self.call(batch, 2 if out.curvature else 1)
-        cdef double[::1] gradient = weights @ terms[1]
-        self.chain(g, &gradient[0], out.gradient)
+        self.chain(g, weights @ terms[1], out.gradient)
         if not out.curvature:
             return weights @ terms[0]
-        cdef double[:, ::1] scores = terms[1], total = np.tensordot(weights, terms[2], 1)
+        cdef double[:, ::1] scores = terms[1]
+        cdef double[:, ::1] total = np.tensordot(weights, terms[2], 1)
+        cdef double* row
         cdef double[:, :, ::1] S = np.ascontiguousarray(terms[2][:, :d, :d])
         for i in range(batch.n):
             self.prior.add_mean_information(&S[i, 0, 0], batch.weights[i], out)
@@ -160,16 +163,14 @@ cdef class PythonIntegrals(Integrals):
                 g, &scores[i, 0], &S[i, 0, 0], batch.weights[i], out
             )
         for j in range(self.shape.n_common):
-            self.prior.chain_mean(&total[d + j, 0], curvature_row(out, first + j))
-            add_scaled(curvature_row(out, first + j) + first, 1.0, &total[d + j, d], j + 1)
+            row = curvature_row(out, first + j)
+            self.prior.chain_mean(&total[d + j, 0], row)
+            add_scaled(row + first, 1.0, &total[d + j, d], j + 1)
         return weights @ terms[0]
 
     cdef int unit_scores(self, Batch batch, double* out) except -1 nogil:
-        with gil:
-            return self.chain_each(batch, self.call(batch, 1)[1], out)
-
-    cdef int chain_each(self, Batch batch, double[:, ::1] scores, double* out) except -1:
         cdef Py_ssize_t i
-        for i in range(batch.n):
-            self.chain(batch.group, &scores[i, 0], out + i * self.shape.n_local)
+        with gil:
+            for i, row in enumerate(self.call(batch, 1)[1]):
+                self.chain(batch.group, row, out + i * self.shape.n_local)
         return 0

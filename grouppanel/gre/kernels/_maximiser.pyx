@@ -163,11 +163,12 @@ cdef class Maximiser:
         cdef Py_ssize_t p = self.shape.n_common, j, g
         cdef const Evaluation* at = &self.current
         cdef double* ridge = self.factors.ridge
-        cdef double slope, room, extra = 0.0
+        cdef double slope, bound, room, extra = 0.0
         for j in range(self.size):
             # This keeps a step near its bound, and below about two standard units.
             slope = at.gradient[j]
-            room = fabs((self.upper[j] if slope > 0.0 else self.lower[j]) - at.params[j])
+            bound = self.upper[j] if slope > 0.0 else self.lower[j]
+            room = fabs(bound - at.params[j])
             ridge[j] = 0.5 * fabs(slope) / min(room, 1.0) + 1e-12 if room else HELD
             if j >= first_count:  # a log count has no other curvature
                 g = j - first_count
@@ -218,13 +219,13 @@ cdef class Maximiser:
         """Keep the last step, unless many units moved and so changed the surface."""
         cdef Py_ssize_t size = self.size, slot = (self.history.newest + 1) % MEMORY, j
         cdef double* change = self.history.changes + slot * size
-        cdef double least = 0.02 * fabs(long_dot(self.step, self.current.gradient, size))
+        cdef double slope = long_dot(self.step, self.current.gradient, size)
         cdef bint many_moved = self.trial.moved > 0.02 * self.objective.units.shape[0]
         for j in range(size):
             change[j] = self.current.gradient[j] - self.trial.gradient[j]
             if self.step[j] == 0.0:
                 change[j] = 0.0
-        if many_moved or not long_dot(self.step, change, size) > least:
+        if many_moved or not long_dot(self.step, change, size) > 0.02 * fabs(slope):
             self.history.n = 0
             return
         set_scaled(self.history.steps + slot * size, 1.0, self.step, size)

@@ -94,11 +94,9 @@ cdef class NormalIntegrals(Integrals):
     cdef double* scratch
 
     def __init__(self, layout, n_groups, rows, RowKernel kernel not None, rule, bound):
-        cdef Py_ssize_t d = layout.size, n = len(rule.weights), k, a
-        cdef const double[:, :] points = rule.points
-        cdef const double[:] weights = rule.weights
-        cdef list memory = self.memory
-        self.prior, self.panel = NormalPrior(layout, n_groups, 1), read_panel(memory, rows, d)
+        cdef Py_ssize_t d = layout.size, n = len(rule.weights)
+        self.prior = NormalPrior(layout, n_groups, 1)
+        self.panel = read_panel(self.memory, rows, d)
         self.kernel, self.z, self.bound = kernel, rows.z, bound
         cdef Py_ssize_t count = self.panel.longest, p = self.panel.p
         if rule.points.shape != (n, d) or (
@@ -107,25 +105,15 @@ cdef class NormalIntegrals(Integrals):
             raise ValueError("the shapes do not agree")
         self.lay_out(len(rows.starts) - 1, n_groups, self.prior.first_column, p)
         self.work = count * (10 * n + 10 * d * d + p * p + 200)
-        self.h.d, self.nodes.n = d, n
-        self.h.z, self.h.loading = doubles(memory, count * d), doubles(memory, count * d)
-        self.h.base, self.h.eta = doubles(memory, count), doubles(memory, count)
-        self.h.score, self.h.weight = doubles(memory, count), doubles(memory, count)
-        self.h.u, self.h.root = doubles(memory, d), doubles(memory, d * d)
-        self.nodes.standard = doubles(memory, d * n)
-        self.nodes.points = doubles(memory, d * n)
-        self.nodes.log_weights, self.nodes.mass = doubles(memory, n), doubles(memory, n)
-        self.nodes.scores = doubles(memory, count * n)
-        self.gradient.by_base = doubles(memory, count)
-        self.gradient.by_loading = doubles(memory, count * d)
-        self.gradient.by_mode = doubles(memory, d)
-        self.gradient.by_hessian = doubles(memory, d * d)
-        self.scratch = doubles(memory, count + (d + 2) * n + d * (3 * d + 2 * p + 4))
-        for k in range(n):
-            self.nodes.log_weights[k] = log(weights[k])
-            for a in range(d):
-                self.nodes.standard[a * n + k] = points[k, a]
-                self.nodes.log_weights[k] += 0.5 * points[k, a] * points[k, a]
+        self.h = new_integrand(self.memory, count, d)
+        self.nodes = new_nodes(self.memory, count, d, rule.points, rule.weights)
+        self.gradient = Gradient(
+            by_base=doubles(self.memory, count),
+            by_loading=doubles(self.memory, count * d),
+            by_mode=doubles(self.memory, d),
+            by_hessian=doubles(self.memory, d * d),
+        )
+        self.scratch = doubles(self.memory, count + (d + 2) * (n + 3 * d + 2 * p))
 
     cdef Unit load(self, Py_ssize_t i) noexcept nogil:
         cdef Unit unit = load_unit(&self.panel, i, self.common)
@@ -146,6 +134,7 @@ cdef class NormalIntegrals(Integrals):
         cdef Integrand* h = &self.h
         cdef Py_ssize_t d = h.d, t, a
         cdef double z, value, log_det
+        cdef bint matters
         fill(h.loading, 0.0, h.count * d)
         for t in range(h.count):
             h.base[t] = unit.index[t]
@@ -161,7 +150,8 @@ cdef class NormalIntegrals(Integrals):
             value = find_mode(self.kernel, h, self.scratch)
         log_det = cholesky_logdet(h.root, d)
         value += unit.shape_term - 0.5 * log_det
-        self.nodes.used = self.nodes.n > 1 and log_det > NEARLY_CERTAIN and value > least
+        matters = log_det > NEARLY_CERTAIN and value > least
+        self.nodes.used = matters and self.nodes.n > 1
         if self.nodes.used:
             quadrature(self.kernel, h, &self.nodes, &value, self.scratch)
             value += unit.shape_term - 0.5 * log_det
@@ -171,14 +161,14 @@ cdef class NormalIntegrals(Integrals):
         self, const Py_ssize_t* units, Py_ssize_t n, double margin, double* out
     ) except -1 nogil:
         cdef Py_ssize_t i, g
-        cdef GroupPrior* prior
+        cdef GroupPrior* at
         cdef Unit unit
         cdef double best, value
         for i in range(n):
             unit, best = self.load(units[i]), -INFINITY
             for g in range(self.shape.n_groups):
-                prior = self.prior.groups + g
-                value = self.log_integral(&unit, prior.mean, prior.factor, best - margin)
+                at = self.prior.groups + g
+                value = self.log_integral(&unit, at.mean, at.factor, best - margin)
                 out[g * LANES + i], best = value, max(best, value)
         return 0
 
@@ -196,7 +186,9 @@ cdef class NormalIntegrals(Integrals):
             loglike += weight * self.log_integral(
                 &unit, prior.mean, prior.factor, -INFINITY
             )
-            differentiate(self.kernel, &self.h, &self.nodes, self.bound, gradient, scratch)
+            differentiate(
+                self.kernel, &self.h, &self.nodes, self.bound, gradient, scratch
+            )
             fill(by_mean, 0.0, d)
             fill(by_factor, 0.0, d * d)
             for t in range(unit.count):
@@ -255,7 +247,8 @@ cdef class NormalIntegrals(Integrals):
         shapes = np.shape(means), np.shape(factors), common.shape[0]
         if shapes != ((n, d), (n, d, d), self.panel.p):
             raise ValueError("the shapes do not agree")
-        cdef double[:, ::1] modes = np.empty((n, d)), masses = np.zeros((n, self.nodes.n))
+        cdef double[:, ::1] modes = np.empty((n, d))
+        cdef double[:, ::1] masses = np.zeros((n, self.nodes.n))
         cdef double[:, :, ::1] roots = np.empty((n, d, d))
         cdef Unit unit
         self.common = &common[0] if common.shape[0] else NULL
@@ -268,6 +261,33 @@ cdef class NormalIntegrals(Integrals):
                 if self.nodes.used:
                     set_scaled(&masses[i, 0], 1.0, self.nodes.mass, self.nodes.n)
         return np.asarray(modes), np.asarray(roots), np.asarray(masses)
+
+
+cdef Integrand new_integrand(list owner, Py_ssize_t count, Py_ssize_t d) except *:
+    cdef Integrand h
+    h.d = d
+    h.z, h.loading = doubles(owner, count * d), doubles(owner, count * d)
+    h.base, h.eta = doubles(owner, count), doubles(owner, count)
+    h.score, h.weight = doubles(owner, count), doubles(owner, count)
+    h.u, h.root = doubles(owner, d), doubles(owner, d * d)
+    return h
+
+
+cdef Nodes new_nodes(
+    list owner, Py_ssize_t count, Py_ssize_t d, const double[:, :] points, weights
+) except *:
+    cdef Py_ssize_t n = points.shape[0], k, a
+    cdef Nodes nodes
+    nodes.n = n
+    nodes.standard, nodes.points = doubles(owner, d * n), doubles(owner, d * n)
+    nodes.log_weights, nodes.mass = doubles(owner, n), doubles(owner, n)
+    nodes.scores = doubles(owner, count * n)
+    for k in range(n):
+        nodes.log_weights[k] = log(weights[k])
+        for a in range(d):
+            nodes.standard[a * n + k] = points[k, a]
+            nodes.log_weights[k] += 0.5 * points[k, a] * points[k, a]
+    return nodes
 
 
 cdef double evaluate(RowKernel kernel, Integrand* h) noexcept nogil:
@@ -327,7 +347,7 @@ cdef double find_mode(RowKernel kernel, Integrand* h, double* step) noexcept nog
 
 
 cdef double find_bound(RowKernel logit, Integrand* h, double* scratch) noexcept nogil:
-    """The same for the bound: alternate between the normal posterior and the rows' xi."""
+    """The same for the bound: alternate between the posterior and the rows' xi."""
     cdef Py_ssize_t d = h.d, iteration, t
     cdef double* xi = take(&scratch, h.count)
     cdef double* step = take(&scratch, d)

@@ -43,8 +43,9 @@ cdef class Pass:
         self.first_count = n_groups * self.shape.n_per_group + self.shape.n_common
         self.n_params = self.first_count + (n_groups if self.soft else 0)
         self.counts, self.offsets, self.shares = np.zeros((3, n_groups))
-        self.loglikes, self.queue_weights = np.empty((2, n_groups, integrals.batch_size))
-        self.queue = np.empty((n_groups, integrals.batch_size), dtype=np.intp)
+        size = n_groups, integrals.batch_size
+        self.loglikes, self.queue_weights = np.empty(size), np.empty(size)
+        self.queue = np.empty(size, dtype=np.intp)
         self.queue_length = np.zeros(n_groups, dtype=np.intp)
 
     cdef Evaluation allocate(self, bint with_curvature) except *:
@@ -77,7 +78,7 @@ cdef class Pass:
     cdef int run(
         self, Evaluation* at, const Py_ssize_t* before, bint known
     ) except -1 nogil:
-        """Fill `at` from its parameters. Labels stay as `before` in a tie, or if known."""
+        """Fill `at` from its params. Labels stay as `before` in a tie, or if known."""
         cdef Py_ssize_t n_groups = self.shape.n_groups, start = 0, n, g
         cdef bint is_fixed = known or (n_groups == 1 and not self.soft)
         cdef double margin = 12.0 if self.soft else 2.0
@@ -222,8 +223,10 @@ cdef int flush(Pass self, Evaluation* at, Py_ssize_t g) except -1 nogil:
 cdef inline Derivatives totals_of(
     Shape shape, Evaluation* at, Py_ssize_t g
 ) noexcept nogil:
-    cdef double* curvature = at.curvature + g * shape.n_entries if at.curvature else NULL
-    return Derivatives(at.local + g * shape.n_local, curvature, shape.row_start)
+    cdef double* gradient = at.local + g * shape.n_local
+    if not at.curvature:
+        return Derivatives(gradient, NULL, NULL)
+    return Derivatives(gradient, at.curvature + g * shape.n_entries, shape.row_start)
 
 
 cdef void add_up_groups(Pass self, Evaluation* at) noexcept nogil:

@@ -15,6 +15,7 @@ from grouppanel.gre.kernels.buffers cimport (
     LANES,
     Batch,
     Derivatives,
+    allocate,
     check_codes,
     check_starts,
     curvature_row,
@@ -89,7 +90,7 @@ cdef class PathIntegrals(Integrals):
         self.run.error = doubles(self.memory, d * LANES)
         self.by_cov = doubles(self.memory, d * d)
         self.scratch = doubles(self.memory, d * d + (2 * d + 1) * (LANES + 1))
-        self.factors = <Factor*> doubles(self.memory, n_groups * sizeof(Factor) // 8 + 1)
+        self.factors = <Factor*> allocate(self.memory, n_groups * sizeof(Factor))
         for g in range(n_groups):
             self.factors[g].dense = self.prior.n_entries > d
             self.factors[g].C = doubles(self.memory, d * max(d, 3))
@@ -131,7 +132,7 @@ cdef class PathIntegrals(Integrals):
             self.integrate_run(g, &values[done])
             add_gradient(self, self.factors + g, batch.weights + done, out.gradient)
             if out.curvature:
-                add_common_information(self, self.factors + g, batch.weights + done, out)
+                add_information(self, self.factors + g, batch.weights + done, out)
             done += self.run.n
         self.prior.chain_cov(g, self.by_cov, out.gradient)
         for t in range(d):
@@ -142,7 +143,7 @@ cdef class PathIntegrals(Integrals):
     cdef void finish(self, Py_ssize_t g, Derivatives out) noexcept nogil:
         """The information on the prior and s2 is taken at the group's average V^-1."""
         cdef Py_ssize_t d = self.d, a, b
-        cdef double weight = self.factors[g].weight
+        cdef double weight = self.factors[g].weight, half = 0.5 * weight
         cdef double* S = self.factors[g].precision_sum
         cdef double* cov_with_s2 = self.scratch
         cdef double* row = curvature_row(out, self.variance_slot)
@@ -152,7 +153,7 @@ cdef class PathIntegrals(Integrals):
             self.prior.add_cov_information(g, S, &weight, 1, out)
             for a in range(d):
                 for b in range(d):
-                    cov_with_s2[a * d + b] = long_dot(S + a * d, S + b * d, d) * weight / 2
+                    cov_with_s2[a * d + b] = half * long_dot(S + a * d, S + b * d, d)
                 row[self.variance_slot] += cov_with_s2[a * d + a]
             self.prior.chain_cov(g, cov_with_s2, row)
         Integrals.finish(self, g, out)
@@ -310,8 +311,9 @@ cdef inline void add_location_terms(
         set_product(weighted + t * n, weights, solved + t * n, n)
         by_mean[self.run.seen[t]] = long_dot(weights, solved + t * n, n)
     self.prior.chain_mean(by_mean, out)
+    out += self.shape.n_per_group
     for c in range(n_columns):
-        out[self.shape.n_per_group + c] += long_dot(weighted, self.run.x + c * size, size)
+        out[c] += long_dot(weighted, self.run.x + c * size, size)
 
 
 cdef wide_void add_gradient(
@@ -348,9 +350,10 @@ cdef wide_void add_gradient(
             self.by_cov[run.seen[c] * d + run.seen[t]] = self.by_cov[at]
 
 
-cdef wide_void add_common_information(
+cdef wide_void add_information(
     PathIntegrals self, const Factor* factor, const double* weights, Derivatives out
 ) noexcept nogil:
+    """Add the run's on the common parameters, and between them and the means."""
     cdef Py_ssize_t n = self.run.n, size = self.run.count * n, j
     cdef double* scratch = self.scratch
     cdef double* state = take(&scratch, n)

@@ -10,7 +10,12 @@ import numpy as np
 
 from libc.math cimport copysign, fabs, pow, sqrt
 
-from grouppanel.gre.kernels.buffers cimport curvature_row, doubles, take, weighted_dot
+from grouppanel.gre.kernels.buffers cimport (
+    allocate,
+    curvature_row,
+    doubles,
+    weighted_dot,
+)
 from grouppanel.numerics.vectors cimport add_scaled, fill, long_dot, wide_void
 
 # Past this size, the curvature leaves out the terms between columns of the factor.
@@ -39,7 +44,7 @@ cdef class NormalPrior:
         # The means' curvature is dense, and so is the spread's, but they do not meet.
         self.first_column = [0] * self.n_means + [self.n_means] * n_spread
         count = np.count_nonzero(layout.factor_slots >= 0)
-        self.entries = <Entry*> doubles(self.memory, 3 * count)
+        self.entries = <Entry*> allocate(self.memory, count * sizeof(Entry))
         slot = self.n_means
         for b in range(d):
             column_start = self.n_entries
@@ -55,13 +60,12 @@ cdef class NormalPrior:
                     self.first_column[slot] = self.entries[column_start].slot
         self.is_iid = self.n_entries > n_spread
         self.scratch = doubles(self.memory, 2 * d * d * lanes)
-        self.groups = <GroupPrior*> doubles(self.memory, 6 * n_groups)
-        cdef double* free = doubles(self.memory, n_groups * (d + 3 * d * d))
+        self.groups = <GroupPrior*> allocate(self.memory, n_groups * sizeof(GroupPrior))
         for g in range(n_groups):
-            self.groups[g].mean = take(&free, d)
-            self.groups[g].factor = take(&free, d * d)
-            self.groups[g].cov = take(&free, d * d)
-            self.groups[g].cov_score = take(&free, d * d)
+            self.groups[g].mean = doubles(self.memory, d)
+            self.groups[g].factor = doubles(self.memory, d * d)
+            self.groups[g].cov = doubles(self.memory, d * d)
+            self.groups[g].cov_score = doubles(self.memory, d * d)
             if self.is_ar1:
                 self.groups[g].factor_by_rho = doubles(self.memory, d * d)
                 self.groups[g].cov_by_rho = doubles(self.memory, d * d)
@@ -256,10 +260,10 @@ cdef wide_void add_ar1_information(
     cdef double* by_rho = by_variance + d * d
     cdef double* variance_row = curvature_row(out, first) + first
     cdef double* rho_row = curvature_row(out, first + 1) + first
-    cdef double half = 0.5 * weight, variance = group.cov[0]
+    cdef double half = 0.5 * weight, scale = 1.0 / group.cov[0]
     for a in range(d):
         for b in range(d):
-            by_variance[a * d + b] = long_dot(S + a * d, group.cov + b * d, d) / variance
+            by_variance[a * d + b] = scale * long_dot(S + a * d, group.cov + b * d, d)
             by_rho[a * d + b] = long_dot(S + a * d, group.cov_by_rho + b * d, d)
     for a in range(d):
         for b in range(d):

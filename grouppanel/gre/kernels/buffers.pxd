@@ -4,7 +4,7 @@
 # *local* parameters are its `n_per_group` followed by the common ones; gradients and
 # curvatures are local. A *curvature* is a positive semi-definite stand-in for minus the
 # Hessian, stored by the rows of its lower triangle, each from its first nonzero column.
-# *Lanes* hold one number for each of n <= LANES units, so that loops over them vectorise.
+# *Lanes* hold one number for each of n <= LANES units, so that their loops vectorise.
 
 from grouppanel.numerics.vectors cimport long_dot
 
@@ -34,15 +34,19 @@ cdef inline double* curvature_row(Derivatives out, Py_ssize_t j) noexcept nogil:
     return out.curvature + out.row_start[j]
 
 
-cdef inline double* doubles(list owner, Py_ssize_t size) except NULL:
+cdef inline void* allocate(list owner, Py_ssize_t n_bytes) except NULL:
     """Return zeros that live as long as `owner`."""
-    cdef bytearray memory = bytearray(8 * max(size, 1))
+    cdef bytearray memory = bytearray(max(n_bytes, 1))
     owner.append(memory)
-    return <double*> <char*> memory
+    return <char*> memory
+
+
+cdef inline double* doubles(list owner, Py_ssize_t size) except NULL:
+    return <double*> allocate(owner, size * sizeof(double))
 
 
 cdef inline Py_ssize_t* indices(list owner, Py_ssize_t size) except NULL:
-    return <Py_ssize_t*> doubles(owner, size)
+    return <Py_ssize_t*> allocate(owner, size * sizeof(Py_ssize_t))
 
 
 cdef inline double* take(double** scratch, Py_ssize_t size) noexcept nogil:

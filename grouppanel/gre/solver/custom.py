@@ -211,4 +211,4 @@ class Custom(IntegratedLikelihood):
         bound = self._bound_to(self.order[units])
         h = _Integrand(bound, means, factors, parameters.common)
         masses = h.integrate(rule)[1] if self.n_points > 1 else None
-        return Normal.of(parameters, labels, (h.mode, h.root), rule, masses)
+        return Normal.of(parameters, labels, h.mode, h.root, rule, masses)

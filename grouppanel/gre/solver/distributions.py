@@ -4,7 +4,6 @@ An effect is a coefficient of the linear index: under a gamma prior, the log of 
 gamma variable.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -34,41 +33,8 @@ def normal_cdf(
     return ndtr((points - means[:, None]) / np.maximum(deviations, 1e-150)[:, None])
 
 
-class Distribution(ABC):
-    """One distribution for each of n units."""
-
-    @abstractmethod
-    def means(self) -> FloatArray:
-        """Return the (n, d) means."""
-
-    @abstractmethod
-    def deviations(self) -> FloatArray:
-        """Return the (n, d) standard deviations."""
-
-    @abstractmethod
-    def draws(self) -> Iterator[tuple[FloatArray, FloatArray | float]]:
-        """Yield the (n, d) effects at each point of the rule, and their weights."""
-
-    @abstractmethod
-    def expect(self, f: Transform, base: FloatArray, rows: Rows) -> FloatArray:
-        """Return each row's expectation of f(base + its share of the effects)."""
-
-    @abstractmethod
-    def cdf(self, effect: int, points: FloatArray) -> FloatArray:
-        """Return the (n, points) distribution functions of one effect."""
-
-
-class Component(NamedTuple):
-    """The posteriors of adjacent units, given one group for each, and their weights."""
-
-    units: slice
-    groups: IntArray
-    weights: FloatArray
-    posterior: Distribution
-
-
 @dataclass(frozen=True)
-class Normal(Distribution):
+class Normal:
     """Effects ``centre + root @ point``: normal, unless `masses` reweight the rule."""
 
     centre: FloatArray  # (n, d)
@@ -81,13 +47,14 @@ class Normal(Distribution):
         cls,
         parameters: Parameters,
         labels: IntArray,
-        u: tuple[FloatArray, FloatArray],
+        centres: FloatArray,
+        roots: FloatArray,
         rule: Rule,
         masses: FloatArray | None = None,
     ) -> Self:
         """Return the effects ``mean + factor @ u``, from u's centres and roots."""
         assert parameters.factors is not None
-        factors, (centres, roots) = parameters.factors[labels], u
+        factors = parameters.factors[labels]
         centres = parameters.means[labels] + np.einsum("nab,nb->na", factors, centres)
         return cls(centres, factors @ roots, rule, masses)
 
@@ -130,7 +97,7 @@ class Normal(Distribution):
 
 
 @dataclass(frozen=True)
-class LogGamma(Distribution):
+class LogGamma:
     """Independent effects, each the log of a gamma variable."""
 
     shape: FloatArray  # (n, d)
@@ -182,6 +149,18 @@ class LogGamma(Distribution):
 
         values = np.exp(np.minimum(points + self.log_rate[:, effect, None], 700))
         return gammainc(self.shape[:, effect, None], values)
+
+
+Distribution = Normal | LogGamma
+
+
+class Component(NamedTuple):
+    """The posteriors of adjacent units, given one group for each, and their weights."""
+
+    units: slice
+    groups: IntArray
+    weights: FloatArray
+    posterior: Distribution
 
 
 def priors(parameters: Parameters, rule: Rule) -> Distribution:

@@ -157,7 +157,7 @@ class Coefficients(Gaussian):
         roots = covariance_root(np.eye(self.layout.size) + A.mT @ A)
         whitened = np.einsum("nab,an->nb", A @ roots, errors)
         centres = np.einsum("nab,nb->na", roots, whitened)
-        return Normal.of(parameters, labels, (centres, roots), rule)
+        return Normal.of(parameters, labels, centres, roots, rule)
 
 
 class Paths(Gaussian):

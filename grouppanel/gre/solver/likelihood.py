@@ -6,7 +6,7 @@ hold `Parameters`, in the user's units, and either is derived from the other her
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,15 +29,15 @@ from grouppanel.panel.scaling import Scaling
 class Working(NamedTuple):
     """The working parameters, in the order of the kernels' vector."""
 
-    by_group: FloatArray  # (G, .) a prior's layout, then any error variance by group
-    common: FloatArray  # the p common parameters, then any common error variance
+    by_group: np.ndarray  # (G, .) a prior's layout, then any error variance by group
+    common: np.ndarray  # the p common parameters, then any common error variance
     log_counts: FloatArray = np.zeros(0)  # (G,) under variational Bayes
 
     def vector(self) -> FloatArray:
         """Return them as one vector."""
         return np.concatenate([self.by_group.ravel(), self.common, self.log_counts])
 
-    def like(self, vector: Any) -> "Working":
+    def like(self, vector: np.ndarray) -> "Working":
         """Return a vector split up as these are."""
         first, last = self.by_group.size, self.by_group.size + len(self.common)
         by_group = vector[:first].reshape(self.by_group.shape)
@@ -133,8 +133,9 @@ class IntegratedLikelihood(ABC):
         means, common = self.scale.apply(parameters.means, parameters.common)
         spread = layout.pack(parameters, self.scale.inverse[:d, :d])
         by_group = np.hstack([means[:, : layout.n_means], spread])
-        counts = [] if parameters.counts is None else parameters.counts
-        return Working(by_group, common, np.log(counts))
+        if parameters.counts is None:
+            return Working(by_group, common)
+        return Working(by_group, common, np.log(parameters.counts))
 
     def standardised(self, parameters: Parameters) -> tuple[FloatArray, ...]:
         """Return the standardised means, factors and common parameters."""

@@ -131,8 +131,8 @@ class NormalMixed(Nonlinear):
         modes, roots, masses = kernel.posteriors(
             self.order[units], means[labels], factors[labels], common
         )
-        u = modes, np.linalg.inv(roots).mT
+        roots = np.asarray(np.linalg.inv(roots).mT, dtype=float)
         if self.n_points == 1:
-            return Normal.of(parameters, labels, u, rule)
+            return Normal.of(parameters, labels, modes, roots, rule)
         masses[~masses.any(axis=1)] = rule.weights  # where the normal is exact
-        return Normal.of(parameters, labels, u, rule, masses)
+        return Normal.of(parameters, labels, modes, roots, rule, masses)

@@ -155,7 +155,7 @@ class NormalLayout(PriorLayout):
             return np.column_stack([factors[:, 0, 0] ** 2, parameters.rho])
         # QR leaves a triangular factor as it is, once its zeros are exact again.
         factors[np.abs(factors) < 1e-10 * np.abs(factors).max()] = 0.0
-        factors = np.linalg.qr(factors.mT, mode="r").mT
+        factors = np.linalg.qr(factors.mT).R.mT
         free = self.factor_slots >= 0
         spread = np.zeros((len(factors), self.n_params - self.n_means))
         spread[:, self.factor_slots[free] - self.n_means] = factors[:, free]

@@ -66,7 +66,7 @@ class Standardisation:
     @cached_property
     def inverse(self) -> FloatArray:
         """The inverse of `basis`."""
-        return np.linalg.inv(self.basis)
+        return np.asarray(np.linalg.inv(self.basis), dtype=float)
 
     def restore(self, means: FloatArray, common: FloatArray) -> tuple[FloatArray, ...]:
         """Return standardised (., d) means and common in the user's units."""
