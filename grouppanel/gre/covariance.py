@@ -209,8 +209,10 @@ class Influence:
         inverse, labels = self._inverse[0], self.fit.labels[averaging.unit]
 
         def by_group(point: FloatArray) -> FloatArray:
-            working = self.working.like(self._vector(point))
-            moved = effects(self.likelihood.parameters(working))
+            moved = values
+            if point is not self.point:
+                working = self.working.like(self._vector(point))
+                moved = effects(self.likelihood.parameters(working))
             return averaging.by_group(moved, labels, len(self.local))
 
         steps = difference_steps(self.point, np.diag(inverse))

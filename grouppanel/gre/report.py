@@ -77,7 +77,8 @@ def spreads(
     if (shapes := parameters.shapes) is not None:
         one_shape = len(names) == 1 or is_iid
         one_rate = len(names) == 1 or (is_iid and assumptions.mean != "free")
-        rates = shapes * np.exp(-parameters.means)
+        with np.errstate(over="ignore"):  # an intercept may be far from the data
+            rates = shapes * np.exp(-parameters.means)
         return named("shape", shapes, one_shape) | named("rate", rates, one_rate)
     covs, layout = parameters.covariances(), prior_layout(design, assumptions)
     deviations = np.sqrt(diagonal(covs))

@@ -197,7 +197,7 @@ cdef inline double sum_of_squares(
     return squares
 
 
-cdef inline void solve_root(Lanes lanes, double* x) noexcept nogil:
+cdef wide_void solve_root(const Lanes* lanes, double* x) noexcept nogil:
     """Overwrite the (q, n) lanes x with root^-1 x."""
     cdef Py_ssize_t q = lanes.q, n = lanes.n, a, c
     for a in range(q):
@@ -206,8 +206,8 @@ cdef inline void solve_root(Lanes lanes, double* x) noexcept nogil:
         multiply_by(x + a * n, lanes.root + (a * q + a) * n, n)
 
 
-cdef inline void solve_transposed(
-    Lanes lanes, const double* x, double* out
+cdef wide_void solve_transposed(
+    const Lanes* lanes, const double* x, double* out
 ) noexcept nogil:
     """Set the (q, n) lanes `out` to root'^-1 x."""
     cdef Py_ssize_t q = lanes.q, n = lanes.n, a, c
@@ -218,8 +218,8 @@ cdef inline void solve_transposed(
         multiply_by(out + a * n, lanes.root + (a * q + a) * n, n)
 
 
-cdef inline void set_dot(
-    Lanes lanes, const double* a, const double* b, double* out
+cdef wide_void set_dot(
+    const Lanes* lanes, const double* a, const double* b, double* out
 ) noexcept nogil:
     """Set each unit's a'b, for (q, n) lanes."""
     cdef Py_ssize_t n = lanes.n, c
@@ -268,7 +268,7 @@ cdef wide_void loglikes(
         multiply_by(product, entry, n)
         if a % 4 == 3 or a == q - 1:
             add_log(out, product, n)
-    solve_root(lanes, lanes.error)
+    solve_root(&lanes, lanes.error)
     for a in range(q):
         add_product(out, -0.5, lanes.error + a * n, lanes.error + a * n, n)
 
@@ -330,16 +330,16 @@ cdef wide_void add_gradient(
     cdef double* by_cov = take(&scratch, q * q)
     cdef double* entry
     for j in range(q + lanes.p):
-        solve_root(lanes, lanes.columns + j * size)
+        solve_root(&lanes, lanes.columns + j * size)
     fill(lanes.inverse_root, 0.0, q * size)
     for a in range(q):
         fill(lanes.inverse_root + a * size + a * n, 1.0, n)
-        solve_root(lanes, lanes.inverse_root + a * size)
-        set_dot(lanes, R + a * size, lanes.error, score + a * n)
+        solve_root(&lanes, lanes.inverse_root + a * size)
+        set_dot(&lanes, R + a * size, lanes.error, score + a * n)
         by_mean[a] = long_dot(w, score + a * n, n)
         for b in range(a + 1):
             entry = lanes.S + a * size + b * n
-            set_dot(lanes, R + a * size, R + b * size, entry)
+            set_dot(&lanes, R + a * size, R + b * size, entry)
             if b < a:
                 set_scaled(lanes.S + b * size + a * n, 1.0, entry, n)
             by_cov[a * q + b] = by_cov[b * q + a] = 0.5 * (
@@ -353,7 +353,7 @@ cdef wide_void add_gradient(
         out.gradient[self.shape.n_per_group + j] += weighted_dot(
             w, lanes.error, lanes.columns + (q + j) * size, q, n
         )
-    solve_transposed(lanes, lanes.error, solved)
+    solve_transposed(&lanes, lanes.error, solved)
     out.gradient[self.variance_slot] += 0.5 * (
         weighted_dot(w, solved, solved, q, n)
         - weighted_dot(w, lanes.inverse_root, lanes.inverse_root, q * q, n)
@@ -381,8 +381,8 @@ cdef wide_void add_curvature(
     cdef double* row = curvature_row(out, self.variance_slot)
     cdef double df = long_dot(w, lanes.df, n)
     for a in range(q):
-        solve_transposed(lanes, lanes.inverse_root + a * size, precision + a * size)
-        solve_transposed(lanes, R + a * size, solved + a * size)
+        solve_transposed(&lanes, lanes.inverse_root + a * size, precision + a * size)
+        solve_transposed(&lanes, R + a * size, solved + a * size)
         for b in range(a + 1):
             on_mean[a * q + b] = long_dot(w, lanes.S + a * size + b * n, n)
             on_mean[b * q + a] = on_mean[a * q + b]

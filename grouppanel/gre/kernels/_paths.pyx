@@ -222,7 +222,7 @@ cdef void factorise(
             product = 1.0
 
 
-cdef inline void solve_factor(
+cdef wide_void solve_factor(
     const Factor* factor, double* x, Py_ssize_t n, double* state
 ) noexcept nogil:
     """Overwrite the (count, n) lanes x with C^-1 x. `state` is (n,) scratch."""
@@ -243,7 +243,7 @@ cdef inline void solve_factor(
             x[t * n + i] = scale * innovation
 
 
-cdef inline void solve_transposed(
+cdef wide_void solve_transposed(
     const Factor* factor, double* x, Py_ssize_t n, double* state
 ) noexcept nogil:
     """The same for C'^-1 x: the smoother."""
@@ -295,7 +295,7 @@ cdef wide_void loglikes(
             add_product(out, -0.5, run.error + t * n, run.error + t * n, n)
 
 
-cdef inline void add_location_terms(
+cdef wide_void add_location_terms(
     PathIntegrals self,
     const double* weights,  # (n,)
     const double* solved,   # (count, n) V^-1 times the errors, or a column of x
