@@ -20,12 +20,14 @@ from grouppanel.gre.solver.eamp import Objective
 from grouppanel.gre.solver.priors import Stage
 from grouppanel.inference.averages import Averaging
 from grouppanel.inference.covariance import cluster_factor, sandwich, transform
-from grouppanel.inference.delta import difference_steps, jacobian
+from grouppanel.inference.delta import jacobian
 from grouppanel.numerics.batches import IN_CACHE, batches
 from grouppanel.numerics.spectral import Spectrum
 
 _MOST_SPREAD_PARAMS = 120  # a larger covariance is treated as known
 _FLAT = 1e-7  # of a curvature that would be usual
+# The steps of an average's derivative, in errors. Long ones see through jumps.
+_SHORT_STEP, _LONG_STEP = 1e-3, 0.5
 
 
 class Influence:
@@ -215,11 +217,10 @@ class Influence:
                 moved = effects(self.likelihood.parameters(working))
             return averaging.by_group(moved, labels, len(self.local))
 
-        steps = difference_steps(self.point, np.diag(inverse))
-        if may_jump or self.errors.is_legacy:  # steps this long see through the jumps
-            steps = 0.5 * np.sqrt(np.diag(inverse))
+        length = _LONG_STEP if may_jump or self.errors.is_legacy else _SHORT_STEP
         typical = self.likelihood.typical_changes(self.working)[self.places]
-        steps = np.minimum(steps, 0.1 * np.minimum(self.room, typical))
+        longest = 0.1 * np.minimum(self.room, typical)
+        steps = np.minimum(length * np.sqrt(np.diag(inverse)), longest)
         J = jacobian(by_group, self.point, steps, self.together)
         if self.is_orthogonal and not self.likelihood.design.varying_periods:
             J[:, self.is_variance] += self._recentring(J)
