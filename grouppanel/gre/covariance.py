@@ -33,8 +33,15 @@ _SHORT_STEP, _LONG_STEP = 1e-3, 0.5
 class Influence:
     """A fit's influence functions, and the covariances that they give.
 
-    Its `point` is the working vector less any very large covariances. Attributes that
-    hold numbers of parameters count within that.
+    Attributes
+    ----------
+    point, places
+        The working vector less any very large covariances, and where it stands in that.
+    local, means, common
+        The numbers within `point` of each group's local parameters, of its means, and
+        of the common coefficients.
+    room
+        Each parameter's distance from its nearer bound.
     """
 
     def __init__(self, objective: Objective, fit: Fit) -> None:
@@ -65,7 +72,6 @@ class Influence:
 
         lower, upper = objective.bounds(working, Stage.FINAL)[:, self.places]
         self.room = np.minimum(self.point - lower, upper - self.point).clip(0)
-        self.is_free = self.room > 1e-7 * likelihood.noise
 
     def _vector(self, point: FloatArray) -> FloatArray:
         vector = self.working.vector()
@@ -77,7 +83,7 @@ class Influence:
         """Coefficients move on the scale of the noise, and a variance on its own."""
         scales = np.minimum(self.room, self.likelihood.noise**0.5)
         scales[len(scales) - len(self.working.log_counts) :] = 1.0
-        return np.where(self.is_free, scales, 0.0)
+        return np.where(self.room > 1e-7 * self.likelihood.noise, scales, 0.0)
 
     @cached_property
     def _hessian(self) -> FloatArray:

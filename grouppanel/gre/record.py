@@ -13,7 +13,7 @@ class Parameters:
 
     common: FloatArray  # (p,)
     means: FloatArray  # (G, d); of a gamma variable, the log of its mean
-    factors: FloatArray | None = None  # (G, d, d) any F with the covariance F F'
+    factors: FloatArray | None = None  # (G, d, .) any F with the covariance F F'
     rho: FloatArray | None = None  # (G,) under AR(1)
     shapes: FloatArray | None = None  # (G, d) of a gamma prior, which has no factors
     error_variances: FloatArray | None = None  # (G,) of a Gaussian outcome

@@ -254,7 +254,7 @@ class GREResults(GroupedResults, LikelihoodResults):
             means = parameters.means[:, j]
             deviations = np.sqrt(self._reported.covariances()[:, j, j])
         else:
-            prior, posterior = self._shocks(term)
+            prior, posterior = self._shock_distributions(term)
             cdfs = prior.cdf, posterior.cdf
             means, deviations = prior.means, prior.deviations
         if grid is None:
@@ -291,7 +291,7 @@ class GREResults(GroupedResults, LikelihoodResults):
         True
         """
         levels = np.arange(1, 20) / 20 if quantiles is None else _levels(quantiles)
-        prior, posterior = self._shocks("persistent")
+        prior, posterior = self._shock_distributions("persistent")
         rho, table = self.group_prior["rho"].to_numpy(), {}
         for name, mixture in ("prior", prior), ("posterior", posterior):
             shocks = [mixture.quantile(level) for level in levels]
@@ -400,7 +400,9 @@ class GREResults(GroupedResults, LikelihoodResults):
             return self._terms(None, pd.Index(self._varying_names()))
         return [kind for kind, name in _SHOCKS.items() if name in self.group_prior]
 
-    def _shocks(self, kind: str) -> tuple[densities.Mixture, densities.Mixture]:
+    def _shock_distributions(
+        self, kind: str
+    ) -> tuple[densities.Mixture, densities.Mixture]:
         """Return a kind of shock's distribution, over the priors and the posteriors."""
         deviations, shares = self.group_prior.get(_SHOCKS[kind]), self._fit.shares
         if deviations is None and kind == "persistent":
@@ -412,7 +414,7 @@ class GREResults(GroupedResults, LikelihoodResults):
         groups, parameters = np.arange(self.n_groups), self._theta()
         prior = densities.Mixture(shares, 0 * shares, deviations.to_numpy(), groups)
         components = self._posteriors.components(parameters)
-        posterior = densities.shocks(
+        posterior = densities.shock_posteriors(
             kind, self._likelihood.design, parameters, components
         )
         if not len(posterior.weights):

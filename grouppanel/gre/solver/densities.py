@@ -50,7 +50,7 @@ class Mixture(NamedTuple):
         return float(weights @ by_group[self.groups] / weights.sum())
 
 
-def shocks(
+def shock_posteriors(
     kind: str, design: Design, parameters: Parameters, components: Iterable[Component]
 ) -> Mixture:
     """Return the posteriors of the "persistent" or the "transitory" shocks.

@@ -1,6 +1,6 @@
 """The units in which the solver works: columns are centred and scaled.
 
-Nothing that a result holds or shows depends on this choice.
+A result holds nothing in these units.
 """
 
 from dataclasses import dataclass, replace
