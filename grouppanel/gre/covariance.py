@@ -93,7 +93,7 @@ class Influence:
             return by_group
 
         steps = self._scales * 100 * self.likelihood.precision**0.5
-        hessian = jacobian(gradient, self.point, steps, self.together)
+        hessian = jacobian(gradient, self.point, steps, self.together, shorten=False)
         return -(hessian + hessian.T) / 2
 
     @cached_property
@@ -218,7 +218,7 @@ class Influence:
             steps = 0.5 * np.sqrt(np.diag(inverse))
         typical = self.likelihood.typical_changes(self.working)[self.places]
         steps = np.minimum(steps, 0.1 * np.minimum(self.room, typical))
-        J = jacobian(by_group, self.point, steps, self.together)
+        J = jacobian(by_group, self.point, steps, self.together, shorten=False)
         if self.is_orthogonal and not self.likelihood.design.varying_periods:
             J[:, self.is_variance] += self._recentring(J)
         response = np.pad(inverse @ J.T, [(0, len(self.local)), (0, 0)])

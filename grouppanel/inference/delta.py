@@ -16,19 +16,29 @@ _STEP = 1e-3
 _BEND = 1e-3
 
 
+def difference_steps(point: FloatArray, variances: FloatArray) -> FloatArray:
+    """Return a step for each parameter: zero for one that is infinite or certain."""
+    sizes = np.abs(np.nan_to_num(point, posinf=0.0, neginf=0.0))
+    errors = np.where(
+        np.isfinite(variances), np.sqrt(np.abs(variances)), np.maximum(sizes, 1.0)
+    )
+    moves = np.isfinite(point) & (variances != 0)
+    return np.where(moves, np.maximum(_STEP * errors, 1e-9 * sizes), 0.0)
+
+
 def jacobian(
     function: Function,
     point: FloatArray,
     steps: FloatArray,
     places: IntArray | None = None,
-    max_bend: float = np.inf,
+    shorten: bool = True,
 ) -> FloatArray:
     """Return the (m, len(point)) derivatives of m values, by central differences.
 
     With `places` (G, k), `function` returns (G, m): each group's part of the values,
     which no other group's parameters at ``point[places]`` affect. One evaluation then
-    serves a parameter of every group. A step over which the function bends by more
-    than `max_bend` is taken again, shorter.
+    serves a parameter of every group. With `shorten`, a step over which the function
+    bends is taken again, shorter: an intercept far from the data has a huge error.
     """
     places = np.empty((0, 0), dtype=np.intp) if places is None else places
     common = np.setdiff1d(np.arange(len(point)), places)
@@ -41,9 +51,8 @@ def jacobian(
         step = np.zeros(len(point))
         step[moved] = steps[moved]
         above, below = function(point + step), function(point - step)
-        bend = _bend(below, centre, above)
-        if bend > max_bend:
-            step *= max(0.1 * max_bend / bend, 1e-3)
+        if shorten and (bend := _bend(below, centre, above)) > _BEND:
+            step *= max(0.1 * _BEND / bend, 1e-3)
             above, below = function(point + step), function(point - step)
         changes = np.atleast_2d(above - below)
         if len(moved) == 1:
@@ -62,26 +71,7 @@ def _bend(below: FloatArray, centre: FloatArray, above: FloatArray) -> float:
         return float(np.nansum(second / scale) / np.nansum(first / scale))
 
 
-def delta_jacobian(
-    function: Function,
-    point: FloatArray,
-    variances: FloatArray,
-    places: IntArray | None = None,
-) -> FloatArray:
-    """Return `jacobian` with steps in proportion to the standard errors.
-
-    A parameter that is infinite or certain does not move. An intercept far from the
-    data has an error so large that its step must be shortened.
-    """
-    sizes = np.abs(np.nan_to_num(point, posinf=0.0, neginf=0.0))
-    errors = np.where(
-        np.isfinite(variances), np.sqrt(np.abs(variances)), np.maximum(sizes, 1.0)
-    )
-    moves = np.isfinite(point) & (variances != 0)
-    steps = np.where(moves, np.maximum(_STEP * errors, 1e-9 * sizes), 0.0)
-    return jacobian(function, point, steps, places, _BEND)
-
-
 def delta_method(function: Function, point: FloatArray, cov: FloatArray) -> FloatArray:
     """Return the covariance of a vector function's value at `point`."""
-    return transform(delta_jacobian(function, point, np.diag(cov)), cov)
+    steps = difference_steps(point, np.diag(cov))
+    return transform(jacobian(function, point, steps), cov)
