@@ -52,7 +52,7 @@ def jacobian(
         step[moved] = steps[moved]
         above, below = function(point + step), function(point - step)
         if shorten and (bend := _bend(below, centre, above)) > _BEND:
-            step *= max(0.1 * _BEND / bend, 1e-3)
+            step *= max(0.5 * _BEND / bend, 1e-3)
             above, below = function(point + step), function(point - step)
         changes = np.atleast_2d(above - below)
         if len(moved) == 1:
@@ -68,7 +68,8 @@ def _bend(below: FloatArray, centre: FloatArray, above: FloatArray) -> float:
     with np.errstate(invalid="ignore", divide="ignore"):
         first, second = np.abs(above - below), np.abs(above - 2 * centre + below)
         scale = np.abs(centre) + first
-        return float(np.nansum(second / scale) / np.nansum(first / scale))
+        # The floor keeps the noise in values that do not move from counting as a bend.
+        return float(np.nansum(second / scale) / (np.nansum(first / scale) + 1e-3))
 
 
 def delta_method(function: Function, point: FloatArray, cov: FloatArray) -> FloatArray:

@@ -1,7 +1,7 @@
 """What must not change a result, and what must, in every class and family."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -55,21 +55,14 @@ SAME_DRAWS = [
 
 # Defects, each with its cause. A mended one fails the suite until it is taken out.
 DIFFERENCES = "numerical derivatives along the axes lose a regressor far from zero"
-OVERFLOW = "a gamma prior's rate overflows when the intercept is far from zero"
 DRIFT = "the chain of a Likelihood drifts, though within its Monte Carlo error"
-STEP = "the delta method's step is too long for an intercept far from the data"
 WRONG_ERRORS = {
     ("gfe-likelihood", "shifted"): DIFFERENCES,
     ("gre-likelihood", "shifted"): DIFFERENCES,
-    ("gre-poisson-gamma", "shifted"): OVERFLOW,
 }
 DRIFTING = [("quasibayes-likelihood", r) for r in ("shifted", "large x")]
-WRONG_ESTIMATES = WRONG_ERRORS | dict.fromkeys(DRIFTING, DRIFT)
-WRONG_ERRORS_OF_MARGINS = WRONG_ERRORS | {
-    (f"{estimator}-{family}", "shifted"): STEP
-    for estimator in ("gfe", "quasibayes")
-    for family in ("logit", "probit", "poisson")
-}
+WRONG_ESTIMATES = {("gre-likelihood", "shifted"): DIFFERENCES}
+WRONG_ESTIMATES |= dict.fromkeys(DRIFTING, DRIFT)
 
 
 def same_draws(failures, leaving_out=()):
@@ -127,7 +120,7 @@ def test_recoding_keeps_the_errors(model, recoding):
     assert_allclose(found.bse[SLOPES] * factors, expected.bse[SLOPES], 1e-4)
 
 
-@same_draws(WRONG_ERRORS_OF_MARGINS, leaving_out=DRIFTING)
+@same_draws(WRONG_ERRORS, leaving_out=DRIFTING)
 def test_recoding_keeps_the_errors_of_margins(model, recoding):
     factors = RECODINGS[recoding].factors
     assert_allclose(margins(model, recoding).bse * factors, margins(model).bse, 1e-4)
@@ -199,12 +192,20 @@ def trials_of_time(model):
     }
 
 
+def trials_of_the_bootstrap(model):
+    return {
+        "n_boot": trial(model, 4, cov_type="bootstrap", n_boot=3),
+        "seed": trial(model, 1, cov_type="bootstrap", n_boot=3),
+    }
+
+
 CALIBRATED = {"learning_rate": "calibrate", "n_boot": 10}
 UNSURE = {"learning_rate": 0.05}  # so that the prior on memberships matters
 CHAIN = [(unit, unit + 1) for unit in range(1, 40)]
 TRIALS = {
     "MixedCoefREML": {
         **trials_of_time("mixed"),
+        **trials_of_the_bootstrap("mixed"),
         "variance": trial("mixed", "unit"),
         "method": trial("mixed", "ml"),
         "ddf": trial("mixed", "normal"),
@@ -215,6 +216,7 @@ TRIALS = {
     },
     "GFE": {
         **trials_of_time("gfe"),
+        **trials_of_the_bootstrap("gfe"),
         "family": trial("gfe-logit", "probit"),
         "moments": trial("gfe", "w"),
         "offset": trial("gfe", "extra"),
@@ -228,11 +230,10 @@ TRIALS = {
         "cov_type": trial("gfe", "nonrobust"),
         "max_groups": trial("gfe", 1, n_groups="bic"),
         "n_starts": trial("gfe", 1, n_groups=9),
-        "n_boot": trial("gfe", 4, cov_type="bootstrap", n_boot=3),
-        "seed": trial("gfe", 1, cov_type="bootstrap", n_boot=3),
     },
     "GRE": {
         **trials_of_time("gre"),
+        **trials_of_the_bootstrap("gre"),
         "family": trial("gre-logit", "probit"),
         "prior": trial("gre-poisson-gamma", "normal"),
         "cov": trial("gre", "diagonal"),
@@ -282,6 +283,8 @@ TRIALS = {
     },
     "WorkerFirmGFE": {
         **trials_of_time("workerfirm"),
+        **trials_of_the_bootstrap("workerfirm"),
+        "cov_type": trial("workerfirm", "nonrobust"),
         "n_groups": trial("workerfirm", 7),
         "method": trial("workerfirm", "fixed-effects"),
         "xi": trial("workerfirm", 0.1),
@@ -292,7 +295,7 @@ TRIALS = {
 # These change no result, by design.
 NEUTRAL = {"n_jobs": 2, "progress": True}
 # What these change is no figure, so each has a test of its own below.
-TESTED_APART = {"missing", "keep_labels"}
+TESTED_APART = {"missing", "keep_labels", "convention"}
 # Whether these apply depends on the family, so they are tried on every model.
 BY_FAMILY = {
     "offset": "extra",
@@ -360,8 +363,19 @@ def test_a_family_refuses_an_option_or_honours_it(model, option):
     [(m, o) for m in ONE_OF_EACH_CLASS for o in NEUTRAL if o in accepted(m)],
 )
 def test_a_neutral_option_changes_nothing(model, option):
-    res = MODELS[model].fit(**{option: NEUTRAL[option]})
-    np.testing.assert_array_equal(main_figures(res), main_figures(fitted(model)))
+    # The mixed model has a progress bar only for resamples.
+    setting = {"cov_type": "bootstrap", "n_boot": 3} if model == "mixed" else {}
+    without = MODELS[model].fit(**setting) if setting else fitted(model)
+    res = MODELS[model].fit(**setting, **{option: NEUTRAL[option]})
+    np.testing.assert_array_equal(main_figures(res), main_figures(without))
+
+
+@pytest.mark.parametrize("model", ONE_OF_EACH_CLASS)
+def test_a_convention_moves_the_tests_and_not_the_estimates(model):
+    fit = partial(MODELS[model].fit, more_terms="x:w")
+    now, before = fit().get_margeff(), fit(convention="0.1").get_margeff()
+    assert now.params.equals(before.params)
+    assert not np.allclose(now.conf_int(), before.conf_int(), rtol=1e-6)
 
 
 @pytest.mark.parametrize("model", ONE_OF_EACH_CLASS)

@@ -15,11 +15,19 @@ def test_derivatives_go_through_interactions_and_transforms(name, data):
     weights.loc["w", "log(w)"] = (1 / data.w).mean()
     found = res.get_margeff()
     np.testing.assert_allclose(found.margeff, weights @ res.params, rtol=1e-5)
-    expected = np.sqrt(np.diag(weights @ res.cov_params() @ weights.T))
-    # GFE and GRE also count the sampling of the regressors.
-    regressors_fixed = "hold the regressors fixed" in str(found)
-    assert regressors_fixed == (name not in ("GFE", "GRE"))
-    tolerance = 1e-3 if regressors_fixed else 0.02
+    fixed = np.diag(weights @ res.cov_params() @ weights.T)
+    b = res.params
+    by_row = pd.DataFrame(
+        {
+            "x": 2 * b["I(x ** 2)"] * data.x + b["x:d"] * data.d,
+            "d": b["x:d"] * data.x,
+            "w": b["log(w)"] / data.w,
+        }
+    )
+    deviations = (by_row - by_row.mean()).groupby(data.id).sum() / len(data)
+    expected = np.sqrt(fixed + (deviations**2).sum())
+    # GRE also counts the covariance of those two parts.
+    tolerance = 0.02 if name == "GRE" else 1e-3
     np.testing.assert_allclose(found.margeff_se, expected, rtol=tolerance)
 
 
