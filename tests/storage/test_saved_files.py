@@ -14,7 +14,7 @@ from tests.storage.saved.cases import CASES
 FOLDER = Path(__file__).parent / "saved"
 FILES = sorted(FOLDER.glob("v*/*.gp"))
 WITH_A_LIKELIHOOD = [path for path in FILES if CASES[path.stem].likelihood is not None]
-# Without keep_labels a file holds no memberships, so these come from fresh draws.
+# Version 1 held no memberships without keep_labels, so these come from fresh draws.
 REDRAWN = {"coclustering", "posterior", "posterior.bse"}
 
 
@@ -28,7 +28,8 @@ def expectations(path):
 
 def tolerances(name, path, stored):
     """Return a figure's relative and absolute tolerance."""
-    if name not in REDRAWN or CASES[path.stem].options.get("keep_labels"):
+    has_labels = path.parent.name != "v1" or CASES[path.stem].options.get("keep_labels")
+    if name not in REDRAWN or has_labels:
         return 1e-4 if name in DIFFERENCED else 1e-6, 1e-11
     # Two means of 400 draws differ with an error of 0.07 standard deviations, and a
     # probability's deviation is at most a half. These bounds are four such errors.

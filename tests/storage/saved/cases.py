@@ -128,6 +128,7 @@ CASES = {
     "mixed-em": mixed(SLOPES, method="em"),
     "mixed-mg": mixed(SLOPES, method="mg"),
     "mixed-cluster": mixed(PRODUCT, cov_type="cluster"),
+    "mixed-bootstrap": mixed(SLOPES, cov_type="bootstrap", n_boot=5),
     "mixed-satterthwaite": mixed(FAR, ddf="satterthwaite"),
     "mixed-entity-effects": mixed(WITHIN),
     "gfe": gfe(SQUARE, n_groups="auto"),
@@ -155,6 +156,7 @@ CASES = {
     "gre-dp": gre(PRODUCT, n_groups="dp", max_groups=4),
     "gre-known": gre(SQUARE, groups="kind", n_starts=None),
     "gre-hessian": gre(PRODUCT, cov_type="hessian"),
+    "gre-bootstrap": gre(PRODUCT, cov_type="bootstrap", n_boot=5),
     "gre-entity-effects": gre(WITHIN),
     "gre-fixed-variance": gre(FORMULA, {"variance": 0.3}),
     "gre-far": gre(FAR),
@@ -215,5 +217,7 @@ CASES = {
         bias_correction="jackknife",
     ),
     "worker-firm-two-step": worker_firm(JOBS),
+    "worker-firm-nonrobust": worker_firm(JOBS, cov_type="nonrobust"),
+    "worker-firm-bootstrap": worker_firm(JOBS, cov_type="bootstrap", n_boot=5),
     "worker-firm-fixed-effects": worker_firm(JOBS, method="fixed-effects"),
 }
