@@ -17,6 +17,7 @@ from grouppanel.mixed import report
 from grouppanel.mixed.options import REGRESSIONS
 from grouppanel.mixed.record import Fit
 from grouppanel.mixed.solver import smallsample
+from grouppanel.mixed.solver.blocks import cov_basis
 from grouppanel.mixed.solver.likelihood import GLS, Deviance
 from grouppanel.mixed.solver.panel import ScaledPanel
 
@@ -82,7 +83,8 @@ class Inference:
             return sandwich(scores.T @ gls.root)
 
         k = 1 if self._fit.options.errors.is_legacy else panel.p  # 1 leaves N / (N - 1)
-        return cluster_factor(panel.n_units, self._n_rows, k) * sum(panel.map(of_batch))
+        cov = sum(panel.map(of_batch), np.zeros((panel.p, panel.p)))
+        return cov * cluster_factor(panel.n_units, self._n_rows, k)
 
     def t_df(self, contrasts: FloatArray) -> FloatArray | None:
         """Return each contrast's degrees of freedom, or None for the normal."""
@@ -118,17 +120,12 @@ class Inference:
     def variance_errors(self) -> tuple[FloatArray, FloatArray]:
         """Standard errors for D (q, q) and for the error variances; NaN if none."""
         q, variances = self._panel.q, self._fit.variances
-        of_cov, relative = np.full((q, q), np.nan), np.full(len(variances), np.nan)
         if self._method in REGRESSIONS or not self.is_identified:
-            return of_cov, relative
-        head, basis = self._expected.head, self._deviance.basis
-        r, z_basis = len(basis), self._panel.z_basis
-        slopes = z_basis @ basis.reshape(r, q, q) @ z_basis.T
-        squares = np.einsum("aij,ab,bij->ij", slopes, head[:r, :r], slopes)
-        is_free = basis.any(axis=0).reshape(q, q)
-        of_cov[is_free] = np.sqrt(squares[is_free])
-        if self._deviance.has_variance is None:
-            relative[:] = np.sqrt(head[r, r])
-        else:
-            relative[self._deviance.has_variance] = np.sqrt(self._expected.tail)
-        return of_cov, relative * variances
+            return np.full((q, q), np.nan), np.full(len(variances), np.nan)
+        basis, z_basis = cov_basis(self._panel.blocks), self._panel.z_basis
+        slopes = z_basis @ basis.reshape(len(basis), q, q) @ z_basis.T
+        of_cov = np.einsum("aij,ab,bij->ij", slopes, self._expected.of_cov, slopes)
+        of_cov[~basis.any(axis=0).reshape(q, q)] = np.nan
+        relative = self._expected.of_variances
+        relative = np.where(relative > 0, relative, np.nan)
+        return np.sqrt(of_cov), np.sqrt(relative) * variances

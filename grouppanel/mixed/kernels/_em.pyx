@@ -39,7 +39,7 @@ cdef double expect(
     cdef Stack inside = take(&free, k, 1), outside = take(&free, k, 1)
     cdef double[LANES] s, logdet, between, within, squares, traces
     cdef double deviance = 0.0
-    cdef Py_ssize_t block, first, rank, i, j, u
+    cdef Py_ssize_t block, first, i, j, u
     stacks.repeat(F, &factor[0, 0])
     stacks.repeat(weights, &contrast[0])
     scatter[:, :] = 0.0
@@ -58,22 +58,17 @@ cdef double expect(
         stacks.inner(between, solved, r)
         stacks.inner(within, outside, weights)
         stacks.inner(squares, solved, solved)
-        stacks.trace(traces, inverse)
+        stacks.multiply(z, transpose(RF), solved)
+        stacks.multiply(inverse_RF, inverse, RF)
+        stacks.multiply_symmetric(explained, transpose(RF), inverse_RF)
+        stacks.trace(traces, explained)  # s times this is the trace of var(Z g)
         for u in range(min(<Py_ssize_t>LANES, n - first)):
-            i, rank = first + u, 0
+            i = first + u
             deviance += logdet[u] + between[u] + within[u] / s[u]
             deviance += within_df[i] * log(s[u])
             for j in range(k - 1):
                 products[j, i] = s[u] * at(inside, j, 0)[u] + at(outside, j, 0)[u]
-            for j in range(q):
-                rank += at(R, j, j)[u] != 0.0
-            # The variance of Z g has the trace s rank - s^2 tr M^-1.
-            products[k - 1, i] = within[u] + s[u] * s[u] * squares[u]
-            products[k - 1, i] += s[u] * (rank - s[u] * traces[u])
-
-        stacks.multiply(z, transpose(RF), solved)
-        stacks.multiply(inverse_RF, inverse, RF)
-        stacks.multiply_symmetric(explained, transpose(RF), inverse_RF)
+            products[k - 1, i] = within[u] + s[u] * (s[u] * squares[u] + traces[u])
         for i in range(q):
             for j in range(i + 1):
                 scatter[i, j] += long_dot(at(z, i, 0), at(z, j, 0), LANES)

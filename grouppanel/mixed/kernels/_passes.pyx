@@ -67,13 +67,10 @@ def score_units(
     """
     cdef Py_ssize_t q = all_C.shape[0], k = all_C.shape[1], n = all_C.shape[2]
     cdef Py_ssize_t block, first
+    check_shapes([all_R, factor, variances, weights], [(q, q, n), (q, q), (n,), (3,)])
     check_shapes(
-        [all_R, factor, variances, weights, all_traces],
-        [(q, q, n), (q, q), (n,), (3,), (2, 1, n)],
-    )
-    check_shapes(
-        [all_squares, all_solved, all_projected],
-        [(3 * q, q, n), (q, max(k, 1), n), (q, k, n)],  # y is always a column
+        [all_squares, all_traces, all_solved, all_projected],
+        [(3 * q, q, n), (2, 1, n), (q, max(k, 1), n), (q, k, n)],  # y is always there
     )
     if q == 0:
         all_traces[:, :, :] = 0.0

@@ -9,7 +9,7 @@ an arrow plus a term of low rank::
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -62,8 +62,16 @@ class Arrow:
     def _core_inverse(self) -> FloatArray:
         return np.asarray(np.linalg.inv(self._core))
 
-    def tail_is_positive(self) -> bool:
-        """Return whether the tail block is positive definite."""
+    def with_positive_tail(self) -> "Arrow":
+        """Return the matrix, changed if need be so that its tail block is positive."""
+        if not len(self.diagonal) or self._tail_is_positive():
+            return self
+        arrow = replace(self, diagonal=np.abs(self.diagonal) + 1e-12)
+        if arrow._tail_is_positive():
+            return arrow
+        return replace(arrow, U_tail=np.zeros_like(arrow.U_tail))
+
+    def _tail_is_positive(self) -> bool:
         if np.any(self.diagonal <= 0):
             return False
         try:

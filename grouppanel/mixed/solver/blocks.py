@@ -18,17 +18,18 @@ def cov_entries(blocks: Blocks) -> tuple[IntArray, IntArray]:
     return rows, columns
 
 
-def free_entries(blocks: Blocks) -> FloatArray:
-    """Return a (q, q) matrix with one where D has a parameter, and zero elsewhere."""
+@cache
+def cov_basis(blocks: Blocks) -> FloatArray:
+    """Return the derivative of D in each of its r free entries: (r, q * q)."""
     q, (rows, columns) = sum(map(len, blocks)), cov_entries(blocks)
-    is_free = np.zeros((q, q))
-    is_free[rows, columns] = is_free[columns, rows] = 1.0
-    return is_free
+    basis, entry = np.zeros((len(rows), q, q)), np.arange(len(rows))
+    basis[entry, rows, columns] = basis[entry, columns, rows] = 1.0
+    return basis.reshape(len(rows), q * q)
 
 
 def block_root(matrix: FloatArray, blocks: Blocks, least: float = 0.0) -> FloatArray:
     """Apply `semidefinite_root` to each block, leaving zeros between them."""
-    root = np.zeros_like(matrix)
+    root = np.zeros(matrix.shape)
     for block in blocks:
         square = np.ix_(block, block)
         root[square] = semidefinite_root(matrix[square], least)

@@ -24,6 +24,7 @@ import numpy as np
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.mixed.kernels._passes import score_units
 from grouppanel.mixed.solver.arrow import Arrow
+from grouppanel.mixed.solver.blocks import cov_basis
 from grouppanel.mixed.solver.likelihood import GLS, Deviance
 from grouppanel.panel.statistics import stacked_product
 
@@ -68,8 +69,9 @@ def differentiate(deviance: Deviance, gls: GLS, kind: Curvature) -> Derivatives:
     The terms of low rank are kept as one row of U for each parameter: P_a, packed so
     that inner products are traces, and then, if observed, sqrt(2) u_a.
     """
-    panel, basis, has_variance = deviance.panel, deviance.basis, deviance.has_variance
-    q, p, k, whitening = panel.q, panel.p, panel.p + 1, gls.whitening
+    panel, has_variance = deviance.panel, deviance.has_variance
+    q, p, k = panel.q, panel.p, panel.p + 1
+    basis, whitening = cov_basis(panel.blocks), gls.whitening
     is_expected, c = kind == "expected", float(deviance.restricted)
     mixture = np.array([1.0, -2 * c, 0.0] if is_expected else [-1.0, 2 * c, 2.0])
     trace_weights = np.append(np.full(p, -c), -1.0)

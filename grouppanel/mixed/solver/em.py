@@ -6,13 +6,12 @@ from grouppanel._errors import PanelDataError
 from grouppanel._typing import BoolArray, FloatArray
 from grouppanel.mixed.kernels._em import iterate
 from grouppanel.mixed.solver import regressions
-from grouppanel.mixed.solver.blocks import block_root, free_entries
+from grouppanel.mixed.solver.blocks import block_root, cov_basis
 from grouppanel.mixed.solver.derivatives import differentiate
 from grouppanel.mixed.solver.likelihood import Deviance
 from grouppanel.mixed.solver.maximise import maximise_pooled
 from grouppanel.mixed.solver.newton import Chart, Optimum, Stopping
 from grouppanel.mixed.solver.panel import ScaledPanel, each_product
-from grouppanel.mixed.solver.within import ROUNDING
 
 # EM only creeps towards a singular D, so it is called singular well short of zero.
 _NEARLY_SINGULAR = 0.03
@@ -53,10 +52,11 @@ def iterate_em(panel: ScaledPanel, stop: Stopping) -> tuple[Optimum, BoolArray]:
             "and no unit has more rows than that. Use fewer terms, or method='reml'."
         )
     deviance = Deviance(panel, True, has_variance)
-    factor, variances = _start(panel, has_variance & regressions.has_regression(panel))
     C_x, counts = panel.C[:, :-1], panel.counts
+    full_rank = counts - panel.within_df == panel.q
+    factor, variances = _start(panel, has_variance & full_rank)
     XX = panel.each_E[:-1, :-1] + each_product(C_x.swapaxes(0, 1), C_x)
-    ranks = regressions.independent(XX, ROUNDING * counts[:, None], counts).sum(axis=1)
+    ranks = regressions.independent(XX, counts[:, None], counts).sum(axis=1)
     converged, iterations = iterate(
         panel.R,
         panel.C,
@@ -64,7 +64,7 @@ def iterate_em(panel: ScaledPanel, stop: Stopping) -> tuple[Optimum, BoolArray]:
         np.ascontiguousarray(XX),
         within_df=deviance.within_df,
         divisors=np.where(has_variance, counts - ranks, 0.0),
-        is_free=free_entries(panel.blocks),
+        is_free=cov_basis(panel.blocks).sum(axis=0).reshape(factor.shape),
         contrast=deviance.at(factor, variances).contrast,
         factor=factor,
         variances=variances,

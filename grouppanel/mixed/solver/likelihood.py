@@ -9,17 +9,42 @@ import numpy as np
 from grouppanel._typing import BoolArray, FloatArray
 from grouppanel.mixed.kernels._passes import solve_units
 from grouppanel.mixed.record import Fit
-from grouppanel.mixed.solver.blocks import cov_entries
 from grouppanel.mixed.solver.panel import ScaledPanel
 from grouppanel.panel.statistics import stacked_product
 
 
 @dataclass(frozen=True)
-class Components:
-    """The variance components, D and s."""
+class GLS:
+    """Variance components, and the generalised least squares fit that they give."""
 
     factor: FloatArray  # (q, q) F, C-contiguous
     variances: FloatArray  # (N,) or, for one common variance, (1,)
+    common: FloatArray  # (p,) beta
+    root: FloatArray  # (p, p), with Phi = root root'
+    deviance: float = np.inf  # where it is unknown, or rounding defeats GLS
+
+    @classmethod
+    def of(cls, panel: ScaledPanel, fit: Fit) -> Self:
+        """Return a fit on the panel's scale, without its deviance."""
+        solve = np.linalg.solve
+        return cls(
+            factor=np.asarray(solve(panel.z_basis, fit.effects_root)),
+            variances=fit.variances / panel.y_scale**2,
+            common=np.asarray(solve(panel.x_basis, fit.common - panel.origin)),
+            root=np.asarray(solve(panel.x_basis, fit.common_root)),
+        )
+
+    @property
+    def contrast(self) -> FloatArray:
+        """The weights (-beta, 1) that turn W into the residuals r."""
+        return np.append(-self.common, 1.0)
+
+    @property
+    def whitening(self) -> FloatArray:
+        """The (k, k) matrix T such that W T = [X root, r]."""
+        whitening = np.eye(len(self.common) + 1)
+        whitening[:-1, :-1], whitening[:-1, -1] = self.root, -self.common
+        return whitening
 
     def variances_of(self, batch: slice) -> FloatArray:
         """Return the error variance of each unit in a batch."""
@@ -37,40 +62,6 @@ class Components:
 
 
 @dataclass(frozen=True)
-class GLS(Components):
-    """The generalised least squares fit at some variance components."""
-
-    deviance: float
-    common: FloatArray  # (p,) beta
-    root: FloatArray  # (p, p), with Phi = root root'
-
-    @classmethod
-    def of(cls, panel: ScaledPanel, fit: Fit) -> Self:
-        """Return a fit on the panel's scale, without its deviance."""
-        return cls(
-            factor=np.asarray(np.linalg.solve(panel.z_basis, fit.effects_root)),
-            variances=fit.variances / panel.y_scale**2,
-            deviance=np.nan,
-            common=np.asarray(
-                np.linalg.solve(panel.x_basis, fit.common - panel.origin)
-            ),
-            root=np.asarray(np.linalg.solve(panel.x_basis, fit.common_root)),
-        )
-
-    @property
-    def contrast(self) -> FloatArray:
-        """The weights (-beta, 1) that turn W into the residuals r."""
-        return np.append(-self.common, 1.0)
-
-    @property
-    def whitening(self) -> FloatArray:
-        """The (k, k) matrix T such that W T = [X root, r]."""
-        whitening = np.eye(len(self.common) + 1)
-        whitening[:-1, :-1], whitening[:-1, -1] = self.root, -self.common
-        return whitening
-
-
-@dataclass(frozen=True)
 class Deviance:
     """The objective for one panel.
 
@@ -81,15 +72,6 @@ class Deviance:
     panel: ScaledPanel
     restricted: bool
     has_variance: BoolArray | None = None
-
-    @cached_property
-    def basis(self) -> FloatArray:
-        """The derivative of D in each of its free entries, flattened: (r, q * q)."""
-        rows, columns = cov_entries(self.panel.blocks)
-        basis = np.zeros((len(rows), self.panel.q, self.panel.q))
-        entry = np.arange(len(rows))
-        basis[entry, rows, columns] = basis[entry, columns, rows] = 1.0
-        return basis.reshape(len(rows), self.panel.q**2)
 
     @cached_property
     def df(self) -> int:
@@ -109,13 +91,14 @@ class Deviance:
         return panel.E[..., None] if self.has_variance is None else panel.each_E
 
     def at(self, factor: FloatArray, variances: FloatArray) -> GLS:
-        """Evaluate the model. The deviance is infinite where rounding defeats GLS."""
-        panel, p, components = self.panel, self.panel.p, Components(factor, variances)
+        """Evaluate the model."""
+        panel, p = self.panel, self.panel.p
+        unfitted = GLS(factor, variances, np.zeros(p), np.eye(p))
         gram = self.E @ (1.0 / variances)
         deviance = self.df * np.log(2 * np.pi) + self.within_df @ np.log(variances)
 
         def of_batch(batch: slice) -> tuple[FloatArray, float]:
-            _, solved, logdet = components.solve(panel, batch)
+            _, solved, logdet = unfitted.solve(panel, batch)
             return stacked_product(panel.C[..., batch], solved), logdet
 
         for between, logdet in panel.map(of_batch):
@@ -124,9 +107,9 @@ class Deviance:
         try:
             lower = np.linalg.cholesky(gram)
         except np.linalg.LinAlgError:
-            return GLS(factor, variances, np.inf, np.zeros(p), np.eye(p))
+            return unfitted
         root = np.linalg.inv(lower[:p, :p]).T
         deviance += lower[p, p] ** 2
         if self.restricted:
             deviance += 2 * np.log(lower.diagonal()[:p]).sum()
-        return GLS(factor, variances, float(deviance), root @ lower[p, :p], root)
+        return GLS(factor, variances, root @ lower[p, :p], root, float(deviance))

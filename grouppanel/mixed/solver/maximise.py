@@ -104,7 +104,7 @@ def _highest_peak(
         gls = minimise(deviance, start, roughly).gls
         if gls.deviance < best.gls.deviance - 1e-6:
             other = minimise(deviance, gls, stop)
-            if not stop.has_collapsed(other.gls).any():
+            if np.all(other.gls.variances >= stop.floors):
                 best = other
     return best
 
@@ -145,7 +145,7 @@ def maximise_by_unit(
         if best.gls.deviance > pooled.gls.deviance:
             level = deviance.at(factor, np.full(panel.n_units, variance))
             best = _highest_peak(deviance, best, [level], stop)
-        collapsed = stop.has_collapsed(best.gls)
+        collapsed = best.gls.variances < floors
         if not collapsed.any():
             return best, has_variance
         has_variance = has_variance & ~collapsed

@@ -6,12 +6,13 @@ singular D is an ordinary point of that chart, so convergence to it is quadratic
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from grouppanel._typing import BoolArray, FloatArray
+from grouppanel._typing import FloatArray
 from grouppanel.mixed.solver.arrow import Arrow
-from grouppanel.mixed.solver.blocks import block_root, cov_entries
+from grouppanel.mixed.solver.blocks import block_root, cov_basis, cov_entries
 from grouppanel.mixed.solver.derivatives import Curvature, Derivatives, differentiate
 from grouppanel.mixed.solver.likelihood import GLS, Deviance
 from grouppanel.numerics.spectral import Spectrum
@@ -26,15 +27,11 @@ _WIDEST_EXACT = 12  # fixed coefficients, beyond which unit variances skip a ter
 
 @dataclass(frozen=True)
 class Stopping:
-    """When a run ends: converged, out of steps, or with a variance below its floor."""
+    """When a run ends: converged, out of steps, or with a collapsed variance."""
 
     tolerance: float = 1e-7  # the fall in the deviance that a step still promises
     max_iter: int = 200
-    floors: FloatArray | float = 0.0
-
-    def has_collapsed(self, gls: GLS) -> BoolArray:
-        """Mark the error variances that are below their floors."""
-        return gls.variances < self.floors
+    floors: FloatArray | float = 0.0  # below which an error variance has collapsed
 
 
 @dataclass(frozen=True)
@@ -69,22 +66,21 @@ class Chart:
             self.axes[square] = np.linalg.solve(whiten, rotation)
             self.inverse_axes[square] = rotation.T @ whiten
 
+    @cached_property
     def jacobian(self) -> FloatArray:
-        """Return the derivatives of the head's parameters in these coordinates."""
+        """The derivatives of the head's parameters in these coordinates."""
         rows, columns = self.rows, self.columns
         of_rows, of_columns = self.axes[rows], self.axes[columns]
-        entries = (
-            of_rows[:, rows] * of_columns[:, columns]
-            + of_rows[:, columns] * of_columns[:, rows]
-        )
+        entries = of_rows[:, rows] * of_columns[:, columns]
+        entries += of_rows[:, columns] * of_columns[:, rows]
         jacobian = np.eye(len(rows) + (self.deviance.has_variance is None))
         jacobian[: len(rows), : len(rows)] = entries * self.sizes[columns]
         return jacobian
 
-    def hessian(self, slopes: Derivatives, jacobian: FloatArray) -> Arrow:
-        """Return the observed second derivatives in the chart's coordinates."""
+    def hessian(self, slopes: Derivatives) -> Arrow:
+        """Return the observed second derivatives in these, with a positive tail."""
         rows, columns, linear = self.rows, self.columns, slopes.curvature
-        corner = jacobian.T @ linear.corner @ jacobian
+        corner = self.jacobian.T @ linear.corner @ self.jacobian
         gradient = self.axes.T @ slopes.cov_gradient @ self.axes
         # D is quadratic in L, so its gradient adds curvature within each column of L.
         quadratic = np.where(columns[:, None] == columns, gradient[rows][:, rows], 0.0)
@@ -94,10 +90,10 @@ class Chart:
         return replace(
             linear,
             corner=corner,
-            border=linear.border @ jacobian,
+            border=linear.border @ self.jacobian,
             diagonal=linear.diagonal + slopes.tail_gradient,
-            U_head=jacobian.T @ linear.U_head,
-        )
+            U_head=self.jacobian.T @ linear.U_head,
+        ).with_positive_tail()
 
     def move(self, gls: GLS, head: FloatArray, tail: FloatArray) -> GLS:
         """Evaluate the model a step away."""
@@ -112,24 +108,13 @@ class Chart:
         return self.deviance.at(self.axes @ lower, gls.variances * np.exp(steps))
 
 
-def positive_tail(hessian: Arrow) -> Arrow:
-    """Return the Hessian, changed if need be so that its tail block is positive."""
-    if not len(hessian.diagonal) or hessian.tail_is_positive():
-        return hessian
-    hessian = replace(hessian, diagonal=np.abs(hessian.diagonal) + 1e-12)
-    if hessian.tail_is_positive():
-        return hessian
-    return replace(hessian, U_tail=np.zeros_like(hessian.U_tail))
-
-
 def _newton_step(
     chart: Chart, slopes: Derivatives
 ) -> tuple[FloatArray, FloatArray, float]:
     """Return a descent step for the head and the tail, and the gain it promises."""
-    jacobian = chart.jacobian()
-    hessian = positive_tail(chart.hessian(slopes, jacobian))
+    hessian = chart.hessian(slopes)
     reduced, coupling = hessian.eliminate_tail()
-    gradient = slopes.head_gradient @ jacobian - slopes.tail_gradient @ coupling
+    gradient = slopes.head_gradient @ chart.jacobian - slopes.tail_gradient @ coupling
 
     values, vectors = np.linalg.eigh(reduced)
     gradient = gradient @ vectors
@@ -175,15 +160,14 @@ def minimise(deviance: Deviance, gls: GLS, stop: Stopping) -> Optimum:
         stalled = length < 1 and trial.deviance >= gls.deviance - rounding
         if trial.deviance <= ceiling:
             gls = trial
-        if stalled or stop.has_collapsed(gls).any():
+        if stalled or np.any(gls.variances < stop.floors):
             converged = stalled and gain < _STALLED
             break
         left = _gain_left(chart, head, tail, gain) if exact and length == 1 else gain
         converged = left < stop.tolerance
 
     chart = Chart(deviance, gls.factor, slopes.precision)
-    # An axis that is all but gone is removed.
-    gone = chart.sizes < _SINGULAR
+    gone = chart.sizes < _SINGULAR  # such an axis is removed
     if gone.any():
         factor = chart.axes * np.where(gone, 0.0, chart.sizes)
         gls = deviance.at(factor, gls.variances)
@@ -199,7 +183,7 @@ def scoring_step(deviance: Deviance, gls: GLS) -> GLS:
     root = Spectrum.of(slopes.curvature.eliminate_tail()[0]).inverse_root()
     step = -root @ (slopes.head_gradient @ root)
     cov = gls.factor @ gls.factor.T
-    cov += (step[:-1] @ deviance.basis).reshape(cov.shape)
+    cov += (step[:-1] @ cov_basis(deviance.panel.blocks)).reshape(cov.shape)
 
     chart = Chart(deviance, gls.factor, slopes.precision)
     cov = chart.inverse_axes @ cov @ chart.inverse_axes.T

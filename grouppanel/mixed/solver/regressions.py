@@ -12,7 +12,7 @@ import numpy as np
 from grouppanel._errors import PanelDataError
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.inference.covariance import cluster_factor, sandwich
-from grouppanel.mixed.solver.blocks import block_root, free_entries
+from grouppanel.mixed.solver.blocks import block_root, cov_basis
 from grouppanel.mixed.solver.panel import ScaledPanel, each_product
 from grouppanel.mixed.solver.within import ROUNDING, fit_within
 from grouppanel.numerics.elimination import COLLINEAR, independent_columns
@@ -20,12 +20,12 @@ from grouppanel.numerics.spectral import Spectrum
 from grouppanel.panel.statistics import stacked_product
 
 
-def independent(products: FloatArray, floors: FloatArray, most: IntArray) -> BoolArray:
+def independent(products: FloatArray, sizes: np.ndarray, most: IntArray) -> BoolArray:
     """Mark (n, m) the first `most` independent columns in (m, m, n) cross-products.
 
-    A column that keeps no more than `floors` (n, m) is rounding error.
+    The rotation's rounding error is in proportion to `sizes` (n, m).
     """
-    sizes = np.maximum(products.diagonal(), floors / COLLINEAR)
+    sizes = np.maximum(products.diagonal(), ROUNDING / COLLINEAR * sizes)
     marks = independent_columns(np.moveaxis(products, 2, 0), sizes)
     return marks & (marks.cumsum(axis=1) <= most[:, None])
 
@@ -39,10 +39,10 @@ def separate_fits(panel: ScaledPanel) -> tuple[IntArray, BoolArray]:
     residual_df, exact = panel.within_df.copy(), np.empty(panel.n_units, dtype=bool)
     for batch in panel.batches():
         E, C = panel.each_E[..., batch], panel.C[..., batch]
-        floors = ROUNDING * (np.einsum("qjn,qjn->jn", C, C) + panel.counts[batch])
-        kept = independent(E, floors.T, residual_df[batch])
+        sizes = np.einsum("qjn,qjn->jn", C, C) + panel.counts[batch]
+        kept = independent(E, sizes.T, residual_df[batch])
         residual_df[batch] -= kept[:, :-1].sum(axis=1)
-        by_Z_alone = E[-1, -1] <= floors[-1]
+        by_Z_alone = E[-1, -1] <= ROUNDING * sizes[-1]
         exact[batch] = by_Z_alone | (~kept[:, -1] & (residual_df[batch] > 0))
     return residual_df, exact
 
@@ -119,7 +119,8 @@ def mean_group(panel: ScaledPanel) -> MeanGroup:
 
 def swamy_factor(panel: ScaledPanel, average: MeanGroup) -> tuple[FloatArray, bool]:
     """Return a factor of Swamy's D, and whether (36) had to give way to (37)."""
-    unbiased = free_entries(panel.blocks) * (average.spread - average.sampling_cov)
+    is_free = cov_basis(panel.blocks).sum(axis=0).reshape(panel.q, panel.q)
+    unbiased = is_free * (average.spread - average.sampling_cov)
     fell_back = bool(np.any(np.linalg.eigvalsh(unbiased) < 0))
     cov = average.spread if fell_back else unbiased
     return block_root(cov, panel.blocks), fell_back

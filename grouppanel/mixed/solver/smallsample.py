@@ -12,9 +12,10 @@ import numpy as np
 
 from grouppanel._typing import FloatArray
 from grouppanel.mixed.solver.arrow import Arrow
+from grouppanel.mixed.solver.blocks import cov_basis
 from grouppanel.mixed.solver.derivatives import differentiate, unpack
 from grouppanel.mixed.solver.likelihood import GLS, Deviance
-from grouppanel.mixed.solver.newton import Chart, positive_tail
+from grouppanel.mixed.solver.newton import Chart
 from grouppanel.mixed.solver.panel import each_product
 from grouppanel.numerics.spectral import Spectrum
 from grouppanel.panel.statistics import stacked_product
@@ -24,37 +25,39 @@ from grouppanel.panel.statistics import stacked_product
 class Uncertainty:
     """Y, twice the inverse of the deviance's curvature, and how it perturbs Phi.
 
-    Error variances are measured relative to their estimates.
+    Each error variance is measured relative to its estimate. One that is held fixed
+    has zeros.
     """
 
-    head: FloatArray  # (h, h)
-    cross: FloatArray  # (n, h)
-    tail: FloatArray  # (n,) the diagonal of the tail's block
+    of_cov: FloatArray  # (r, r) between D's entries
+    cross: FloatArray  # (r, .) between those and each error variance
+    of_variances: FloatArray  # (.,) the diagonal of their block
     perturbations: FloatArray  # (j, p, p), on the columns of X for which Phi = I
     identified: bool
 
 
 def _invert(
-    curvature: Arrow, head_P: FloatArray, tail_P: FloatArray, p: int
+    deviance: Deviance, curvature: Arrow, head_P: FloatArray, tail_P: FloatArray
 ) -> Uncertainty:
     reduced, coupling = curvature.eliminate_tail()
     root = np.sqrt(2.0) * Spectrum.of(reduced).inverse_root()
-    carried = coupling @ root
+    head, carried = root @ root.T, coupling @ root
+    if (marks := deviance.has_variance) is None:
+        head, cross, diagonal = head[:-1, :-1], head[:-1, -1:], head[-1, -1:]
+    else:
+        cross, diagonal = np.zeros((len(head), len(marks))), np.zeros(len(marks))
+        cross[:, marks] = -root @ carried.T
+        diagonal[marks] = 2 * curvature.tail_inverse_diagonal() + (carried**2).sum(1)
     of_head = root.T @ head_P - carried.T @ tail_P
     of_tail = np.sqrt(2.0) * curvature.tail_root(tail_P)
-    return Uncertainty(
-        head=root @ root.T,
-        cross=-carried @ root.T,
-        tail=2 * curvature.tail_inverse_diagonal() + (carried**2).sum(axis=1),
-        perturbations=unpack(np.vstack([of_head, of_tail]), p),
-        identified=root.shape[1] == len(root),
-    )
+    perturbations = unpack(np.vstack([of_head, of_tail]), deviance.panel.p)
+    return Uncertainty(head, cross, diagonal, perturbations, root.shape[1] == len(root))
 
 
 def expected_uncertainty(deviance: Deviance, gls: GLS) -> Uncertainty:
     """Invert the expected information, as Kenward and Roger (1997) do."""
     slopes = differentiate(deviance, gls, "expected")
-    return _invert(slopes.curvature, slopes.head_P, slopes.tail_P, deviance.panel.p)
+    return _invert(deviance, slopes.curvature, slopes.head_P, slopes.tail_P)
 
 
 def observed_perturbations(deviance: Deviance, gls: GLS) -> FloatArray:
@@ -64,10 +67,8 @@ def observed_perturbations(deviance: Deviance, gls: GLS) -> FloatArray:
     """
     slopes = differentiate(deviance, gls, "observed")
     chart = Chart(deviance, gls.factor, slopes.precision)
-    jacobian = chart.jacobian()
-    hessian = positive_tail(chart.hessian(slopes, jacobian))
-    head_P = jacobian.T @ slopes.head_P
-    return _invert(hessian, head_P, slopes.tail_P, deviance.panel.p).perturbations
+    hessian, head_P = chart.hessian(slopes), chart.jacobian.T @ slopes.head_P
+    return _invert(deviance, hessian, head_P, slopes.tail_P).perturbations
 
 
 def adjusted(deviance: Deviance, gls: GLS, uncertainty: Uncertainty) -> FloatArray:
@@ -75,20 +76,13 @@ def adjusted(deviance: Deviance, gls: GLS, uncertainty: Uncertainty) -> FloatArr
 
     It is ``I + 2 sum Y_ab (Q_ab - P_a P_b)``: equation (88) of Nocera (2017).
     """
-    panel, has_variance, basis = deviance.panel, deviance.has_variance, deviance.basis
-    q, p, r = panel.q, panel.p, len(basis)
-    # Y between each unit's variance and D's entries, and for that variance alone.
-    if has_variance is None:
-        with_cov = np.broadcast_to(uncertainty.head[:r, r:], (r, panel.n_units))
-        alone = np.broadcast_to(uncertainty.head[r, r], panel.n_units)
-        outside = panel.E * alone[0] / gls.variances[0]
-    else:
-        with_cov, alone = np.zeros((r, panel.n_units)), np.zeros(panel.n_units)
-        with_cov[:, has_variance] = uncertainty.cross.T
-        alone[has_variance] = uncertainty.tail
-        outside = panel.each_E @ (alone / gls.variances)
+    panel, basis = deviance.panel, cov_basis(deviance.panel.blocks)
+    q, p = panel.q, panel.p
+    cross = np.broadcast_to(uncertainty.cross, (len(basis), panel.n_units))
+    alone = np.broadcast_to(uncertainty.of_variances, panel.n_units)
+    outside = deviance.E @ (uncertainty.of_variances / gls.variances)
     # This takes a flattened matrix A to the sum of Y_ab D_a A D_b.
-    by_entry = (basis.T @ uncertainty.head[:r, :r] @ basis).reshape(q, q, q, q)
+    by_entry = (basis.T @ uncertainty.of_cov @ basis).reshape(q, q, q, q)
     both_sides = by_entry.transpose(0, 3, 1, 2).reshape(q * q, q * q)
 
     def of_batch(batch: slice) -> FloatArray:
@@ -97,7 +91,7 @@ def adjusted(deviance: Deviance, gls: GLS, uncertainty: Uncertainty) -> FloatArr
         R_T, n = R.transpose(1, 0, 2), len(variances)
         R_inverse = each_product(R_T, inverse)
         on_cov = both_sides @ each_product(R_inverse, R).reshape(q * q, n)
-        on_both = basis.T @ with_cov[:, batch] * variances
+        on_both = basis.T @ cross[:, batch] * variances
         # Only the symmetric part of `middle` counts, so one cross term is doubled.
         middle = each_product(on_cov.reshape(R.shape), R_T)
         middle += 2 * each_product(on_both.reshape(R.shape), R_inverse)
