@@ -8,8 +8,12 @@ from grouppanel._parallel import check_interrupt
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.inference.covariance import transform
 
-# In standard errors: far above rounding, far below where a smooth function bends.
+Function = Callable[[FloatArray], FloatArray]
+
+# In standard errors: far above rounding, and mostly far below where a function bends.
 _STEP = 1e-3
+# The most that a second difference may be, as a share of the first.
+_BEND = 1e-3
 
 
 def difference_steps(point: FloatArray, variances: FloatArray) -> FloatArray:
@@ -23,38 +27,51 @@ def difference_steps(point: FloatArray, variances: FloatArray) -> FloatArray:
 
 
 def jacobian(
-    function: Callable[[FloatArray], FloatArray],
+    function: Function,
     point: FloatArray,
     steps: FloatArray,
     places: IntArray | None = None,
+    shorten: bool = True,
 ) -> FloatArray:
     """Return the (m, len(point)) derivatives of m values, by central differences.
 
     With `places` (G, k), `function` returns (G, m): each group's part of the values,
     which no other group's parameters at ``point[places]`` affect. One evaluation then
-    serves a parameter of every group.
+    serves a parameter of every group. With `shorten`, a step over which the function
+    bends is taken again, shorter: an intercept far from the data has a huge error.
     """
     places = np.empty((0, 0), dtype=np.intp) if places is None else places
     common = np.setdiff1d(np.arange(len(point)), places)
-    derivatives = np.zeros((function(point).shape[-1], len(point)))
+    centre = function(point)
+    derivatives = np.zeros((centre.shape[-1], len(point)))
     for moved in [*common[:, None], *places.T]:
         if not steps[moved].any():
             continue
         check_interrupt()
         step = np.zeros(len(point))
         step[moved] = steps[moved]
-        changes = np.atleast_2d(function(point + step) - function(point - step))
+        above, below = function(point + step), function(point - step)
+        if shorten and (bend := _bend(below, centre, above)) > _BEND:
+            step *= max(0.1 * _BEND / bend, 1e-3)
+            above, below = function(point + step), function(point - step)
+        changes = np.atleast_2d(above - below)
         if len(moved) == 1:
             changes = changes.sum(axis=0, keepdims=True)
         for j, change in zip(moved, changes, strict=True):
-            if steps[j]:
-                derivatives[:, j] = change / (2 * steps[j])
+            if step[j]:
+                derivatives[:, j] = change / (2 * step[j])
     return derivatives
 
 
-def delta_method(
-    function: Callable[[FloatArray], FloatArray], point: FloatArray, cov: FloatArray
-) -> FloatArray:
+def _bend(below: FloatArray, centre: FloatArray, above: FloatArray) -> float:
+    """Return the second difference over the first, with each value on its own scale."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        first, second = np.abs(above - below), np.abs(above - 2 * centre + below)
+        scale = np.abs(centre) + first
+        return float(np.nansum(second / scale) / np.nansum(first / scale))
+
+
+def delta_method(function: Function, point: FloatArray, cov: FloatArray) -> FloatArray:
     """Return the covariance of a vector function's value at `point`."""
     steps = difference_steps(point, np.diag(cov))
     return transform(jacobian(function, point, steps), cov)

@@ -1,0 +1,44 @@
+from grouppanel._typing import FloatArray, IntArray
+from grouppanel.families._rows import RowKernel
+
+class IndexRows:
+    def __init__(
+        self,
+        y: FloatArray,
+        offset: FloatArray | None,
+        X: FloatArray,
+        Z: FloatArray,
+        slopes: IntArray,
+        shift: FloatArray,
+        starts: IntArray,
+        periods: IntArray | None,
+        C: int,
+    ) -> None: ...
+    def curvature(
+        self,
+        kernel: RowKernel,
+        labels: IntArray,
+        common: FloatArray,
+        effects: FloatArray,
+        flat: float,
+        by_cell: FloatArray,
+        by_group: FloatArray,
+        overall: FloatArray,
+    ) -> float: ...
+    def scores(
+        self,
+        kernel: RowKernel,
+        units: IntArray,
+        labels: IntArray,
+        common: FloatArray,
+        effects: FloatArray,
+        by_row: bool,
+        out: FloatArray,
+    ) -> None: ...
+    def unit_loglikes(
+        self,
+        kernel: RowKernel,
+        common: FloatArray,
+        effects: FloatArray,
+        out: FloatArray,
+    ) -> None: ...
