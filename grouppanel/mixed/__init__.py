@@ -30,5 +30,5 @@ characteristic  f             What a varying coefficient's mean depends on
     starts in ``maximise``; ``em``; the units' separate ``regressions``; ``smallsample``
     corrections; the coefficient ``equations``; and the ``nesting`` of two fits.
 ``kernels/``
-    The ``_passes`` over the units, and the iterations of ``_em``.
+    The ``_passes`` over the units and the ``_em`` iterations, on ``stacks`` of units.
 """

@@ -9,10 +9,10 @@ import numpy as np
 
 from libc.math cimport NAN, fabs, log
 
+from grouppanel.mixed.kernels cimport stacks
 from grouppanel.mixed.kernels.marginal cimport check_shapes, invert_covariance
-from grouppanel.numerics cimport stacks
+from grouppanel.mixed.kernels.stacks cimport LANES, Matrices, Stack, at, take
 from grouppanel.numerics.cholesky cimport cholesky, cholesky_solve
-from grouppanel.numerics.stacks cimport LANES, Matrices, Stack, at, take, transpose
 from grouppanel.numerics.vectors cimport add_scaled, long_dot
 from grouppanel.numerics.work cimport count_work
 
@@ -53,14 +53,14 @@ cdef double expect(
         invert_covariance(inverse, logdet, R, RF, s, free)
         stacks.multiply(r, C, weights)
         stacks.multiply(solved, inverse, r)
-        stacks.multiply(inside, transpose(C), solved)
+        stacks.multiply(inside, stacks.transpose(C), solved)
         stacks.multiply(outside, E, weights)
         stacks.inner(between, solved, r)
         stacks.inner(within, outside, weights)
         stacks.inner(squares, solved, solved)
-        stacks.multiply(z, transpose(RF), solved)
+        stacks.multiply(z, stacks.transpose(RF), solved)
         stacks.multiply(inverse_RF, inverse, RF)
-        stacks.multiply_symmetric(explained, transpose(RF), inverse_RF)
+        stacks.multiply_symmetric(explained, stacks.transpose(RF), inverse_RF)
         stacks.trace(traces, explained)  # s times this is the trace of var(Z g)
         for u in range(min(<Py_ssize_t>LANES, n - first)):
             i = first + u

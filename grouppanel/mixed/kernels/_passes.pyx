@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from grouppanel.mixed.kernels cimport stacks
 from grouppanel.mixed.kernels.marginal cimport check_shapes, invert_covariance
-from grouppanel.numerics cimport stacks
-from grouppanel.numerics.stacks cimport LANES, Matrices, OutMatrices, Stack, take
+from grouppanel.mixed.kernels.stacks cimport LANES, Matrices, OutMatrices, Stack, take
 from grouppanel.numerics.vectors cimport add_scaled, set_scaled
 
 

@@ -2,8 +2,8 @@
 
 from libc.math cimport log, sqrt
 
-from grouppanel.numerics cimport stacks
-from grouppanel.numerics.stacks cimport LANES, Stack, at, columns, transpose
+from grouppanel.mixed.kernels cimport stacks
+from grouppanel.mixed.kernels.stacks cimport LANES, Stack, at, columns, transpose
 from grouppanel.numerics.vectors cimport fill, wide_void
 
 
