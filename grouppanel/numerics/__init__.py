@@ -6,6 +6,6 @@
     Which columns are collinear, and inverses that skip them.
 ``spectral``, ``bordered``
     Inverses of curvatures that may be flat, and of one block for each group.
-``vectors.pxd``, ``cholesky.pxd``, ``stacks.pxd``, ``special.pxd``, ``work.pxd``
+``vectors.pxd``, ``cholesky.pxd``, ``special.pxd``, ``work.pxd``
     Inline routines for the kernels.
 """
