@@ -220,7 +220,9 @@ class MixedCoefREML(Model):
         )
         for message, category in report.warnings(fit, panel):
             warn(message, category)
-        return MixedCoefResults(model, fit)
+        results = MixedCoefResults(model, fit)
+        results._panel = panel  # so that its later passes keep to n_jobs
+        return results
 
     def _panel(self, keep_unit_E: bool, n_jobs: int = -1) -> ScaledPanel:
         """Return the scaled panel, which all the model's fits and results share."""
