@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import grouppanel as gp
-from grouppanel.families.adaptor import BoundLikelihood, likelihood_columns
+from grouppanel.families.adaptor import BoundLikelihood, UserFamily, check_likelihood
 from grouppanel.panel.build import build_design
 from tests.families.models import Logit, LogitWithHessian, LogitWithScore, likelihood
 
@@ -80,6 +80,7 @@ def zeros(data, effects, common):
 )
 def test_a_faulty_likelihood_is_explained(model, message):
     with pytest.raises(gp.PanelDataError, match=message):
-        likelihood_columns(model)
+        check_likelihood(model)
+        UserFamily.of(model)
         bind(model).start()
         bind(model).stages()

@@ -6,6 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.stats import norm
+from scipy.stats import t as student
 
 import grouppanel as gp
 from tests.grouping.panels import grouped_panel
@@ -152,3 +153,27 @@ def test_the_error_of_paths_falls_like_log_t_over_t():
 def test_double_gfe_beats_two_step_with_two_dimensions():
     estimates = gfe_probit.estimates(2, n_periods=20, n_samples=2).mean()
     assert abs(estimates["double"] - 1) < abs(estimates["two-step"] - 1)
+
+
+def test_clustered_tests_use_t_in_every_family_but_not_under_the_old_convention():
+    options = {"formula": "binary ~ x + (1 | id)", "family": "logit", "n_groups": 2}
+    res, old = fit(**options), fit(convention="0.1", **options)
+    assert res.bse.equals(old.bse)
+    assert_allclose(res.pvalues, 2 * student.sf(abs(res.tvalues), 119))
+    assert_allclose(old.pvalues, 2 * norm.sf(abs(res.tvalues)))
+
+
+def test_a_generator_gives_the_resamples_of_the_same_int_seed():
+    options = {"n_groups": 3, "n_starts": 1, "cov_type": "bootstrap", "n_boot": 4}
+    res = fit(seed=np.random.default_rng(5), **options)
+    assert res.bse.equals(fit(seed=5, **options).bse)
+
+
+def test_a_function_sees_the_panels_units_and_only_the_parameters():
+    data = PANEL.assign(id=PANEL["id"] + 1000)
+    formula, seen = "y ~ x + (0 + C(t) | id)", []
+    res = fit(data, formula, groups="group", cov_type="bootstrap", n_boot=3)
+    res.average_effect(lambda coef: seen.append(coef.index) or coef["x"], n_jobs=1)
+    assert all(index.equals(res.groups.index) for index in seen)
+    found = res.average_effect(lambda coef, data: coef)
+    assert list(found.params.index) == ["x", *res.group_params.columns]

@@ -1,6 +1,7 @@
 """The interface: options, errors, the summary and prediction."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import grouppanel as gp
+from grouppanel.panel.scaling import Scaling
+from tests import figures
 from tests.grouping.panels import grouped_panel
 
 PANEL = grouped_panel()
@@ -134,3 +137,31 @@ def test_a_saved_or_pickled_result_reads_as_before(assumed, options, tmp_path):
         assert copy.selection.equals(res.selection)
         assert copy.predict(PANEL).equals(res.predict(PANEL))
         assert copy.get_margeff().bse.equals(res.get_margeff().bse)
+
+
+@pytest.mark.parametrize("method", ["two-step", "double"])
+def test_a_loaded_result_does_not_depend_on_the_centring(method, monkeypatch):
+    data = PANEL.assign(x=PANEL["x"] + 5, z=PANEL["z"] + 2)
+    built = model("count ~ x + z + (1 + z | id)", data, family="poisson")
+    options = {"n_groups": 2, "method": method, "bias_correction": "jackknife"}
+    res = built.fit(**options)
+    res.save("fit.gp")
+    expected, grouped = figures.read_all(res, data[:3]), Scaling.grouped
+
+    def otherwise(design):
+        usual = grouped(design)
+        return replace(usual, shift=usual.shift / 2, scale=usual.scale * 3)
+
+    monkeypatch.setattr(Scaling, "grouped", otherwise)
+    for other, rtol in (gp.load("fit.gp"), 1e-12), (built.fit(**options), 1e-5):
+        for name, found in figures.read_all(other, data[:3]).items():
+            assert_allclose(found, expected[name], rtol, 1e-10, err_msg=name)
+
+
+def test_the_selection_plot_of_double_gfe_counts_classes():
+    for method, labels in [
+        ("double", ("Number of classes", "loss")),
+        ("two-step", ("Number of groups", "loss, threshold")),
+    ]:
+        (ax,) = model().fit(method=method).plot_selection().axes
+        assert (ax.get_xlabel(), ax.get_ylabel()) == labels

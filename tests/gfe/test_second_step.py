@@ -245,3 +245,14 @@ def test_double_gfe_survives_constant_outcomes_and_regressors():
     never = wages.groupby("nr")["union"].max() == 0
     assert (res.unit_params.loc[never, "Intercept"] == -np.inf).all()
     assert res.converged and np.isfinite(res.bse).all()
+
+
+def test_rounding_in_millions_of_rows_does_not_hide_a_spanned_regressor():
+    rng, n = np.random.default_rng(0), 2_000_000
+    unit = np.arange(n) // 10
+    group = (unit % 7 < 2) * 1
+    y, ones = rng.normal(size=n), np.ones(n)
+    for levels in rng.normal(size=(3, 2)):
+        model = gp.GFE(y, levels[group, None], ones, unit)
+        with pytest.warns(gp.PanelWarning, match="collinearity with the groups"):
+            model.fit(groups=group[::10], cov_type="nonrobust")

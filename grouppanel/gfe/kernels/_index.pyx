@@ -122,11 +122,13 @@ cdef class IndexRows:
         """Add up the gradient and minus the Hessian; return the log-likelihood."""
         cdef const double* theta = self.checked(common, effects)
         cdef Py_ssize_t q = self.q, p = self.p, m = q + p, G = effects.shape[0]
-        require(labels.shape[0] == self.N and np.shape(overall) == (p, p + 1))
-        require(np.shape(by_cell) == (G, self.C, m + 2))
-        require(np.shape(by_group) == (G, q, m + 1))
+        require(labels.shape[0] == self.N)
+        require(by_cell.shape[0] == G and by_group.shape[0] == G)
+        require(by_cell.shape[1] == self.C and by_cell.shape[2] == m + 2)
+        require(by_group.shape[1] == q and by_group.shape[2] == m + 1)
+        require(overall.shape[0] == p and overall.shape[1] == p + 1)
         cdef double[::1] v = np.empty(m + 1), weighted = np.empty(m + 2)
-        cdef Py_ssize_t i, r, g, work = 0
+        cdef Py_ssize_t i, r, g, n_rows, work = 0
         cdef double eta, score, weight, unit_total, total = 0.0
         with nogil:
             for i in range(self.N):
@@ -149,8 +151,9 @@ cdef class IndexRows:
                         )
                     if self.C:
                         add_scaled(&by_cell[g, self.cell(r), 0], 1, &weighted[0], m + 2)
-                    count_work(&work, ROW_WORK + m * m)
                 total += unit_total
+                n_rows = self.starts[i + 1] - self.starts[i]
+                count_work(&work, n_rows * (ROW_WORK + m * m))
         return total
 
     def scores(

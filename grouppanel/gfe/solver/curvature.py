@@ -33,18 +33,15 @@ class Curvature:
         self.mass, self.by_cell = by_cell[:, :, -1], by_cell[:, :, :-1]
         self.by_group, self.overall = by_group, overall
         self.q, self.p = q, p = by_group.shape[1], len(overall)
-        self.border = np.hstack([by_group[:, :, q:-1], self.by_cell[:, :, q:-1]])  # B_g
-        self.gradient = np.append(
-            overall[:, -1], np.hstack([by_group[:, :, -1], self.by_cell[:, :, -1]])
-        )
+        by_effect = np.concatenate([by_group, self.by_cell], axis=1)
+        self.border = by_effect[:, :, q:-1]  # B_g
+        self.gradient = np.append(overall[:, -1], by_effect[:, :, -1])
 
         self._inverse_mass = 1 / np.where(self.mass > 1e-200, self.mass, np.inf)
         self._means = means = self.by_cell * self._inverse_mass[:, :, None]
         self._within = within = by_group - self.by_cell[:, :, :q].mT @ means
-        totals, centres = (
-            a[:, :, q:].reshape(-1, p + 1) for a in (self.by_cell, means)
-        )
-        self._common_within = overall - totals[:, :-1].T @ centres
+        totals = self.by_cell[:, :, q:].reshape(-1, p + 1)[:, :-1]
+        self._common_within = overall - totals.T @ means[:, :, q:].reshape(-1, p + 1)
         self._without_cells = Bordered.eliminate(
             invert(within[:, :, :q], ROUNDING_MARGIN * diagonal(by_group)),
             within[:, :, q:-1],
@@ -60,7 +57,7 @@ class Curvature:
         )
         cells = means[:, :, -1] - means[:, :, q:-1] @ common
         cells -= (means[:, :, :q] @ slopes[:, :, None])[:, :, 0]
-        return np.append(common, np.hstack([slopes, cells]))
+        return np.append(common, np.concatenate([slopes, cells], axis=1))
 
     @cached_property
     def dropped(self) -> BoolArray:

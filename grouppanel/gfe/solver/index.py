@@ -65,8 +65,8 @@ class IndexStep(SecondStep):
             C=k - q,
         )
 
-        # Reported effect j is working effect layout[j], less what it took of the shifts:
-        # effect_map @ effects + cross_map @ common.
+        # Reported effect j is working effect layout[j], less any shifts that it took
+        # up: together they are effect_map @ effects + cross_map @ common.
         self.layout = np.argsort([*slopes, *(j for j in range(k) if j not in slopes)])
         effect_map, cross_map = np.eye(k), np.zeros((k, p))
         effect_map[q:, :q], cross_map[q:] = -shift[:q], -shift[q:]
@@ -222,7 +222,8 @@ class IndexStep(SecondStep):
     def _scores(
         self, solution: Solution, units: IntArray, by_row: bool
     ) -> GroupedInfluence:
-        labels, common, effects = solution.labels[units], *solution[1:3]
+        labels = solution.labels[units]
+        common, effects = solution.common, solution.effects
         group = np.repeat(labels, self.design.counts[units]) if by_row else labels
         out = np.zeros((len(group), self.p + self.k))
         self.rows.scores(

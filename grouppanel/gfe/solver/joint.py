@@ -49,7 +49,7 @@ def iterate(step: SecondStep, labels: IntArray, times: int) -> tuple[IntArray, i
 
 
 class Search:
-    """A variable neighbourhood search, whose random moves follow the units' `points`."""
+    """A variable neighbourhood search, whose random moves follow the `points`."""
 
     def __init__(self, step: SecondStep, points: FloatArray, n_groups: int) -> None:
         self.step, self.points, self.n_groups = step, np.nan_to_num(points), n_groups
@@ -63,7 +63,7 @@ class Search:
     ) -> tuple[IntArray, int, int]:
         """Return the likeliest labels, the starts that reached them, and all starts.
 
-        The first starts are the `guesses`; the others classify noisy copies of `points`.
+        The first starts are the `guesses`; the rest classify noisy copies of `points`.
         """
         if self.n_groups == 1:
             return np.zeros(len(self.points), dtype=np.intp), 1, 1

@@ -136,7 +136,7 @@ def _fill_idle_effects(stage: Stage, point: Parameters) -> Parameters:
 
 
 def _diverging(stages: list[Stage], point: Parameters, start: Parameters) -> BoolArray:
-    """Mark, as (G, k + p), what gained by leaving the start and loses nothing beyond."""
+    """Mark (G, k + p) what gained by leaving the start, and loses nothing beyond."""
     n_groups, k = point.effects.shape
     travelled = Parameters(point.effects - start.effects, point.common - start.common)
     back = Parameters(-travelled.effects, -travelled.common)
