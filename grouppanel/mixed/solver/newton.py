@@ -1,0 +1,208 @@
+"""Newton's method on the deviance, over positive semi-definite covariances.
+
+Each iteration works in a fresh `Chart` about the present point: error variances are in
+logs, and D is the square of a triangular matrix in the basis that diagonalises it. A
+singular D is an ordinary point of that chart, so convergence to it is quadratic.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from grouppanel._typing import BoolArray, FloatArray
+from grouppanel.mixed.solver.arrow import Arrow
+from grouppanel.mixed.solver.blocks import block_root, cov_entries
+from grouppanel.mixed.solver.derivatives import Curvature, Derivatives, differentiate
+from grouppanel.mixed.solver.likelihood import GLS, Deviance
+from grouppanel.numerics.spectral import Spectrum
+
+_SINGULAR = 1e-4  # a standard deviation in the chart's units, below which it is zero
+_LONGEST_LOG_STEP = 2.0
+_ESCAPE_STEP = 0.3  # along a direction of negative curvature
+_FLAT = 1e-9  # curvature per unit
+_STALLED = 1e-4  # a predicted gain too small to matter, if rounding hides it
+_WIDEST_EXACT = 12  # fixed coefficients, beyond which unit variances skip a term
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """When a run ends: converged, out of steps, or with a variance below its floor."""
+
+    tolerance: float = 1e-7  # the fall in the deviance that a step still promises
+    max_iter: int = 200
+    floors: FloatArray | float = 0.0
+
+    def has_collapsed(self, gls: GLS) -> BoolArray:
+        """Mark the error variances that are below their floors."""
+        return gls.variances < self.floors
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """How a run ended."""
+
+    gls: GLS
+    converged: bool
+    iterations: int
+    singular: bool  # D has lost rank
+
+
+class Chart:
+    """Coordinates about a point, scaled so that a step of 1 is a long one.
+
+    D is `axes` L L' `axes`', where L is lower triangular within each block and starts
+    at diag(`sizes`). The axes make the mean of Z'V^-1 Z the identity, so a squared size
+    is about the share of a unit's estimate along that axis that is signal.
+    """
+
+    def __init__(self, deviance: Deviance, factor: FloatArray, precision: FloatArray):
+        self.deviance = deviance
+        self.rows, self.columns = cov_entries(deviance.panel.blocks)
+        self.axes, self.sizes = np.zeros_like(factor), np.zeros(len(factor))
+        self.inverse_axes = np.zeros_like(factor)
+        for block in deviance.panel.blocks:
+            members = np.array(sorted(block))
+            square = members[:, None], members
+            padding = np.diag(1e-13 * precision.diagonal()[members] + 1e-150)
+            whiten = np.linalg.cholesky(precision[square] + padding).T
+            rotation, self.sizes[members], _ = np.linalg.svd(whiten @ factor[square])
+            self.axes[square] = np.linalg.solve(whiten, rotation)
+            self.inverse_axes[square] = rotation.T @ whiten
+
+    def jacobian(self) -> FloatArray:
+        """Return the derivatives of the head's parameters in these coordinates."""
+        rows, columns = self.rows, self.columns
+        of_rows, of_columns = self.axes[rows], self.axes[columns]
+        entries = (
+            of_rows[:, rows] * of_columns[:, columns]
+            + of_rows[:, columns] * of_columns[:, rows]
+        )
+        jacobian = np.eye(len(rows) + (self.deviance.has_variance is None))
+        jacobian[: len(rows), : len(rows)] = entries * self.sizes[columns]
+        return jacobian
+
+    def hessian(self, slopes: Derivatives, jacobian: FloatArray) -> Arrow:
+        """Return the observed second derivatives in the chart's coordinates."""
+        rows, columns, linear = self.rows, self.columns, slopes.curvature
+        corner = jacobian.T @ linear.corner @ jacobian
+        gradient = self.axes.T @ slopes.cov_gradient @ self.axes
+        # D is quadratic in L, so its gradient adds curvature within each column of L.
+        quadratic = np.where(columns[:, None] == columns, gradient[rows][:, rows], 0.0)
+        corner[: len(rows), : len(rows)] += 2 * quadratic
+        if self.deviance.has_variance is None:
+            corner[-1, -1] += slopes.head_gradient[-1]
+        return replace(
+            linear,
+            corner=corner,
+            border=linear.border @ jacobian,
+            diagonal=linear.diagonal + slopes.tail_gradient,
+            U_head=jacobian.T @ linear.U_head,
+        )
+
+    def move(self, gls: GLS, head: FloatArray, tail: FloatArray) -> GLS:
+        """Evaluate the model a step away."""
+        lower = np.diag(self.sizes)
+        lower[self.rows, self.columns] += head[: len(self.rows)]
+        steps = np.zeros(len(gls.variances))
+        if self.deviance.has_variance is None:
+            steps[0] = head[-1]
+        else:
+            steps[self.deviance.has_variance] = tail
+        steps = np.clip(steps, -_LONGEST_LOG_STEP, _LONGEST_LOG_STEP)
+        return self.deviance.at(self.axes @ lower, gls.variances * np.exp(steps))
+
+
+def positive_tail(hessian: Arrow) -> Arrow:
+    """Return the Hessian, changed if need be so that its tail block is positive."""
+    if not len(hessian.diagonal) or hessian.tail_is_positive():
+        return hessian
+    hessian = replace(hessian, diagonal=np.abs(hessian.diagonal) + 1e-12)
+    if hessian.tail_is_positive():
+        return hessian
+    return replace(hessian, U_tail=np.zeros_like(hessian.U_tail))
+
+
+def _newton_step(
+    chart: Chart, slopes: Derivatives
+) -> tuple[FloatArray, FloatArray, float]:
+    """Return a descent step for the head and the tail, and the gain it promises."""
+    jacobian = chart.jacobian()
+    hessian = positive_tail(chart.hessian(slopes, jacobian))
+    reduced, coupling = hessian.eliminate_tail()
+    gradient = slopes.head_gradient @ jacobian - slopes.tail_gradient @ coupling
+
+    values, vectors = np.linalg.eigh(reduced)
+    gradient = gradient @ vectors
+    flat = _FLAT * chart.deviance.panel.n_units
+    lengths = np.abs(gradient) / np.maximum(np.abs(values), flat)
+    # At a saddle, such as a variance of zero that should grow, the gradient is silent.
+    lengths[values < -100 * flat] += _ESCAPE_STEP
+    lengths = np.minimum(lengths, 1.0)
+    gain = lengths @ (np.abs(gradient) - 0.5 * values * lengths)
+    head = vectors @ np.where(gradient > 0, -lengths, lengths)
+
+    tail = slopes.tail_gradient
+    if len(tail):
+        alone = hessian.solve_tail(tail[:, None])[:, 0]
+        gain += 0.5 * tail @ alone
+        tail = -alone - coupling @ head
+    return head, tail, float(gain)
+
+
+def _gain_left(chart: Chart, head: FloatArray, tail: FloatArray, gain: float) -> float:
+    """Estimate what the step after this one will gain. Exact steps square the error."""
+    longest = max(np.abs(head).max(initial=0.0), np.abs(tail).max(initial=0.0))
+    radius = chart.sizes.min(initial=1.0) / 3
+    return gain if longest >= 0.01 * radius else gain * (longest / radius) ** 2
+
+
+def minimise(deviance: Deviance, gls: GLS, stop: Stopping) -> Optimum:
+    """Descend from `gls`. The step that is judged small enough is still taken."""
+    exact = deviance.has_variance is None or deviance.panel.p <= _WIDEST_EXACT
+    kind: Curvature = "observed" if exact else "nearly observed"
+    rounding = 1e-13 * (deviance.df + abs(gls.deviance))
+    converged, iterations = False, 0
+    while not converged and iterations < stop.max_iter:
+        iterations += 1
+        slopes = differentiate(deviance, gls, kind)
+        chart = Chart(deviance, gls.factor, slopes.precision)
+        head, tail, gain = _newton_step(chart, slopes)
+        length, ceiling = 1.0, gls.deviance + rounding
+        trial = chart.move(gls, head, tail)
+        while trial.deviance > ceiling and length * gain > rounding:
+            length /= 3
+            trial = chart.move(gls, length * head, length * tail)
+        stalled = length < 1 and trial.deviance >= gls.deviance - rounding
+        if trial.deviance <= ceiling:
+            gls = trial
+        if stalled or stop.has_collapsed(gls).any():
+            converged = stalled and gain < _STALLED
+            break
+        left = _gain_left(chart, head, tail, gain) if exact and length == 1 else gain
+        converged = left < stop.tolerance
+
+    chart = Chart(deviance, gls.factor, slopes.precision)
+    # An axis that is all but gone is removed.
+    gone = chart.sizes < _SINGULAR
+    if gone.any():
+        factor = chart.axes * np.where(gone, 0.0, chart.sizes)
+        gls = deviance.at(factor, gls.variances)
+    return Optimum(gls, converged, iterations, bool(gone.any()))
+
+
+def scoring_step(deviance: Deviance, gls: GLS) -> GLS:
+    """Take one step of Fisher scoring under a common variance, staying inside the cone.
+
+    This is the MINQUE estimate: consistent from any point, and exact when balanced.
+    """
+    slopes = differentiate(deviance, gls, "expected")
+    root = Spectrum.of(slopes.curvature.eliminate_tail()[0]).inverse_root()
+    step = -root @ (slopes.head_gradient @ root)
+    cov = gls.factor @ gls.factor.T
+    cov += (step[:-1] @ deviance.basis).reshape(cov.shape)
+
+    chart = Chart(deviance, gls.factor, slopes.precision)
+    cov = chart.inverse_axes @ cov @ chart.inverse_axes.T
+    factor = block_root(cov, deviance.panel.blocks, 0.1 / deviance.panel.n_units**0.5)
+    moved = deviance.at(chart.axes @ factor, gls.variances * max(1 + step[-1], 0.1))
+    return moved if moved.deviance < gls.deviance else gls
