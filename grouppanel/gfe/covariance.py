@@ -22,7 +22,7 @@ from grouppanel.inference.covariance import (
     inverse_information,
     sandwich,
 )
-from grouppanel.inference.delta import difference_steps, jacobian
+from grouppanel.inference.delta import delta_jacobian
 from grouppanel.numerics.batches import batches
 
 
@@ -112,6 +112,6 @@ def average_covariance(
     def by_group(stacked: FloatArray) -> FloatArray:
         return averaging.by_group(effects(fit.at(stacked)), group, fit.n_groups)
 
-    steps = difference_steps(point, fit.covariance.variances())
-    derivatives = jacobian(by_group, point, steps, fit.places)
+    variances = fit.covariance.variances()
+    derivatives = delta_jacobian(by_group, point, variances, fit.places)
     return fit.covariance.of(derivatives) + sandwich(averaging.deviations(effects(fit)))
