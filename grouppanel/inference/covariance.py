@@ -16,7 +16,7 @@ bootstrap   `draws_covariance`                    Normal
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -142,11 +142,15 @@ class GroupedInfluence:
             effects[rows] = self.effects[rows] @ system.block_inverse[group].T
         return replace(self, common=common @ system.common_inverse.T, effects=effects)
 
-    def members(self) -> Iterable[tuple[int, IntArray]]:
-        """Return each group that has rows, with those rows."""
-        order = np.argsort(self.group, kind="stable")
-        firsts = np.flatnonzero(np.diff(self.group[order], prepend=-1))
-        return zip(self.group[order[firsts]], np.split(order, firsts[1:]), strict=False)
+    def members(self) -> Iterator[tuple[int, IntArray | slice]]:
+        """Yield each group that has rows, with them: as a slice if they are sorted."""
+        is_sorted = (self.group[1:] >= self.group[:-1]).all()
+        order = None if is_sorted else np.argsort(self.group, kind="stable")
+        sizes = np.bincount(self.group)
+        ends = np.cumsum(sizes)
+        for group in np.flatnonzero(sizes).tolist():
+            rows = slice(ends[group] - sizes[group], ends[group])
+            yield group, rows if order is None else order[rows]
 
 
 def grouped_sandwich(
