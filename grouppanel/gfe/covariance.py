@@ -62,10 +62,8 @@ def _factor(panel: Panel, fit: GroupFit, cov_type: str, ssr: float | None) -> fl
 
 def unclustered(fit: Fit) -> BoolArray:
     """Mark the groups whose effects rest on one unit, which is too few to cluster."""
-    applies = (
-        fit.options.errors.cov_type == "cluster" and fit.options.method != "double"
-    )
-    return (fit.whole.sizes == 1) & applies
+    applies = fit.options.errors.cov_type == "cluster"
+    return (fit.whole.sizes == 1) & (applies and fit.options.method != "double")
 
 
 def effect_errors(fit: Fit) -> FloatArray:
@@ -91,9 +89,8 @@ def coefficient_covariance(fit: Fit, with_effects: bool) -> FloatArray:
     combinations[p + np.arange(k), whole.places] = shares
     lacking = ~np.isfinite(coefficients)
     if with_effects:
-        combinations = np.vstack(
-            [combinations, np.eye(shares.size, p + shares.size, p)]
-        )
+        each_effect = np.eye(shares.size, p + shares.size, p)
+        combinations = np.vstack([combinations, each_effect])
         lacking = np.append(lacking, np.isnan(effect_errors(fit)))
     cov = whole.covariance.of(combinations)
     gaps = np.where(shares > 0, whole.effects - coefficients[p:], 0.0) * shares

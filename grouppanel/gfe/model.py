@@ -140,9 +140,10 @@ class GFE(GroupedModel):
         """
         checked = check_family(family, exposure)
         is_formula = isinstance(moments, str) and moments not in measurements.NAMED
-        plain, terms = (
-            measurements.split_formula(moments, data) if is_formula else ([], {})
-        )
+        plain: list[str] = []
+        matrices: dict[str, str] = {}
+        if is_formula:
+            plain, matrices = measurements.split_formula(moments, data)
         design = formula_design(
             formula,
             data,
@@ -152,7 +153,7 @@ class GFE(GroupedModel):
             offset=offset,
             exposure=exposure,
             columns=checked.columns,
-            matrices=terms,
+            matrices=matrices,
         ).grouped()
         if is_formula:
             moments = measurements.from_design(design, plain)

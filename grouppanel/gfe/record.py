@@ -22,10 +22,10 @@ class GroupFit:
     labels: IntArray
     common: FloatArray
     effects: FloatArray
+    rank: int  # the number of free parameters
     unidentified: BoolArray
     infinite: BoolArray
     confounded: BoolArray  # what took up an unidentified common parameter
-    rank: int  # the number of free parameters
     covariance: Covariance | None = None  # None in a half, or under the bootstrap
 
     @property

@@ -85,7 +85,7 @@ def average_warnings(panel: Panel, fit: Fit) -> Iterator[str]:
             "gives no meaningful effect of those terms."
         )
     infinite = [each.split(each.infinite)[1] for each in (fit.whole, *fit.halves)]
-    terms = compress(panel.effect_names, np.vstack(infinite).any(axis=0))
+    terms = np.array(panel.effect_names)[np.vstack(infinite).any(axis=0)]
     if slopes := [t for t in terms if t in panel.design.z_names and t != INTERCEPT]:
         yield (
             f"A group has an infinite slope on {listed(slopes)}, so a derivative in "
@@ -160,15 +160,12 @@ def _group_notes(panel: Panel, fit: Fit) -> Iterator[str]:
         )
     _, lacking = whole.split(whole.unidentified)
     if len(groups := np.flatnonzero(lacking.any(axis=1))):
-        terms = compress(panel.effect_names, lacking.any(axis=0))
-        note = (
+        terms = np.array(panel.effect_names)[lacking.any(axis=0)]
+        filled = " For all other purposes they are taken at the other groups' average."
+        yield (
             f"Group(s) {listed(groups)} ({whole.sizes[groups].sum():,} units) cannot "
             f"identify {listed(terms)}. Those effects are NaN."
+            + ("" if isinstance(panel.family, UserFamily) else filled)
         )
-        if not isinstance(panel.family, UserFamily):
-            note += (
-                " For all other purposes they are taken at the other groups' average."
-            )
-        yield note
     if alone := int(unclustered(fit).sum()):
         yield f"{alone:,} group(s) of one unit have no clustered standard errors."

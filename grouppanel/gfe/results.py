@@ -161,10 +161,8 @@ class GFEResults(GroupedResults, LikelihoodResults):
                 redraw = partial(self._redraw_average, effects, averaging)
                 cov = draws_covariance(statistic_draws(self, redraw, run))
         warn_unless_finite(values.to_numpy(), "average_effect")
-        notes = self._average_notes()
-        return Estimates(
-            values, cov, "Average effects", df=self._functions_df, notes=notes
-        )
+        df, notes = self._functions_df, self._average_notes()
+        return Estimates(values, cov, "Average effects", df=df, notes=notes)
 
     # The hooks of the base classes.
 

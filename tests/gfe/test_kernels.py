@@ -64,18 +64,13 @@ def test_the_scores_agree_with_their_twin_in_any_batches(family, by_row):
 
 def test_the_kernels_refuse_buffers_that_do_not_agree():
     step, _ = step_and_twin("logit")
-    kernel, (labels, common, effects, *_) = step.family.kernel, SOLUTION
-    units, out = np.arange(150), np.zeros((150, 8))
+    kernel, units, out = step.family.kernel, np.arange(150), np.zeros((150, 8))
     for call in (
-        lambda: step._sums(kernel, labels + 1, POINT),
-        lambda: step._sums(kernel, labels[1:], POINT),
-        lambda: step.rows.scores(kernel, units, labels, common, effects, True, out),
-        lambda: step.rows.scores(
-            kernel, units + 1, labels, common, effects, False, out
-        ),
-        lambda: step.rows.unit_loglikes(
-            kernel, common[1:], effects, np.zeros((4, 150))
-        ),
+        lambda: step._sums(kernel, LABELS + 1, POINT),
+        lambda: step._sums(kernel, LABELS[1:], POINT),
+        lambda: step.rows.scores(kernel, LABELS, POINT, units, True, out),
+        lambda: step.rows.scores(kernel, LABELS, POINT, units + 1, False, out),
+        lambda: step.rows.unit_loglikes(kernel, POINT[1:], np.zeros((4, 150))),
     ):
         with pytest.raises(ValueError, match="shapes"):
             call()

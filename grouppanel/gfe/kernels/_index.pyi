@@ -18,8 +18,7 @@ class IndexRows:
         self,
         kernel: RowKernel,
         labels: IntArray,
-        common: FloatArray,
-        effects: FloatArray,
+        point: FloatArray,
         flat: float,
         by_cell: FloatArray,
         by_group: FloatArray,
@@ -28,17 +27,12 @@ class IndexRows:
     def scores(
         self,
         kernel: RowKernel,
-        units: IntArray,
         labels: IntArray,
-        common: FloatArray,
-        effects: FloatArray,
+        point: FloatArray,
+        units: IntArray,
         by_row: bool,
         out: FloatArray,
     ) -> None: ...
     def unit_loglikes(
-        self,
-        kernel: RowKernel,
-        common: FloatArray,
-        effects: FloatArray,
-        out: FloatArray,
+        self, kernel: RowKernel, point: FloatArray, out: FloatArray
     ) -> None: ...

@@ -2,8 +2,9 @@
 
 A row's m = q + p regressors v are q columns z of Z and then the p columns x of X, each
 less its shift. A group's k = q + C effects are its slopes, then one intercept for each
-of C cells: the periods, a single cell, or none. Rows of a cell with an infinite
-intercept fit exactly, and are skipped. Every OUT buffer must come filled with zeros.
+of C cells: the periods, a single cell, or none. A `point` (p + G k,) holds the common
+parameters and then each group's effects. Rows of a cell with an infinite intercept fit
+exactly, and are skipped. Every OUT buffer must come filled with zeros.
 """
 
 import numpy as np
@@ -65,9 +66,9 @@ cdef class IndexRows:
     ):
         n = len(y)
         require(X.shape[1] == Z.shape[1] == n and (offset is None or len(offset) == n))
-        require(len(shift) == len(slopes) + len(X))
+        require(len(shift) == len(slopes) + len(X) and len(slopes) + C > 0)
         require(((0 <= slopes) & (slopes < len(Z))).all())
-        require(starts[0] == 0 and starts.max() == n and np.diff(starts).min() >= 0)
+        require(starts[0] == 0 and starts.max() == n and np.diff(starts).min() > 0)
         if periods is None:
             require(0 <= C <= 1)
         else:
@@ -81,14 +82,6 @@ cdef class IndexRows:
 
     def __reduce__(self):
         return IndexRows, self.arguments
-
-    @cython.boundscheck(False)  # an empty `common` has an address, which is never read
-    cdef const double* checked(
-        self, const double[::1] common, const double[:, ::1] effects
-    ) except? NULL:
-        """Check the parameters' shapes, and return the address of `common`."""
-        require(common.shape[0] == self.p and effects.shape[1] == self.q + self.C)
-        return &common[0]
 
     cdef inline Py_ssize_t cell(self, Py_ssize_t r) noexcept nogil:
         return self.periods[r] if self.has_periods else 0
@@ -112,23 +105,21 @@ cdef class IndexRows:
         self,
         RowKernel kernel not None,
         const Py_ssize_t[::1] labels,  # IN (N,)
-        const double[::1] common,      # IN (p,)
-        const double[:, ::1] effects,  # IN (G, k)
+        const double[::1] point,       # IN
         double flat,                   # skip rows whose score and weight are below this
         double[:, :, ::1] by_cell,     # OUT (G, C, m + 2) of [weight v, score, weight]
         double[:, :, ::1] by_group,    # OUT (G, q, m + 1) of z [weight v, score], upper
         double[:, ::1] overall,        # OUT (p, p + 1) of x [weight x, score], upper
     ):
         """Add up the gradient and minus the Hessian; return the log-likelihood."""
-        cdef const double* theta = self.checked(common, effects)
-        cdef Py_ssize_t q = self.q, p = self.p, m = q + p, G = effects.shape[0]
-        require(labels.shape[0] == self.N)
-        require(by_cell.shape[0] == G and by_group.shape[0] == G)
+        cdef Py_ssize_t q = self.q, p = self.p, m = q + p, k = q + self.C
+        cdef Py_ssize_t G = by_cell.shape[0], i, r, g, work = 0
+        require(labels.shape[0] == self.N and point.shape[0] == p + G * k)
         require(by_cell.shape[1] == self.C and by_cell.shape[2] == m + 2)
-        require(by_group.shape[1] == q and by_group.shape[2] == m + 1)
+        require(by_group.shape[0] == G and by_group.shape[1] == q)
+        require(by_group.shape[2] == m + 1)
         require(overall.shape[0] == p and overall.shape[1] == p + 1)
         cdef double[::1] v = np.empty(m + 1), weighted = np.empty(m + 2)
-        cdef Py_ssize_t i, r, g, n_rows, work = 0
         cdef double eta, score, weight, unit_total, total = 0.0
         with nogil:
             for i in range(self.N):
@@ -136,7 +127,7 @@ cdef class IndexRows:
                 require(0 <= g < G)
                 unit_total = 0.0
                 for r in range(self.starts[i], self.starts[i + 1]):
-                    eta = self.read(r, theta, &effects[g, 0], &v[0])
+                    eta = self.read(r, &point[0], &point[p + g * k], &v[0])
                     if fabs(eta) == INFINITY:
                         continue
                     unit_total += kernel.derivatives(self.y[r], eta, &score, &weight)
@@ -151,64 +142,60 @@ cdef class IndexRows:
                         )
                     if self.C:
                         add_scaled(&by_cell[g, self.cell(r), 0], 1, &weighted[0], m + 2)
+                    count_work(&work, ROW_WORK + m * m)
                 total += unit_total
-                n_rows = self.starts[i + 1] - self.starts[i]
-                count_work(&work, n_rows * (ROW_WORK + m * m))
         return total
 
     def scores(
         self,
         RowKernel kernel not None,
+        const Py_ssize_t[::1] labels,  # IN (N,)
+        const double[::1] point,       # IN
         const Py_ssize_t[::1] units,   # IN (b,)
-        const Py_ssize_t[::1] labels,  # IN (b,) their groups
-        const double[::1] common,      # IN (p,)
-        const double[:, ::1] effects,  # IN (G, k)
         bint by_row,
-        double[:, ::1] out,            # OUT (b, p + k), or one row for each of theirs
+        double[:, ::1] out,            # OUT (b, p + k), or a row for each of their rows
     ):
         """Give some units' scores in the common parameters and in their effects."""
-        cdef const double* theta = self.checked(common, effects)
-        cdef Py_ssize_t q = self.q, p = self.p, b, r, place = 0
-        require(labels.shape[0] == units.shape[0] and out.shape[1] == p + q + self.C)
+        cdef Py_ssize_t q = self.q, p = self.p, k = q + self.C, b, i, r, place = 0
+        cdef Py_ssize_t G = (point.shape[0] - p) // k
+        require(labels.shape[0] == self.N and out.shape[1] == p + k)
         cdef double[::1] v = np.empty(q + p + 1)
         cdef double eta, score, weight
         with nogil:
             for b in range(units.shape[0]):
-                require(0 <= units[b] < self.N and 0 <= labels[b] < effects.shape[0])
-                for r in range(self.starts[units[b]], self.starts[units[b] + 1]):
+                i = units[b]
+                require(0 <= i < self.N and 0 <= labels[i] < G)
+                for r in range(self.starts[i], self.starts[i + 1]):
                     require(place < out.shape[0])
-                    eta = self.read(r, theta, &effects[labels[b], 0], &v[0])
+                    eta = self.read(r, &point[0], &point[p + labels[i] * k], &v[0])
                     if fabs(eta) < INFINITY:
                         kernel.derivatives(self.y[r], eta, &score, &weight)
                         add_scaled(&out[place, 0], score, &v[q], p)
                         add_scaled(&out[place, p], score, &v[0], q)
                         if self.C:
                             out[place, p + q + self.cell(r)] += score
-                    if by_row:
+                    if by_row or r + 1 == self.starts[i + 1]:
                         place += 1
-                if not by_row:
-                    place += 1
 
     def unit_loglikes(
         self,
         RowKernel kernel not None,
-        const double[::1] common,      # IN (p,)
-        const double[:, ::1] effects,  # IN (G, k)
-        double[:, ::1] out,            # OUT (G, N)
+        const double[::1] point,  # IN
+        double[:, ::1] out,       # OUT (G, N)
     ):
         """Add up each unit's log-likelihood under each group's effects."""
-        cdef const double* theta = self.checked(common, effects)
-        cdef Py_ssize_t q = self.q, G = effects.shape[0], i, r, g, work = 0
-        require(out.shape[0] == G and out.shape[1] == self.N)
-        cdef double[::1] v = np.empty(q + self.p + 1), no_effects = np.zeros(q + self.C)
+        cdef Py_ssize_t q = self.q, p = self.p, k = q + self.C
+        cdef Py_ssize_t G = out.shape[0], i, r, g, work = 0
+        require(point.shape[0] == p + G * k and G > 0 and out.shape[1] == self.N)
+        cdef double[::1] v = np.empty(q + p + 1), no_effects = np.zeros(k)
         cdef double shared, eta
         with nogil:
             for i in range(self.N):
                 for r in range(self.starts[i], self.starts[i + 1]):
-                    shared = self.read(r, theta, &no_effects[0], &v[0])
+                    shared = self.read(r, &point[0], &no_effects[0], &v[0])
                     for g in range(G):
-                        eta = shared + dot(&v[0], &effects[g, 0], q)
+                        eta = shared + dot(&v[0], &point[p + g * k], q)
                         if self.C:
-                            eta += effects[g, q + self.cell(r)]
+                            eta += point[p + g * k + q + self.cell(r)]
                         out[g, i] += kernel.loglike(self.y[r], eta)
                     count_work(&work, G * (ROW_WORK + q))

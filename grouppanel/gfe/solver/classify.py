@@ -42,7 +42,7 @@ class Classifier:
         return self._with_count(self.options.n_groups)
 
     def _with_count(self, n_groups: int) -> Groups:
-        panel, seed = self.panel, self.options.seed
+        panel, seed, n_starts = self.panel, self.options.seed, self.options.n_starts
         if self.options.method == "two-step":
             clustering = kmeans(panel.moments.values, n_groups, **self.search)
             return self._iterated(clustering.labels)
@@ -56,9 +56,7 @@ class Classifier:
                 best = best_partition(linear, n_groups, effort=0.02, seed=seed)
                 guesses.append(best.labels)
             search = joint.Search(self.step, panel.moments.values, n_groups)
-            labels, n_best, n_starts = search.best(
-                guesses, self.options.n_starts, self.run
-            )
+            labels, n_best, n_starts = search.best(guesses, n_starts, self.run)
         return labels, Classification(n_starts=n_starts, n_starts_at_best=n_best)
 
     def _iterated(self, labels: IntArray) -> Groups:

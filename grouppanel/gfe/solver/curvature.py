@@ -98,7 +98,7 @@ class Curvature:
         Column j adds 1 to parameter j wherever it is `chosen`, among the `dropped`.
         """
         p, system, (n_groups, k, _) = self.p, self.system, self.border.shape
-        schur = self.corner - np.tensordot(self.border, system.response, [(0, 1)] * 2)
+        schur = self.corner - np.einsum("gki,gkj->ij", self.border, system.response)
         common = (np.eye(p) - system.common_inverse @ schur) * chosen[:p]
         effects = np.eye(k) - system.block_inverse @ self.blocks
         effects *= chosen[p:].reshape(n_groups, 1, k)

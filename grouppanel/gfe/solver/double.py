@@ -53,10 +53,8 @@ class AdditiveStep(IndexStep):
         common, pooled = super()._start(np.zeros_like(labels), None)
         effects = np.repeat(pooled, len(self.combinations), axis=0)
         if self.k > self.q and not self.family.is_least_squares:
-            for of_unit, of_group in zip(
-                self.classes.T, self.combinations.T, strict=True
-            ):
-                intercepts = self._intercepts(of_unit)[of_group, 0]
+            for j, classes in enumerate(self.classes.T):
+                intercepts = self._intercepts(classes)[self.combinations[:, j], 0]
                 saturated = np.isinf(intercepts)
                 effects[saturated, -1] = intercepts[saturated]
         return common, effects
@@ -72,11 +70,8 @@ class AdditiveStep(IndexStep):
         RH = self.R.T @ sparse.bmat([[curvature.corner, border.T], [border, blocks]])
         RHR = (RH @ self.R).toarray()
         inverse = invert(RHR, ROUNDING_MARGIN * diagonal(RHR))
-        return (
-            RH,
-            inverse,
-            (np.eye(len(RHR)) - inverse @ RHR) * (diagonal(inverse) == 0),
-        )
+        unseen = (np.eye(len(RHR)) - inverse @ RHR) * (diagonal(inverse) == 0)
+        return RH, inverse, unseen
 
     def _newton_step(self, curvature: Curvature) -> FloatArray:
         _, inverse, _ = self._restrict(curvature)
@@ -91,7 +86,7 @@ class AdditiveStep(IndexStep):
         dropped, width = diagonal(aliases) != 0, self.n_class_effects
         scale = np.append(np.resize(self.effect_scale, width), self.common_scale)
         moves = self.R @ (aliases[:, :width] / scale[:width])
-        point = np.append(solution.common, solution.effects)
+        point = solution.stacked()
 
         unidentified = self._moved(moves)
         unidentified[: self.p] = dropped[width:]
@@ -99,7 +94,7 @@ class AdditiveStep(IndexStep):
         infinite = self._moved(self.R @ (unseen / scale)[:, ~dropped])
         infinite = (infinite | self._reordered(np.isinf(point))) & ~unidentified
         confounded = self._moved(self.R @ (aliases / scale)[:, width:])
-        fit = solution.marked(unidentified, infinite, confounded, (~dropped).sum())
+        fit = solution.record((~dropped).sum(), unidentified, infinite, confounded)
 
         def restricted(free: Covariance) -> Covariance:
             core = free.of(inverse @ RH)

@@ -68,12 +68,10 @@ class IndexStep(SecondStep):
         # Reported effect j is working effect layout[j], less any shifts that it took
         # up: together they are effect_map @ effects + cross_map @ common.
         self.layout = np.argsort([*slopes, *(j for j in range(k) if j not in slopes)])
-        effect_map, cross_map = np.eye(k), np.zeros((k, p))
-        effect_map[q:, :q], cross_map[q:] = -shift[:q], -shift[q:]
-        self.effect_map, self.cross_map = (
-            effect_map[self.layout],
-            cross_map[self.layout],
-        )
+        is_cell = self.layout >= q
+        self.effect_map = np.eye(k)[self.layout]
+        self.effect_map[is_cell, :q] = -shift[:q]
+        self.cross_map = np.outer(is_cell, -shift[q:])
         self.common_map = np.eye(p)
         if INTERCEPT in design.x_names:
             self.common_map[design.x_names.index(INTERCEPT)] -= shift[q:]
@@ -82,20 +80,15 @@ class IndexStep(SecondStep):
         if family.is_least_squares:
             self.resolution = scaling.y_scale**2
         else:
-            least = min(
-                design.y.min(where=design.y > 0, initial=np.inf), design.y.max()
-            )
+            least = design.y.min(where=design.y > 0, initial=design.y.max())
             self.resolution = least + 1e-14 * design.y.sum() or 1.0
 
     def maximise(self, labels: IntArray, start: Solution | None = None) -> Solution:
         """Maximise the likelihood, halving any step that would lower it."""
         p, k, is_quadratic = self.p, self.k, self.family.is_least_squares
-        check_size(
-            "Covariances of the group effects",
-            (int(labels.max()) + 1) * k * (k + p),
-            MAX_CELLS // 10,
-            "Use fewer groups, or coarser periods.",
-        )
+        size = (int(labels.max()) + 1) * k * (k + p)
+        remedy = "Use fewer groups, or coarser periods."
+        check_size("Covariances of the group effects", size, MAX_CELLS // 10, remedy)
         point, converged = np.append(*self._start(labels, start)), False
         loglike, sums = self._sums(self.family.kernel, labels, point)
         for iteration in range(_MAX_STEPS):
@@ -103,9 +96,8 @@ class IndexStep(SecondStep):
             step = self._newton_step(curvature)
             decrement = float(curvature.gradient @ step)
             # Least squares takes one step, and a second to mend its rounding error.
-            if decrement <= _TOLERANCE * self.resolution or (
-                is_quadratic and iteration
-            ):
+            is_exact = is_quadratic and iteration > 0
+            if is_exact or decrement <= _TOLERANCE * self.resolution:
                 point, loglike, converged = point + step, loglike + decrement / 2, True
                 break
             for halving in range(_MAX_HALVINGS):
@@ -128,14 +120,10 @@ class IndexStep(SecondStep):
         self, kernel: RowKernel, labels: IntArray, point: FloatArray, flat: float = 0.0
     ) -> tuple[float, list[FloatArray]]:
         """Return the log-likelihood at a stacked point, and what `Curvature` takes."""
-        p, q = self.p, self.q
-        common, effects = point[:p], point[p:].reshape(-1, self.k)
-        sums = [
-            np.zeros((len(effects), self.k - q, q + p + 2)),
-            np.zeros((len(effects), q, q + p + 1)),
-            np.zeros((p, p + 1)),
-        ]
-        return self.rows.curvature(kernel, labels, common, effects, flat, *sums), sums
+        p, q, n_groups = self.p, self.q, (len(point) - self.p) // self.k
+        by_cell = np.zeros((n_groups, self.k - q, q + p + 2))
+        sums = [by_cell, np.zeros((n_groups, q, q + p + 1)), np.zeros((p, p + 1))]
+        return self.rows.curvature(kernel, labels, point, flat, *sums), sums
 
     def _start(
         self, labels: IntArray, start: Solution | None
@@ -152,9 +140,7 @@ class IndexStep(SecondStep):
         if start is None or any(abs(start.common - common) * self.common_scale > _FAR):
             return common, effects
         usable = np.isfinite(effects) & np.isfinite(start.effects)
-        change = np.subtract(
-            start.effects, effects, np.zeros(usable.shape), where=usable
-        )
+        change = np.where(usable, start.effects, 0.0) - np.where(usable, effects, 0.0)
         near = (np.abs(change) * self.effect_scale).max(axis=1, keepdims=True) < _FAR
         return start.common, effects + change * near
 
@@ -180,9 +166,9 @@ class IndexStep(SecondStep):
         """Yield, group by group, every unit's log-likelihood in that group."""
         kernel, n_units = self.family.kernel, self.design.n_units
         for groups in batches(len(solution.effects), n_units, IN_MEMORY):
-            effects = solution.effects[groups]
-            loglikes = np.zeros((len(effects), n_units))
-            self.rows.unit_loglikes(kernel, solution.common, effects, loglikes)
+            point = np.append(solution.common, solution.effects[groups])
+            loglikes = np.zeros((groups.stop - groups.start, n_units))
+            self.rows.unit_loglikes(kernel, point, loglikes)
             yield from loglikes
 
     def llf(self, solution: Solution) -> float:
@@ -191,13 +177,12 @@ class IndexStep(SecondStep):
             return solution.loglike + self.constant
         n = self.design.n_rows
         variance = -2 * solution.loglike / n
-        return (
-            self.constant - n / 2 * (math.log(variance) + 1) if variance else math.inf
-        )
+        log_variance = math.log(variance) if variance else -math.inf
+        return self.constant - n / 2 * (log_variance + 1)
 
     def finish(self, solution: Solution) -> tuple[GroupFit, Equations]:
         """Find what is infinite or unidentified, and undo the centring."""
-        labels, point = solution.labels, np.append(solution.common, solution.effects)
+        labels, point = solution.labels, solution.stacked()
         saturated, is_quadratic = np.isinf(point), self.family.is_least_squares
         flat = 0.0 if is_quadratic else _FLAT * self.resolution
         weighted = Curvature(*self._sums(self.family.kernel, labels, point, flat)[1])
@@ -216,39 +201,32 @@ class IndexStep(SecondStep):
             blocks = self.effect_map @ cov.blocks @ self.effect_map.T
             return Covariance(self._reported(cov.loadings), cov.core, blocks)
 
-        scores = partial(self._scores, solution)
-        return fit.at(values), Equations(weighted.system, scores, to_reported)
+        def scores(units: IntArray, by_row: bool) -> GroupedInfluence:
+            group = np.repeat(labels[units], self.design.counts[units] if by_row else 1)
+            out = np.zeros((len(group), self.p + self.k))
+            self.rows.scores(self.family.kernel, labels, point, units, by_row, out)
+            return GroupedInfluence(out[:, : self.p], out[:, self.p :], group)
 
-    def _scores(
-        self, solution: Solution, units: IntArray, by_row: bool
-    ) -> GroupedInfluence:
-        labels = solution.labels[units]
-        common, effects = solution.common, solution.effects
-        group = np.repeat(labels, self.design.counts[units]) if by_row else labels
-        out = np.zeros((len(group), self.p + self.k))
-        self.rows.scores(
-            self.family.kernel, units, labels, common, effects, by_row, out
-        )
-        return GroupedInfluence(out[:, : self.p], out[:, self.p :], group)
+        return fit.at(values), Equations(weighted.system, scores, to_reported)
 
     def _identify(
         self, solution: Solution, weighted: Curvature, unweighted: Curvature
     ) -> Identified:
         """Mark the fit, and give each unidentified effect the other groups' average."""
-        p, point = self.p, np.append(solution.common, solution.effects)
+        p, point = self.p, solution.stacked()
         if not weighted.dropped.any():
-            none = weighted.dropped
-            return solution.marked(none, none, none, len(point)), point, lambda cov: cov
+            none = np.zeros(len(point), dtype=bool)
+            fit = solution.record(len(point), none, none, none)
+            return fit, point, lambda cov: cov
         saturated = np.isinf(point)
         dropped = unweighted.dropped & ~saturated
         unidentified, aliases = self._reordered(dropped), unweighted.aliases(dropped)
         separating = weighted.aliases(weighted.dropped & ~unweighted.dropped)
         separating /= np.append(self.common_scale, self.effect_scale)
-        infinite = (
-            self._reordered(saturated) | self._moved(separating)
-        ) & ~unidentified
+        infinite = self._moved(separating) | self._reordered(saturated)
+        infinite &= ~unidentified
         confounded = self._moved(aliases[:, :p] / self.common_scale)
-        fit = solution.marked(unidentified, infinite, confounded, (~dropped).sum())
+        fit = solution.record((~dropped).sum(), unidentified, infinite, confounded)
 
         # Effect j, where it is dropped, moves along its alias by averages[j] @ values.
         wanted = np.flatnonzero(fit.split(dropped)[1].any(axis=0))

@@ -67,9 +67,8 @@ class Search:
         """
         if self.n_groups == 1:
             return np.zeros(len(self.points), dtype=np.intp), 1, 1
-        affordable = _ROWS_FOR_ALL_STARTS // (
-            self.step.design.n_rows + _ROWS_OF_OVERHEAD
-        )
+        rows_each = self.step.design.n_rows + _ROWS_OF_OVERHEAD
+        affordable = _ROWS_FOR_ALL_STARTS // rows_each
         usual = min(max(affordable // 5, _FEWEST_STARTS), _MOST_STARTS)
         n_starts = n_starts or usual
         start = partial(self._start, min(affordable // usual, 5))
@@ -105,9 +104,9 @@ class Search:
         for _ in range(n_jumps):
             fit = self._local_maximum(self._fit(self._jump(best, rng), best))
             best = fit if self._beats(fit, best) else best
-        return (
-            self._relocate(best, _MOVES_TO_TRY) if n_jumps and not self.tiny else best
-        )
+        if self.tiny or not n_jumps:
+            return best
+        return self._relocate(best, _MOVES_TO_TRY)
 
     def _fill_empty(self, labels: IntArray, gains: FloatArray) -> IntArray:
         """Put into each empty group the unit with the least gain that can be spared."""

@@ -62,28 +62,18 @@ class LikelihoodStep(SecondStep):
         """Yield, group by group, every unit's full log-likelihood in that group."""
         return (self._bound.loglike(each, solution.common) for each in solution.effects)
 
-    def llf(self, solution: Solution) -> float:
-        """Return the user's log-likelihood as it is."""
-        return solution.loglike
-
     def finish(self, solution: Solution) -> tuple[GroupFit, Equations]:
         """Find what is infinite or unidentified, and leave it out of the equations."""
         labels, k = solution.labels, solution.effects.shape[1]
-        stages, point = (
-            self._stages(labels),
-            Parameters(solution.effects, solution.common),
-        )
+        stages = self._stages(labels)
+        point = Parameters(solution.effects, solution.common)
         diverging = _diverging(stages, point, Parameters(*self._bound.start()))
         scores, jacobian = _first_order_conditions(stages, point)
         sizes = np.where(diverging, 0.0, np.abs(diagonal(jacobian)))
-        system, flat, rank = _eliminate(
-            jacobian, sizes[:, :k], sizes[:, k:].sum(axis=0)
-        )
+        system, flat, rank = _eliminate(jacobian, sizes, k)
         infinite = np.append(diverging[0, k:], diverging[:, :k])
-        confounded = np.zeros_like(infinite)  # all that is confounded is unidentified
-        fit = solution.marked(
-            flat & ~infinite, infinite, confounded, rank + infinite.sum()
-        )
+        none = np.zeros_like(infinite)  # all that is confounded is marked as flat
+        fit = solution.record(rank + infinite.sum(), flat & ~infinite, infinite, none)
 
         def of_units(units: IntArray, _by_row: bool) -> GroupedInfluence:
             return GroupedInfluence(scores[units, k:], scores[units, :k], labels[units])
@@ -173,9 +163,8 @@ def _first_order_conditions(
             )
         latest, rows = slice(-len(stage.free), None), np.array(stage.free)[:, None]
         scores[:, stage.free] = score[:, latest]
-        jacobian[:, rows, estimated] = -sum_by_group(
-            hessian[:, latest], labels, n_groups
-        )
+        totals = sum_by_group(hessian[:, latest], labels, n_groups)
+        jacobian[:, rows, estimated] = -totals
     return scores, jacobian
 
 
@@ -195,14 +184,13 @@ def _pseudo_inverse(
 
 
 def _eliminate(
-    jacobian: FloatArray, effect_sizes: FloatArray, common_sizes: FloatArray
+    jacobian: FloatArray, sizes: FloatArray, k: int
 ) -> tuple[Bordered, BoolArray, int]:
     """Return the system, the stacked parameters that are flat in it, and its rank."""
-    k = effect_sizes.shape[1]
-    B, C, D = jacobian[:, :k, k:], jacobian[:, k:, :k], jacobian[:, k:, k:].sum(axis=0)
-    inverse, effects_null, effects_rank = _pseudo_inverse(
-        jacobian[:, :k, :k], effect_sizes
-    )
+    effect_sizes, common_sizes = sizes[:, :k], sizes[:, k:].sum(axis=0)
+    A, B = jacobian[:, :k, :k], jacobian[:, :k, k:]
+    C, D = jacobian[:, k:, :k], jacobian[:, k:, k:].sum(axis=0)
+    inverse, effects_null, effects_rank = _pseudo_inverse(A, effect_sizes)
     system = Bordered.eliminate(
         inverse, B, D, lambda schur: _pseudo_inverse(schur, common_sizes)[0], C
     )

@@ -53,10 +53,8 @@ class Panel:
         if method == "joint" or not self.is_outside:  # labels are fitted to the outcome
             fixed += design.n_units
         if design.period is not None and self.effect_names[-1] in design.period_names:
-            unseen = design.n_periods - int(
-                np.count_nonzero(np.bincount(design.period))
-            )
-            per_group -= unseen + int(design.entity_effects)
+            n_seen = int(np.count_nonzero(np.bincount(design.period)))
+            per_group -= design.n_periods - n_seen + int(design.entity_effects)
         return fixed, per_group
 
     @property

@@ -7,6 +7,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.gfe.record import GroupFit
 from grouppanel.inference.covariance import Covariance, GroupedInfluence
@@ -23,15 +25,13 @@ class Solution(NamedTuple):
     loglike: float  # for least squares, minus half the sum of squares
     converged: bool = True
 
-    def marked(
-        self,
-        unidentified: BoolArray,
-        infinite: BoolArray,
-        confounded: BoolArray,
-        rank: int,
-    ) -> GroupFit:
-        """Return a record with these marks, and with the values as they stand."""
-        return GroupFit(*self[:3], unidentified, infinite, confounded, int(rank))
+    def stacked(self) -> FloatArray:
+        """Return all the parameters as one vector."""
+        return np.append(self.common, self.effects)
+
+    def record(self, rank: int, *marks: BoolArray) -> GroupFit:
+        """Return the values as they stand, with a `GroupFit`'s rank and marks."""
+        return GroupFit(self.labels, self.common, self.effects, int(rank), *marks)
 
 
 class Equations(NamedTuple):
@@ -59,6 +59,6 @@ class SecondStep(ABC):
     def finish(self, solution: Solution) -> tuple[GroupFit, Equations]:
         """Return a solution that was found without a `start`, in the user's units."""
 
-    @abstractmethod
     def llf(self, solution: Solution) -> float:
         """Return the full log-likelihood, constants included."""
+        return solution.loglike

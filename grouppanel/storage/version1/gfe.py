@@ -53,13 +53,12 @@ def _family(assumptions: Stored, design: Stored) -> Stored:
 
 
 def _options(old: Stored, labels: np.ndarray) -> Stored:
-    fields = dict(old.fields, groups=labels if old.method == "known" else None)
+    fields = dict(old.fields)
     cov_type, n_boot = fields.pop("cov_type"), fields.pop("n_boot")
-    if cov_type == "bootstrap":
-        return Stored(
-            "gfe.options", errors=errors(cov_type, n_boot, old.seed), **fields
-        )
-    return Stored("gfe.options", errors=errors(cov_type), **fields)
+    resamples = (n_boot, old.seed) if cov_type == "bootstrap" else ()
+    fields["errors"] = errors(cov_type, *resamples)
+    fields["groups"] = labels if old.method == "known" else None
+    return Stored("gfe.options", **fields)
 
 
 def _group_fit(old: Stored) -> Stored:
