@@ -14,6 +14,8 @@ Function = Callable[[FloatArray], FloatArray]
 _STEP = 1e-3
 # The most that a second difference may be, as a share of the first.
 _BEND = 1e-3
+# A second difference below this share of the value may be no more than rounding.
+_NOISE = 1e-8
 
 
 def difference_steps(point: FloatArray, variances: FloatArray) -> FloatArray:
@@ -68,6 +70,7 @@ def _bend(below: FloatArray, centre: FloatArray, above: FloatArray) -> float:
     with np.errstate(invalid="ignore", divide="ignore"):
         first, second = np.abs(above - below), np.abs(above - 2 * centre + below)
         scale = np.abs(centre) + first
+        second = np.where(second > _NOISE * scale, second, 0.0)
         return float(np.nansum(second / scale) / np.nansum(first / scale))
 
 
