@@ -22,7 +22,7 @@ from grouppanel.inference.covariance import (
     inverse_information,
     sandwich,
 )
-from grouppanel.inference.delta import delta_jacobian
+from grouppanel.inference.delta import difference_steps, jacobian
 from grouppanel.numerics.batches import batches
 
 
@@ -99,16 +99,16 @@ def coefficient_covariance(fit: Fit, with_effects: bool) -> FloatArray:
     return cov
 
 
-def average_covariance(
-    fit: GroupFit, effects: Effects, averaging: Averaging
-) -> FloatArray:
+def average_covariance(fit: Fit, effects: Effects, averaging: Averaging) -> FloatArray:
     """Add the parameters' error to that of averaging over a sample of units."""
-    assert fit.covariance is not None
-    point, group = fit.stacked(), fit.labels[averaging.unit]
+    whole, cov = fit.whole, fit.whole.covariance
+    assert cov is not None
+    point, group = whole.stacked(), whole.labels[averaging.unit]
 
     def by_group(stacked: FloatArray) -> FloatArray:
-        return averaging.by_group(effects(fit.at(stacked)), group, fit.n_groups)
+        return averaging.by_group(effects(whole.at(stacked)), group, whole.n_groups)
 
-    variances = fit.covariance.variances()
-    derivatives = delta_jacobian(by_group, point, variances, fit.places)
-    return fit.covariance.of(derivatives) + sandwich(averaging.deviations(effects(fit)))
+    steps = difference_steps(point, cov.variances())
+    shorten = not fit.options.errors.is_legacy
+    derivatives = jacobian(by_group, point, steps, whole.places, shorten)
+    return cov.of(derivatives) + sandwich(averaging.deviations(effects(whole)))

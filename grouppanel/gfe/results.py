@@ -211,7 +211,7 @@ class GFEResults(GroupedResults, LikelihoodResults):
         return predict.average(self.model._panel, self._fit, effects, averaging)
 
     def _average_covariance(self, effects: Effects, averaging: Averaging) -> FloatArray:
-        return covariance.average_covariance(self._fit.whole, effects, averaging)
+        return covariance.average_covariance(self._fit, effects, averaging)
 
     def _average_notes(self) -> list[str]:
         for message in report.average_warnings(self.model._panel, self._fit):
