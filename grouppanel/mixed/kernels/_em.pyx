@@ -9,10 +9,10 @@ import numpy as np
 
 from libc.math cimport NAN, fabs, log
 
+from grouppanel.mixed.kernels cimport stacks
 from grouppanel.mixed.kernels.marginal cimport check_shapes, invert_covariance
-from grouppanel.numerics cimport stacks
+from grouppanel.mixed.kernels.stacks cimport LANES, Matrices, Stack, at, take
 from grouppanel.numerics.cholesky cimport cholesky, cholesky_solve
-from grouppanel.numerics.stacks cimport LANES, Matrices, Stack, at, take, transpose
 from grouppanel.numerics.vectors cimport add_scaled, long_dot
 from grouppanel.numerics.work cimport count_work
 
@@ -39,7 +39,7 @@ cdef double expect(
     cdef Stack inside = take(&free, k, 1), outside = take(&free, k, 1)
     cdef double[LANES] s, logdet, between, within, squares, traces
     cdef double deviance = 0.0
-    cdef Py_ssize_t block, first, rank, i, j, u
+    cdef Py_ssize_t block, first, i, j, u
     stacks.repeat(F, &factor[0, 0])
     stacks.repeat(weights, &contrast[0])
     scatter[:, :] = 0.0
@@ -53,27 +53,22 @@ cdef double expect(
         invert_covariance(inverse, logdet, R, RF, s, free)
         stacks.multiply(r, C, weights)
         stacks.multiply(solved, inverse, r)
-        stacks.multiply(inside, transpose(C), solved)
+        stacks.multiply(inside, stacks.transpose(C), solved)
         stacks.multiply(outside, E, weights)
         stacks.inner(between, solved, r)
         stacks.inner(within, outside, weights)
         stacks.inner(squares, solved, solved)
-        stacks.trace(traces, inverse)
+        stacks.multiply(z, stacks.transpose(RF), solved)
+        stacks.multiply(inverse_RF, inverse, RF)
+        stacks.multiply_symmetric(explained, stacks.transpose(RF), inverse_RF)
+        stacks.trace(traces, explained)  # s times this is the trace of var(Z g)
         for u in range(min(<Py_ssize_t>LANES, n - first)):
-            i, rank = first + u, 0
+            i = first + u
             deviance += logdet[u] + between[u] + within[u] / s[u]
             deviance += within_df[i] * log(s[u])
             for j in range(k - 1):
                 products[j, i] = s[u] * at(inside, j, 0)[u] + at(outside, j, 0)[u]
-            for j in range(q):
-                rank += at(R, j, j)[u] != 0.0
-            # The variance of Z g has the trace s rank - s^2 tr M^-1.
-            products[k - 1, i] = within[u] + s[u] * s[u] * squares[u]
-            products[k - 1, i] += s[u] * (rank - s[u] * traces[u])
-
-        stacks.multiply(z, transpose(RF), solved)
-        stacks.multiply(inverse_RF, inverse, RF)
-        stacks.multiply_symmetric(explained, transpose(RF), inverse_RF)
+            products[k - 1, i] = within[u] + s[u] * (s[u] * squares[u] + traces[u])
         for i in range(q):
             for j in range(i + 1):
                 scatter[i, j] += long_dot(at(z, i, 0), at(z, j, 0), LANES)
