@@ -29,9 +29,16 @@ class Solution(NamedTuple):
         """Return all the parameters as one vector."""
         return np.append(self.common, self.effects)
 
-    def record(self, rank: int, *marks: BoolArray) -> GroupFit:
-        """Return the values as they stand, with a `GroupFit`'s rank and marks."""
-        return GroupFit(self.labels, self.common, self.effects, int(rank), *marks)
+    def record(
+        self,
+        rank: int,
+        unidentified: BoolArray,
+        infinite: BoolArray,
+        confounded: BoolArray,
+    ) -> GroupFit:
+        """Return a record of the values as they stand, with their rank and marks."""
+        values = self.labels, self.common, self.effects
+        return GroupFit(*values, int(rank), unidentified, infinite, confounded)
 
 
 class Equations(NamedTuple):
