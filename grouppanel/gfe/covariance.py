@@ -62,10 +62,8 @@ def _factor(panel: Panel, fit: GroupFit, cov_type: str, ssr: float | None) -> fl
 
 def unclustered(fit: Fit) -> BoolArray:
     """Mark the groups whose effects rest on one unit, which is too few to cluster."""
-    applies = (
-        fit.options.errors.cov_type == "cluster" and fit.options.method != "double"
-    )
-    return (fit.whole.sizes == 1) & applies
+    applies = fit.options.errors.cov_type == "cluster"
+    return (fit.whole.sizes == 1) & (applies and fit.options.method != "double")
 
 
 def effect_errors(fit: Fit) -> FloatArray:
@@ -91,9 +89,8 @@ def coefficient_covariance(fit: Fit, with_effects: bool) -> FloatArray:
     combinations[p + np.arange(k), whole.places] = shares
     lacking = ~np.isfinite(coefficients)
     if with_effects:
-        combinations = np.vstack(
-            [combinations, np.eye(shares.size, p + shares.size, p)]
-        )
+        each_effect = np.eye(shares.size, p + shares.size, p)
+        combinations = np.vstack([combinations, each_effect])
         lacking = np.append(lacking, np.isnan(effect_errors(fit)))
     cov = whole.covariance.of(combinations)
     gaps = np.where(shares > 0, whole.effects - coefficients[p:], 0.0) * shares
@@ -102,16 +99,16 @@ def coefficient_covariance(fit: Fit, with_effects: bool) -> FloatArray:
     return cov
 
 
-def average_covariance(
-    fit: GroupFit, effects: Effects, averaging: Averaging
-) -> FloatArray:
+def average_covariance(fit: Fit, effects: Effects, averaging: Averaging) -> FloatArray:
     """Add the parameters' error to that of averaging over a sample of units."""
-    assert fit.covariance is not None
-    point, group = fit.stacked(), fit.labels[averaging.unit]
+    whole, cov = fit.whole, fit.whole.covariance
+    assert cov is not None
+    point, group = whole.stacked(), whole.labels[averaging.unit]
 
     def by_group(stacked: FloatArray) -> FloatArray:
-        return averaging.by_group(effects(fit.at(stacked)), group, fit.n_groups)
+        return averaging.by_group(effects(whole.at(stacked)), group, whole.n_groups)
 
-    steps = difference_steps(point, fit.covariance.variances())
-    derivatives = jacobian(by_group, point, steps, fit.places)
-    return fit.covariance.of(derivatives) + sandwich(averaging.deviations(effects(fit)))
+    steps = difference_steps(point, cov.variances())
+    shorten = not fit.options.errors.is_legacy
+    derivatives = jacobian(by_group, point, steps, whole.places, shorten)
+    return cov.of(derivatives) + sandwich(averaging.deviations(effects(whole)))

@@ -161,10 +161,8 @@ class GFEResults(GroupedResults, LikelihoodResults):
                 redraw = partial(self._redraw_average, effects, averaging)
                 cov = draws_covariance(statistic_draws(self, redraw, run))
         warn_unless_finite(values.to_numpy(), "average_effect")
-        notes = self._average_notes()
-        return Estimates(
-            values, cov, "Average effects", df=self._functions_df, notes=notes
-        )
+        df, notes = self._functions_df, self._average_notes()
+        return Estimates(values, cov, "Average effects", df=df, notes=notes)
 
     # The hooks of the base classes.
 
@@ -213,7 +211,7 @@ class GFEResults(GroupedResults, LikelihoodResults):
         return predict.average(self.model._panel, self._fit, effects, averaging)
 
     def _average_covariance(self, effects: Effects, averaging: Averaging) -> FloatArray:
-        return covariance.average_covariance(self._fit.whole, effects, averaging)
+        return covariance.average_covariance(self._fit, effects, averaging)
 
     def _average_notes(self) -> list[str]:
         for message in report.average_warnings(self.model._panel, self._fit):
