@@ -39,13 +39,14 @@ cdef class RowKernel:
         const double* y,
         Py_ssize_t n,
         double* eta,     # IN (n,), OUT -l, to 1e-9
-        double* slopes,  # OUT (n,) -l'
+        double* slopes,  # OUT (n,) -l'; or NULL, which saves a little
     ) noexcept nogil:
         cdef double score, weight
         cdef Py_ssize_t r
         for r in range(n):
             eta[r] = -self.derivatives(y[r], eta[r], &score, &weight)
-            slopes[r] = -score
+            if slopes:
+                slopes[r] = -score
 
     cdef void add_at_points(
         self,
@@ -135,7 +136,8 @@ cdef wide_void check_losses(
     cdef Py_ssize_t r
     for r in range(n):
         slope = (1.0 if y[r] < eta[r] else 0.0) - quantile
-        slopes[r] = slope
+        if slopes:
+            slopes[r] = slope
         eta[r] = slope * (eta[r] - y[r])
 
 
@@ -173,7 +175,8 @@ cdef wide_void poisson_losses(
     cdef Py_ssize_t r
     for r in range(n):
         mean = fast_exp(eta[r])
-        slopes[r] = mean - y[r]
+        if slopes:
+            slopes[r] = mean - y[r]
         eta[r] = mean - y[r] * eta[r]
 
 
@@ -231,13 +234,16 @@ cdef class SymmetricBinaryRows(RowKernel):
             sign = 2.0 * y[r] - 1.0
             t = (sign * eta[r] + SPLINE_LIMIT) * KNOTS_PER_UNIT
             if not 0.0 <= t < N_PIECES:
-                RowKernel.losses(self, y + r, 1, eta + r, slopes + r)
+                RowKernel.losses(
+                    self, y + r, 1, eta + r, slopes + r if slopes else NULL
+                )
                 continue
             k = <Py_ssize_t>t
             t, c = t - k, self.pieces + 4 * k
             eta[r] = c[0] + t * (c[1] + t * (c[2] + t * c[3]))
-            t = c[1] + t * (2.0 * c[2] + 3.0 * t * c[3])
-            slopes[r] = sign * KNOTS_PER_UNIT * t
+            if slopes:
+                t = c[1] + t * (2.0 * c[2] + 3.0 * t * c[3])
+                slopes[r] = sign * KNOTS_PER_UNIT * t
 
 
 cdef class LogitRows(SymmetricBinaryRows):
