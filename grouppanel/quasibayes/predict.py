@@ -35,7 +35,7 @@ class Parameters:
         return cls(
             common=means[:p],
             average_effects=means[p:],
-            effects=fit.group_draws.mean(axis=0),
+            effects=fit.group_effects,
             unit_effects=np.vstack([unit_effects, unit_effects.mean(axis=0)]),
             probabilities=np.vstack([counts, counts.mean(axis=0)]) / counts[0].sum(),
         )

@@ -143,6 +143,11 @@ class Fit:
         """The groups' effects in the modal draws: (n_modal, G, dim)."""
         return self.widened(self.draws.with_groups(self.n_groups).effects)
 
+    @cached_property
+    def group_effects(self) -> FloatArray:
+        """Their mean: (G, dim)."""
+        return self.group_draws.mean(axis=0)
+
     def by_chain(self, values: np.ndarray) -> np.ndarray:
         """Split the first axis of values for all draws into (chains, draws)."""
         return values.reshape(self.options.chains, -1, *values.shape[1:])

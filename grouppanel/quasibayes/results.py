@@ -339,7 +339,7 @@ class QuasiBayesGroupedResults(GroupedResults):
         return self._fit.membership_counts.argmax(axis=1)
 
     def _group_values(self) -> FloatArray:
-        return self._fit.group_draws.mean(axis=0)
+        return self._fit.group_effects
 
     def _group_errors(self) -> FloatArray:
         return self._fit.group_draws.std(axis=0, ddof=1)

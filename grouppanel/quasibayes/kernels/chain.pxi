@@ -15,6 +15,7 @@ from grouppanel.numerics.work cimport count_work
 
 cdef enum:
     SWEEPS_BETWEEN_RECOUNTS = 1000  # bounds the rounding in a loss's running sums
+    MOST_GROUPS = 256  # a label is one byte
 
 
 cdef inline void to_log_weights(
@@ -130,7 +131,7 @@ cdef class Chain:
         self.concentration = partitions.concentration
         self.known, self.n_known = partitions.known, partitions.n_known
         if (
-            not max(self.n_known, 1) <= n_groups <= self.max_groups <= 256
+            not max(self.n_known, 1) <= n_groups <= self.max_groups <= MOST_GROUPS
             or (n_groups < n_slots and not self.n_spare)
             or start.effects.shape != (n_groups, self.dim)
             or start.common.shape != (p,)
@@ -147,6 +148,7 @@ cdef class Chain:
         self.common = np.append(start.common, 0.0)  # never empty, so it has an address
         self.labels = np.zeros(loss.n_units, dtype=np.intc)
         self.sizes = np.zeros(n_slots, dtype=np.intc)
+        self.sizes[0] = <int>loss.n_units  # until the first labels are drawn
         self.slots = np.arange(n_slots, dtype=np.intc)
         self.state = State(
             rate=rate,
@@ -167,7 +169,7 @@ cdef class Chain:
         for g in range(n_groups):
             self.log_shares[g] = log(start.shares[g])
         with nogil:
-            self.draw_labels_together(True)
+            self.draw_labels_together()
 
     cdef int read_graph(self, graph) except -1:
         graph.check_format()
@@ -237,7 +239,7 @@ cdef class Chain:
         for g in range(self.state.n_groups):
             shape = self.sizes[g] + self.concentration
             self.log_shares[g] = log(random_standard_gamma(self.state.rng, shape))
-        return self.draw_labels_together(False)
+        return self.draw_labels_together()
 
     cdef void relabel(self, Py_ssize_t unit, int slot) noexcept nogil:
         cdef int source = self.labels[unit]
@@ -254,7 +256,7 @@ cdef class Chain:
             self.loss.evaluate(&self.effects[self.slots[g], 0], &self.weights[g, 0])
         return 0
 
-    cdef int draw_labels_together(self, bint first_time) except -1 nogil:
+    cdef int draw_labels_together(self) except -1 nogil:
         """Draw the labels given `log_shares`, while each group is in its own slot."""
         cdef uint32_t bits[BLOCK]
         cdef uint64_t pair
@@ -278,17 +280,12 @@ cdef class Chain:
                 for i in range(count):
                     if self.known[first + i] >= 0:
                         drawn[i] = <int>self.known[first + i]
-            if first_time:
-                for i in range(count):
-                    labels[first + i] = drawn[i]
-                    self.sizes[drawn[i]] += 1
-            else:
-                n_movers = 0
-                for i in range(count):  # no branch here, as none would be predicted
-                    movers[n_movers] = <int>i
-                    n_movers += drawn[i] != labels[first + i]
-                for i in range(n_movers):
-                    self.relabel(first + movers[i], drawn[movers[i]])
+            n_movers = 0
+            for i in range(count):  # no branch here, as none would be predicted
+                movers[n_movers] = <int>i
+                n_movers += drawn[i] != labels[first + i]
+            for i in range(n_movers):
+                self.relabel(first + movers[i], drawn[movers[i]])
         return 0
 
     cdef int draw_labels_in_turn(self) except -1 nogil:

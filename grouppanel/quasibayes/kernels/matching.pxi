@@ -1,62 +1,58 @@
 # Undo label switching: match each draw's groups to those of a pivot, and count each
-# unit's groups. Uses nothing from the other files.
+# unit's groups. Uses MOST_GROUPS from chain.pxi.
 
 import numpy as np
 
 from libc.math cimport INFINITY
 
 
-cdef struct Workspace:  # each has n + 1 entries; the last is a dummy column
-    double* row_price
-    double* column_price
-    double* slack
-    Py_ssize_t* owner
-    Py_ssize_t* previous
-    Py_ssize_t* visited
-
-
-cdef void assign(const double* cost, Py_ssize_t n, Workspace* w) noexcept nogil:
-    """Leave in `owner` the row for each column, at least cost (the Hungarian method).
+cdef void assign(
+    const double* cost,  # IN (n, n)
+    Py_ssize_t n,
+    Py_ssize_t* owner,   # OUT (n + 1,): the row of each column, and of a dummy one
+) noexcept nogil:
+    """Give each column a row, at least cost (the Hungarian method).
 
     SciPy's solver would hold the GIL for each of the many thousands of draws.
     """
+    cdef double[MOST_GROUPS + 1] row_price, column_price, slack
+    cdef Py_ssize_t[MOST_GROUPS + 1] previous, visited
     cdef Py_ssize_t row, j, column, nearest, current
     cdef double step, reduced
     for j in range(n + 1):
-        w.row_price[j], w.column_price[j], w.owner[j] = 0.0, 0.0, -1
+        row_price[j], column_price[j], owner[j] = 0.0, 0.0, -1
     for row in range(n):
-        column, w.owner[n] = n, row
+        column, owner[n] = n, row
         for j in range(n + 1):
-            w.slack[j], w.visited[j], w.previous[j] = INFINITY, False, n
-        while w.owner[column] >= 0:
-            w.visited[column] = True
-            current, step, nearest = w.owner[column], INFINITY, -1
+            slack[j], visited[j], previous[j] = INFINITY, False, n
+        while owner[column] >= 0:
+            visited[column] = True
+            current, step, nearest = owner[column], INFINITY, -1
             for j in range(n):
-                if w.visited[j]:
+                if visited[j]:
                     continue
-                reduced = cost[current * n + j] - w.row_price[current]
-                reduced -= w.column_price[j]
-                if reduced < w.slack[j]:
-                    w.slack[j], w.previous[j] = reduced, column
-                if nearest < 0 or w.slack[j] < step:
-                    step, nearest = w.slack[j], j
+                reduced = cost[current * n + j] - row_price[current] - column_price[j]
+                if reduced < slack[j]:
+                    slack[j], previous[j] = reduced, column
+                if nearest < 0 or slack[j] < step:
+                    step, nearest = slack[j], j
             for j in range(n + 1):
-                if w.visited[j]:
-                    w.row_price[w.owner[j]] += step
-                    w.column_price[j] -= step
+                if visited[j]:
+                    row_price[owner[j]] += step
+                    column_price[j] -= step
                 else:
-                    w.slack[j] -= step
+                    slack[j] -= step
             column = nearest
         while column != n:
-            w.owner[column] = w.owner[w.previous[column]]
-            column = w.previous[column]
+            owner[column] = owner[previous[column]]
+            column = previous[column]
 
 
 def match(
     const double[:, :, ::1] points not None,  # IN (n_draws, G, dim)
     const double[:, ::1] weights not None,    # IN (n_draws, G)
     const double[:, ::1] pivot not None,      # IN (G, dim)
-    Py_ssize_t[:, ::1] order not None,        # OUT (n_draws, G)
+    Py_ssize_t[:, :] order not None,          # OUT (n_draws, G)
 ):
     """Put ``points[m, order[m]]`` at the least weighted squared distance to `pivot`."""
     cdef Py_ssize_t n_draws = points.shape[0], n = points.shape[1]
@@ -65,15 +61,11 @@ def match(
         (weights.shape[0], weights.shape[1]) != (n_draws, n)
         or (order.shape[0], order.shape[1]) != (n_draws, n)
         or (pivot.shape[0], pivot.shape[1]) != (n, dim)
+        or n > MOST_GROUPS
     ):
         raise ValueError("the draws do not match the pivot")
     cdef double[::1] cost = np.empty(n * n + 1)
-    cdef double[:, ::1] prices = np.empty((3, n + 1))
-    cdef Py_ssize_t[:, ::1] links = np.empty((3, n + 1), dtype=np.intp)
-    cdef Workspace workspace = Workspace(
-        &prices[0, 0], &prices[1, 0], &prices[2, 0],
-        &links[0, 0], &links[1, 0], &links[2, 0],
-    )
+    cdef Py_ssize_t[MOST_GROUPS + 1] owner
     cdef Py_ssize_t m, g, h, j
     cdef double gap, distance
     with nogil:
@@ -85,9 +77,9 @@ def match(
                         gap = points[m, g, j] - pivot[h, j]
                         distance += gap * gap
                     cost[g * n + h] = weights[m, g] * distance
-            assign(&cost[0], n, &workspace)
+            assign(&cost[0], n, owner)
             for h in range(n):
-                order[m, h] = workspace.owner[h]
+                order[m, h] = owner[h]
 
 
 def add_up_by_unit(

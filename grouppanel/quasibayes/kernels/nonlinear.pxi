@@ -86,7 +86,7 @@ cdef class RowLoss(MetropolisLoss):
         if self.n_periods:
             for r in range(self.n_rows):
                 values[r] += group[self.period[self.first_row + r]]
-        self.kernel.losses(self.column(0), self.n_rows, values, &self.slopes[0])
+        self.kernel.losses(self.column(0), self.n_rows, values, NULL)
         for i in range(self.count):
             total = 0.0
             for r in range(starts[i] - starts[0], starts[i + 1] - starts[0]):

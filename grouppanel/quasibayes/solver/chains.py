@@ -77,17 +77,11 @@ class Sampler:
         Groups that have known members never switch, so they stay first.
         """
         n_known, points = self.partitions.n_known, self.coordinates.points
-        order = np.empty((len(draws), len(pivot)), dtype=np.intp)
-        order[:] = range(len(pivot))
-        if len(pivot) > n_known + 1:
-            free = np.empty((len(draws), len(pivot) - n_known), dtype=np.intp)
-            _sampler.match(
-                points(draws.effects[:, n_known:]),
-                draws.sizes[:, n_known:] + 0.01,
-                points(pivot[n_known:]),
-                free,
-            )
-            order[:, n_known:] = free + n_known
+        order = np.tile(np.arange(len(pivot)), (len(draws), 1))
+        free = points(draws.effects[:, n_known:])
+        weights = draws.sizes[:, n_known:] + 0.01
+        _sampler.match(free, weights, points(pivot[n_known:]), order[:, n_known:])
+        order[:, n_known:] += n_known
         return order
 
 

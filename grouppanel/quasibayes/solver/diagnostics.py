@@ -46,14 +46,16 @@ class Diagnostics:
         return self._each("ess", method="tail", prob=(0.05, 0.95))
 
     @property
-    def poor_r_hat(self) -> np.intp | None:
+    def poor_r_hat(self) -> int | None:
         """The trace with the highest R-hat, if that is too high."""
-        return np.nanargmax(self.r_hat) if any(self.r_hat > _HIGHEST_R_HAT) else None
+        is_poor = (self.r_hat > _HIGHEST_R_HAT).any()
+        return int(np.nanargmax(self.r_hat)) if is_poor else None
 
     @property
-    def poor_ess(self) -> np.intp | None:
+    def poor_ess(self) -> int | None:
         """The trace with the lowest bulk ESS, if that is too low."""
-        return np.nanargmin(self.ess_bulk) if any(self.ess_bulk < _LOWEST_ESS) else None
+        is_poor = (self.ess_bulk < _LOWEST_ESS).any()
+        return int(np.nanargmin(self.ess_bulk)) if is_poor else None
 
     @property
     def converged(self) -> bool:

@@ -78,7 +78,7 @@ def cross_products(
     periods = range(n_periods)  # two of their dummies are never both 1
     cells = [(t, t) for t in periods]
     cells += [(n_periods + j, t) for t in periods for j in range(q)]
-    cells += [(n_periods + j, n_periods + k) for j, k in zip(*lower, strict=True)]
+    cells += zip(n_periods + lower[0], n_periods + lower[1], strict=True)
     n_products = len(cells) + (n_periods + q) * width
     check_size(
         f"Cross-products for {design.n_units:,} units",
