@@ -18,10 +18,11 @@ from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.family import IndexFamily
 from grouppanel.numerics.batches import IN_MEMORY, batches
 from grouppanel.panel.design import Design
-from grouppanel.panel.within import demean, take_units, unit_sums
+from grouppanel.panel.statistics import UnitStatistics, unit_statistics
+from grouppanel.panel.within import demean, unit_sums
 from grouppanel.quasibayes.options import Assumptions
 from grouppanel.quasibayes.record import Draws, Fit
-from grouppanel.quasibayes.solver.rows import Instruments, moments, unit_batches
+from grouppanel.quasibayes.solver.rows import Regression
 
 _GRAPH_SWEEPS = 10
 
@@ -114,17 +115,14 @@ def _fill_empty_groups(
 def _unit_losses(
     design: Design, family: IndexFamily | UserFamily, units: IntArray
 ) -> Callable[[FloatArray, FloatArray], FloatArray]:
-    """Return the losses of `units`, as a function of a group's effects and common."""
+    """Return the losses of `units`, each up to a constant, given effects and common."""
     some = design if len(units) == design.n_units else design.take_units(units)
     if isinstance(family, UserFamily):
         bound = family.bind(some)
         return lambda effects, common: -bound.loglike(effects, common)
-    instruments, y, q = None, np.array(some.y), some.Z.shape[1]
-    if "instruments" in family.options:
-        columns = map(Instruments(design).orthonormal, unit_batches(design))
-        instruments = np.hstack(list(columns))[:, take_units(design.starts, units)[0]]
+    y, q = np.array(some.y), some.Z.shape[1]
 
-    def losses(effects: FloatArray, common: FloatArray) -> FloatArray:
+    def from_rows(effects: FloatArray, common: FloatArray) -> FloatArray:
         index = some.X @ common + some.Z @ effects[:q]
         if some.varying_periods:
             index += effects[q:][some.period]
@@ -134,8 +132,16 @@ def _unit_losses(
             family.kernel.evaluate_losses(y, index, np.empty(len(y)))
             return unit_sums(index, some.starts)
         residuals = demean(y - index, some.starts) if some.entity_effects else y - index
-        if instruments is None:
-            return unit_sums(residuals**2, some.starts)
-        return (moments(instruments, residuals[None], some.starts)[0] ** 2).sum(axis=1)
+        return unit_sums(residuals**2, some.starts)
 
-    return losses
+    if design.varying_periods or not family.is_least_squares:
+        return from_rows
+    # The instruments' weights are those of the whole panel, so all of it is read.
+    found = UnitStatistics.join(
+        [
+            unit_statistics(columns[:q].T, columns[q:-1].T, columns[-1], batch.starts)
+            for batch, columns in Regression(design, family)
+        ]
+    )
+    RC = np.concatenate([found.R, found.C], axis=1).take(units, axis=2)
+    return lambda effects, common: ((np.r_[effects, common, -1] @ RC) ** 2).sum(axis=0)

@@ -77,22 +77,12 @@ class Instruments:
         return self._whiten @ self._read(batch)
 
 
-def moments(
-    instruments: FloatArray, columns: FloatArray, starts: IntArray
-) -> FloatArray:
-    """Return sqrt(T) times each unit's mean moments: (columns, units, instruments).
-
-    With orthonormal instruments, a unit's GMM loss is its residuals' squared moments.
-    """
-    sums = [unit_sums((each * columns).T, starts).T for each in instruments]
-    return np.stack(sums, axis=2) / np.sqrt(np.diff(starts))[:, None]
-
-
 class Regression:
     """The linear regression whose fit sets a loss's working coordinates.
 
     Its y is the family's working outcome, less the offset. With instruments, a unit's
-    rows are its `moments`, so that the squared loss is the GMM loss.
+    T rows become one for each orthonormal instrument: sqrt(T) times its mean moments.
+    The squared loss of those is the GMM loss.
     """
 
     def __init__(self, design: Design, family: IndexFamily) -> None:
@@ -112,9 +102,10 @@ class Regression:
                 yield batch, columns
                 continue
             instruments = self._instruments.orthonormal(batch)
-            columns = moments(instruments, columns, batch.starts)
+            sums = [unit_sums((z * columns).T, batch.starts).T for z in instruments]
+            moments = np.stack(sums, axis=2) / np.sqrt(np.diff(batch.starts))[:, None]
             starts = len(instruments) * np.arange(len(batch.starts))
-            yield batch._replace(starts=starts), columns.reshape(len(columns), -1)
+            yield batch._replace(starts=starts), moments.reshape(len(columns), -1)
 
 
 def gram_root(pieces: Iterable[FloatArray]) -> FloatArray:
