@@ -30,8 +30,8 @@ def average_covariance(
     """Return that of averages of `effects`, as ``inference/averages.py`` defines it.
 
     The posterior of the average effects already allows for which groups the units are
-    in. So the deviations d_i are taken at the population's mix of groups, and add only
-    the sampling of the regressors.
+    in. So the deviations d_i are taken at their cell's mix of groups, and add only the
+    sampling of the regressors.
     """
     cov = delta_method(
         lambda point: averaging.means(effects(means.moved_to(point))),
@@ -40,7 +40,7 @@ def average_covariance(
     )
     if fit.options.errors.is_legacy:
         return cov
-    return cov + sandwich(averaging.deviations(effects(means.at_population_mix())))
+    return cov + sandwich(averaging.deviations(effects(means.at_cell_mix(averaging))))
 
 
 def unit_errors(design: Design, assumptions: Assumptions, fit: Fit) -> FloatArray:

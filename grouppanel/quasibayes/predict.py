@@ -10,6 +10,7 @@ from grouppanel._typing import FloatArray, IntArray
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.family import Family
 from grouppanel.grouping.prediction import mixture_mean
+from grouppanel.inference.averages import Averaging
 from grouppanel.panel.design import Design
 from grouppanel.panel.rows import Rows
 from grouppanel.quasibayes.options import Assumptions
@@ -63,13 +64,18 @@ class Parameters:
             unit_effects=self.unit_effects + self.probabilities @ moves,
         )
 
-    def at_population_mix(self) -> Self:
-        """Return the parameters with every unit treated as a new one."""
-        new = np.full(len(self.probabilities), -1)
+    def at_cell_mix(self, averaging: Averaging) -> Self:
+        """Return the parameters with each unit given its cell's mix of groups."""
+        from scipy.sparse import csr_array
+
+        unit, cell = averaging.unit, averaging.cell
+        shape = len(self.probabilities), averaging.n_cells + 1
+        of_unit = csr_array((1 / np.bincount(unit)[unit], (unit, cell)), shape)
+        of_cell = csr_array((1 / np.bincount(cell)[cell], (unit, cell)), shape).T
         return replace(
             self,
-            unit_effects=self.unit_effects[new],
-            probabilities=self.probabilities[new],
+            unit_effects=of_unit @ (of_cell @ self.unit_effects),
+            probabilities=of_unit @ (of_cell @ self.probabilities),
         )
 
 

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import grouppanel as gp
@@ -105,6 +106,24 @@ def test_margins_and_predictions_agree_with_the_coefficients(data):
     )
     gap = results.posterior(lambda b, g: b[2, 0] - b[0, 0])
     np.testing.assert_allclose(results.t_test("x1[2] = x1[0]").sd.item(), gap.bse)
+
+
+def test_a_groups_margin_samples_the_regressors_at_its_own_effects():
+    rng, unit = np.random.default_rng(0), np.repeat(np.arange(40), 8)
+    x = rng.normal(size=len(unit))
+    y = rng.poisson(np.exp(0.5 * x + 3.0 * (unit % 2)))
+    panel = pd.DataFrame({"id": unit, "x": x, "y": y})
+    now, before = (
+        quick("y ~ x + (1 | id)", panel, {"loss": "poisson"}, n_groups=2, convention=c)
+        for c in (None, "0.1")
+    )
+    added = (
+        now.get_margeff(by="group").bse ** 2 - before.get_margeff(by="group").bse ** 2
+    )
+    effect = now.params["x"] * now.fittedvalues
+    gaps = effect - effect.groupby(unit % 2).transform("mean")
+    expected = (gaps.groupby(unit).sum() ** 2).groupby(np.arange(40) % 2).sum() / 160**2
+    np.testing.assert_allclose(added, expected, rtol=1e-4)
 
 
 def test_many_labels_are_stored_only_on_request(monkeypatch):

@@ -28,6 +28,8 @@ def expectations(path):
 
 def tolerances(name, path, stored):
     """Return a figure's relative and absolute tolerance."""
+    if name == "diagnostics":  # rounding breaks a tie in the folded ranks of R-hat
+        return 1e-3, 0
     has_labels = path.parent.name != "v1" or CASES[path.stem].options.get("keep_labels")
     if name not in REDRAWN or has_labels:
         return 1e-4 if name in DIFFERENCED else 1e-6, 1e-11
