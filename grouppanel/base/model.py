@@ -5,6 +5,7 @@ import inspect
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from types import FrameType
 from typing import Any, Self
@@ -12,8 +13,9 @@ from typing import Any, Self
 from grouppanel._errors import PanelDataError, suggestion
 from grouppanel._parallel import single_threaded_blas
 from grouppanel._typing import IntArray
-from grouppanel.base.options import Run
+from grouppanel.base.options import Errors, Run
 from grouppanel.base.resampling import coefficient_draws
+from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.family import Family
 from grouppanel.panel.build import build_design
 from grouppanel.panel.design import Design
@@ -170,6 +172,13 @@ class GroupedModel(Model):
     @property
     def _family(self) -> Family:
         return self._assumptions.family
+
+    def _as_released(self, errors: Errors) -> Self:
+        """Return the model with the `params` that `convention` gave a `Likelihood`."""
+        if not (errors.is_legacy and isinstance(self._family, UserFamily)):
+            return self
+        family = self._family.without_own_effects(self._design)
+        return self._create(self._design, replace(self._assumptions, family=family))
 
     @property
     def _common_names(self) -> tuple[str, ...]:

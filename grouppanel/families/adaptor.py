@@ -329,6 +329,12 @@ class UserFamily(Family):
             reported=reported,
         )
 
+    def without_own_effects(self, design: Design) -> Self:
+        """Report the formula's terms, and then only the further common parameters."""
+        terms = [name for name in design.outside_names if name in self.reported]
+        further = [name for name in self.common if name not in design.x_names]
+        return replace(self, reported=tuple(dict.fromkeys(terms + further)))
+
     def refuse_stages(self, model: str) -> None:
         """Refuse `stages` for a model that estimates all parameters at once."""
         if getattr(self.likelihood, "stages", None) is not None:

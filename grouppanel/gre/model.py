@@ -278,7 +278,7 @@ class GRE(GroupedModel):
             max_iter=max_iter,
             concentration=concentration,
         )
-        return self._fit_with(options, run)
+        return self._as_released(options.errors)._fit_with(options, run)
 
     def _estimate(self, options: Options, run: Run) -> GREResults:
         likelihood = integrated_likelihood(self._design, self._assumptions, options)

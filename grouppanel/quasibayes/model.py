@@ -284,7 +284,7 @@ class QuasiBayesGrouped(GroupedModel):
             chains=chains,
             keep_labels=keep_labels,
         )
-        results = self._fit_with(options, run)
+        results = self._as_released(errors)._fit_with(options, run)
         # Warned of here, so that a resample need not diagnose its chains.
         for message in report.warnings(results._fit, results._trace_names):
             warn(message, ConvergenceWarning)

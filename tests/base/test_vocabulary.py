@@ -7,6 +7,8 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import grouppanel as gp
+from tests.base.models import MODELS
+from tests.storage.saved.cases import OwnNames
 
 FIRMS = gp.datasets.load("grunfeld").sample(frac=0.9, random_state=0)
 WAGES = gp.datasets.load("wages").query("nr < 1500")
@@ -143,3 +145,15 @@ def test_bootstrap_errors_in_every_class(fit):
         assert (res.group_bse > 0.6 * plain.group_bse).all(axis=None)
     res.save("fit.gp")
     assert str(gp.load("fit.gp").summary()) == str(res.summary())
+
+
+@pytest.mark.parametrize("name", ["gfe", "gre", "quasibayes"])
+def test_a_likelihoods_own_names_are_all_in_params(name):
+    model = MODELS[f"{name}-likelihood"]
+    option = {"loss" if name == "quasibayes" else "family": OwnNames()}
+    common = ["x", "w", "log_scale"]
+    now, before = (
+        model.fit(bars="(1 | id)", convention=c, **option) for c in (None, "0.1")
+    )
+    assert list(now.params.index) == ["own_Intercept", *common]
+    assert before.params.equals(now.params if name == "gfe" else now.params[common])
