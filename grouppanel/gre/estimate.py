@@ -12,8 +12,8 @@ from grouppanel.gre.options import DEFAULT_MAX_GROUPS, Assumptions, Options
 from grouppanel.gre.record import Fit, Parameters
 from grouppanel.gre.solver.custom import Custom
 from grouppanel.gre.solver.eamp import Objective, Solution
-from grouppanel.gre.solver.gaussian import Coefficients, Gaussian, Paths
-from grouppanel.gre.solver.likelihood import IntegratedLikelihood, Working
+from grouppanel.gre.solver.gaussian import Coefficients, Paths
+from grouppanel.gre.solver.likelihood import IntegratedLikelihood
 from grouppanel.gre.solver.nonlinear import GammaMixed, NormalMixed
 from grouppanel.gre.solver.search import Search
 from grouppanel.grouping.labels import group_order
@@ -69,7 +69,7 @@ def estimate(likelihood: IntegratedLikelihood, options: Options, run: Run) -> Fi
         selection={"n_groups": np.array(counts)} | selection,
         trace=found.trace + likelihood.constant,
         converged=found.converged,
-        boundaries=_boundaries(likelihood, found.working, parameters),
+        boundaries=tuple(report.boundaries(likelihood, found.working, parameters.rho)),
         starts=(n_close, search.n_starts) if n_close and found.n_groups > 1 else None,
     )
 
@@ -125,19 +125,3 @@ def _order(likelihood: IntegratedLikelihood, parameters: Parameters) -> IntArray
     variances = np.einsum("gtt->g", parameters.covariances()) / likelihood.layout.size
     errors = parameters.error_variances
     return group_order(variances if errors is None else variances + errors)
-
-
-def _boundaries(
-    likelihood: IntegratedLikelihood, working: Working, parameters: Parameters
-) -> tuple[str, ...]:
-    if likelihood.assumptions.cov == "zero":
-        notes = [report.HELD_AT_ZERO]
-    else:
-        variances = likelihood.layout.principal_variances(working.by_group)
-        notes = report.prior_boundaries(variances / likelihood.noise, parameters.rho)
-    if isinstance(likelihood, Gaussian):
-        floor = likelihood.variance_floor * likelihood.scaling.y_scale**2
-        at_floor = likelihood.is_at_floor(working)
-        floor_notes = report.variance_boundaries(at_floor, floor, likelihood.sum_only)
-        notes = floor_notes if likelihood.sum_only else notes + floor_notes
-    return tuple(notes)

@@ -11,6 +11,8 @@ from grouppanel.base.describe import estimated_groups_note
 from grouppanel.families.family import IndexFamily
 from grouppanel.gre.options import DEFAULT_MAX_GROUPS, RULES, Assumptions
 from grouppanel.gre.record import Fit, Parameters
+from grouppanel.gre.solver.gaussian import Gaussian
+from grouppanel.gre.solver.likelihood import IntegratedLikelihood, Working
 from grouppanel.gre.solver.priors import LARGEST_RHO, NormalLayout, prior_layout
 from grouppanel.numerics.elimination import diagonal
 from grouppanel.panel.design import Design
@@ -18,7 +20,6 @@ from grouppanel.panel.terms import INTERCEPT
 from grouppanel.panel.within import varies_within
 from grouppanel.report.content import Report, Table
 
-HELD_AT_ZERO = "The covariances are held at zero: this is grouped fixed effects."
 _RULES = {"icl": "by ICL", "bic": "by BIC", "dp": "Dirichlet process", "known": "known"}
 _INTEGRALS = {"laplace": "Laplace", "variational": "Jaakkola-Jordan"}
 
@@ -124,38 +125,41 @@ def warnings(
         yield message, ConvergenceWarning
 
 
-def prior_boundaries(variances: FloatArray, rho: FloatArray | None) -> list[str]:
-    """Describe the boundaries of priors with these principal variances, per noise."""
-    notes = []
-    if (collapsed := variances.max(axis=1) < 1e-7).any():
-        notes.append(
-            f"The effects do not vary within {_named(collapsed)}: a boundary, where "
-            "GRE is grouped fixed effects."
-        )
-    if (singular := (variances.min(axis=1) < 1e-7) & ~collapsed).any():
-        notes.append(
-            f"The covariance of the effects is singular in {_named(singular)}: a "
-            "boundary fit."
-        )
-    if rho is not None and (held := np.abs(rho) > LARGEST_RHO - 1e-6).any():
-        notes.append(f"Rho is at its bound, {LARGEST_RHO} in size, in {_named(held)}.")
-    return notes
-
-
-def variance_boundaries(at_floor: BoolArray, floor: float, sum_only: bool) -> list[str]:
-    """Describe those of an error's variance, or of its sum with the effects'."""
-    notes = []
+def boundaries(
+    likelihood: IntegratedLikelihood, working: Working, rho: FloatArray | None
+) -> Iterator[str]:
+    """Yield a sentence for each boundary that the estimates lie on."""
+    sum_only = likelihood.assumptions.identifies_only_sum(likelihood.design)
     if sum_only:
-        notes.append(
+        yield (
             "Only the sum of the effects' and the errors' variance is identified, so "
             "the sum is reported. A number in variance= fixes the split."
         )
-    if at_floor.any():
-        notes.append(
+    elif likelihood.assumptions.cov == "zero":
+        yield "The covariances are held at zero: this is grouped fixed effects."
+    else:
+        variances = likelihood.layout.principal_variances(working.by_group)
+        variances = variances / likelihood.noise
+        if (collapsed := variances.max(axis=1) < 1e-7).any():
+            yield (
+                f"The effects do not vary within {_named(collapsed)}: a boundary, "
+                "where GRE is grouped fixed effects."
+            )
+        if (singular := (variances.min(axis=1) < 1e-7) & ~collapsed).any():
+            yield (
+                f"The covariance of the effects is singular in {_named(singular)}: a "
+                "boundary fit."
+            )
+    if rho is not None and (held := np.abs(rho) > LARGEST_RHO - 1e-6).any():
+        yield f"Rho is at its bound, {LARGEST_RHO} in size, in {_named(held)}."
+    if not isinstance(likelihood, Gaussian):
+        return
+    if (at_floor := likelihood.is_at_floor(working)).any():
+        floor = likelihood.variance_floor * likelihood.scaling.y_scale**2
+        yield (
             f"The {'' if sum_only else 'error '}variance is at its floor, {floor:.3g}, "
             f"in {_named(at_floor)}. If such a group is small, it may be spurious."
         )
-    return notes
 
 
 def _notes(design: Design, assumptions: Assumptions, fit: Fit) -> Iterator[str]:
