@@ -156,11 +156,8 @@ class Influence:
         What the data do not determine has NaN.
         """
         means, shares = self.fit.parameters.means, self.fit.shares
-        (n_groups, d), size, n_units = (
-            means.shape,
-            len(self.point),
-            len(self.fit.labels),
-        )
+        n_groups, d = means.shape
+        size = len(self.point)
         meat, bread = np.zeros((size + n_groups,) * 2), np.eye(size + n_groups)
         for _, columns, scores in self._scores():
             meat[np.ix_(columns, columns)] += sandwich(scores)
@@ -177,10 +174,9 @@ class Influence:
             slopes[group][:, numbers] = by_mean
         of_common, of_means = slopes[0, d:], slopes[:, :d].reshape(-1, len(cov))
         of_average = np.tensordot(shares, slopes[:, :d], 1)
-        of_average[:, size:] = (means - shares @ means).T / n_units
-        cov = self._factor * transform(
-            np.vstack([of_common, of_average, of_means]), cov
-        )
+        of_average[:, size:] = (means - shares @ means).T / len(self.fit.labels)
+        J = np.vstack([of_common, of_average, of_means])
+        cov = self._factor * transform(J, cov)
         unknown = self._is_unknown(of_common[:, :size], of_means[:, :size])
         cov[unknown] = cov[:, unknown] = np.nan
         return cov
