@@ -36,7 +36,7 @@ class Scaling:
     ----------
     anchor
         For each column, the position of the intercept that takes up its shift, or -1
-        if period effects do (see `period_shift`) or there is no shift.
+        if period effects do or there is no shift.
     """
 
     shift: FloatArray
@@ -98,20 +98,3 @@ class Scaling:
         if self.anchor[-1] >= 0:
             origin[self.anchor[-1]] = self.shift[-1]
         return origin
-
-    def coefficients(self, scaled: FloatArray) -> FloatArray:
-        """Map ``[alpha, theta]``, along the last axis, to the original columns."""
-        return self.origin + self.y_scale * scaled @ self.basis.T
-
-    def covariance(self, scaled: FloatArray) -> FloatArray:
-        """Map a covariance of ``[alpha, theta]``, or of alpha alone, likewise."""
-        size = scaled.shape[-1]
-        basis = self.y_scale * self.basis[:size, :size]
-        return basis @ scaled @ basis.T
-
-    def period_shift(self, coefficients: FloatArray) -> FloatArray:
-        """Return what to add to ``y_scale * scaled`` period effects.
-
-        `coefficients` are the original ``[alpha, theta]``, along the last axis.
-        """
-        return self.shift[-1] - coefficients @ self.shift[:-1]

@@ -81,7 +81,8 @@ def test_scaled_least_squares_maps_back(frame, terms):
     total = twin(design, scaling).sum(axis=-1)
     scaled = np.linalg.solve(total[:-1, :-1], total[:-1, -1])
     expected = np.linalg.lstsq(np.column_stack([design.Z, design.X]), design.y)[0]
-    np.testing.assert_allclose(scaling.coefficients(scaled), expected, rtol=1e-7)
+    original = scaling.origin + scaling.y_scale * scaling.basis @ scaled
+    np.testing.assert_allclose(original, expected, rtol=1e-7)
 
 
 def test_kernel_refuses_buffers_that_do_not_fit():
