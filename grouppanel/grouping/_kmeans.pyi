@@ -11,15 +11,12 @@ def descend(
     tolerance: float,
     negligible: float,
 ) -> float: ...
-def add_up(
+def group_means(
     points: FloatArray,
     weights: FloatArray,
     labels: IntArray,
-    totals: FloatArray,
-    mass: FloatArray,
-) -> None: ...
-def distances(
-    points: FloatArray, centers: FloatArray, labels: IntArray, out: FloatArray
+    centers: FloatArray,
+    gaps: FloatArray,
 ) -> None: ...
 def add_interval(
     mass: FloatArray,

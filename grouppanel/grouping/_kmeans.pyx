@@ -6,7 +6,7 @@ copied in blocks of shape (d, BLOCK), so that the loops over a block vectorise.
 
 import numpy as np
 
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY, NAN, sqrt
 
 from grouppanel.numerics.vectors cimport wide_void
 from grouppanel.numerics.work cimport count_work
@@ -374,46 +374,34 @@ def descend(
     return loss
 
 
-cdef _check_labels(points, labels, centers, by_point):
-    if (
-        0 in points.shape[:2] or centers.shape[1] != points.shape[1]
-        or {len(labels), len(by_point)} != {len(points)}
-        or np.min(labels) < 0 or np.max(labels) >= len(centers)
-    ):
-        raise ValueError("The shapes do not agree with the labels")
-
-
-def add_up(
+def group_means(
     const double[:, ::1] points,   # IN (N, d)
     const double[::1] weights,     # IN (N,)
     const Py_ssize_t[::1] labels,  # IN (N,)
-    double[:, ::1] totals,         # OUT (K, d), zeroed
-    double[:, ::1] mass,           # OUT (K, d), zeroed
+    double[:, ::1] centers,        # OUT (K, d), zeroed; NaN if no member has the cell
+    double[::1] gaps,              # OUT (N,)
 ):
-    """Add up each group's weighted values and its weights, over the observed cells."""
-    _check_labels(points, labels, totals, weights)
-    _check_labels(points, labels, mass, weights)
-    cdef Py_ssize_t i, j
+    """Find the groups' centres, and each point's squared distance from its own."""
+    cdef Py_ssize_t N = points.shape[0], d = points.shape[1], K = centers.shape[0]
+    if (
+        min(N, d) < 1 or centers.shape[1] != d
+        or {weights.shape[0], labels.shape[0], gaps.shape[0]} != {N}
+        or np.min(labels) < 0 or np.max(labels) >= K
+    ):
+        raise ValueError("The shapes do not agree with the labels")
+    cdef double[:, ::1] mass = np.zeros((K, d))
+    cdef Py_ssize_t i, j, k
     with nogil:
-        for i in range(points.shape[0]):
-            for j in range(points.shape[1]):
+        for i in range(N):
+            for j in range(d):
                 if points[i, j] == points[i, j]:
-                    totals[labels[i], j] += weights[i] * points[i, j]
+                    centers[labels[i], j] += weights[i] * points[i, j]
                     mass[labels[i], j] += weights[i]
-
-
-def distances(
-    const double[:, ::1] points,   # IN (N, d)
-    const double[:, ::1] centers,  # IN (K, d)
-    const Py_ssize_t[::1] labels,  # IN (N,)
-    double[::1] out,               # OUT (N,)
-):
-    """Find each point's squared distance from its group's centre."""
-    _check_labels(points, labels, centers, out)
-    cdef Py_ssize_t i, d = points.shape[1]
-    with nogil:
-        for i in range(points.shape[0]):
-            out[i] = _distance(&points[i, 0], &centers[labels[i], 0], d, 1)
+        for k in range(K):
+            for j in range(d):
+                centers[k, j] = centers[k, j] / mass[k, j] if mass[k, j] else NAN
+        for i in range(N):
+            gaps[i] = _distance(&points[i, 0], &centers[labels[i], 0], d, 1)
 
 
 cdef void _best_splits(

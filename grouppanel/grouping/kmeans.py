@@ -14,7 +14,7 @@ from grouppanel._errors import PanelDataError
 from grouppanel._parallel import check_interrupt, make_rng, run_tasks
 from grouppanel._typing import FloatArray, IntArray, Progress, Seed
 from grouppanel.grouping import _kmeans
-from grouppanel.grouping.labels import order_groups, renumber
+from grouppanel.grouping.labels import group_order, renumber
 
 # Work is counted in cells: points x dimensions x groups.
 _CELLS_FOR_ALL_STARTS = 10_000_000
@@ -164,12 +164,11 @@ def summarize(
     """Return the centres and loss of a given partition, with its labels ordered."""
     points, weights = _checked(points, weights)
     labels = renumber(labels)
-    totals, mass = _sums(points, labels, weights, int(labels.max()) + 1)
-    centers, gaps = totals / np.where(mass > 0, mass, np.nan), np.empty(len(points))
-    _kmeans.distances(points, centers, labels, gaps)
-    loss = float((gaps * weights).sum())
-    order, labels = order_groups(centers[:, 0], labels)
-    return Clustering(labels, centers[order], loss / float(weights.sum()))
+    centers, gaps = np.zeros((labels.max() + 1, points.shape[1])), np.empty(len(points))
+    _kmeans.group_means(points, weights, labels, centers, gaps)
+    loss = float((gaps * weights).sum() / weights.sum())
+    order = group_order(centers[:, 0])
+    return Clustering(np.argsort(order)[labels], centers[order], loss)
 
 
 def _checked(
@@ -186,21 +185,11 @@ def _checked(
 
 def _centered(points: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return the points about their mean, and each one's part in the total loss."""
-    totals, mass = _sums(points, np.zeros(len(points), dtype=np.intp), weights, 1)
-    center = totals / np.where(mass > 0, mass, 1.0)
-    spread = np.empty(len(points))
-    _kmeans.distances(points, center, np.zeros(len(points), dtype=np.intp), spread)
-    if np.square(center).sum() > 1e-6 * spread.mean():  # otherwise, spare the copy
+    center, spread = np.zeros((1, points.shape[1])), np.empty(len(points))
+    _kmeans.group_means(points, weights, np.zeros(len(points), np.intp), center, spread)
+    if np.nansum(center**2) > 1e-6 * spread.mean():  # otherwise, spare the copy
         points = points - center
     return points, spread * weights
-
-
-def _sums(
-    points: FloatArray, labels: IntArray, weights: FloatArray, n_groups: int
-) -> FloatArray:
-    sums = np.zeros((2, n_groups, points.shape[1]))
-    _kmeans.add_up(points, weights, labels, sums[0], sums[1])
-    return sums
 
 
 def _sample(

@@ -25,14 +25,6 @@ def group_order(coefficients: FloatArray, *, path: bool = False) -> IntArray:
     return np.lexsort(keys.T[::-1])
 
 
-def order_groups(
-    coefficients: FloatArray, labels: IntArray, *, path: bool = False
-) -> tuple[IntArray, IntArray]:
-    """Return `group_order` and the new labels, which fit ``coefficients[order]``."""
-    order = group_order(coefficients, path=path)
-    return order, np.argsort(order)[labels]
-
-
 def reported_order(
     design: Design, effect_names: tuple[str, ...], effects: FloatArray
 ) -> IntArray:

@@ -5,7 +5,7 @@ exact single-unit moves. Its effort falls as the panel grows, and in a large pan
 starts run on a sample of the units, from which the best goes on to all of them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -39,7 +39,7 @@ class Partition:
     n_starts: int
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Problem:
     """Rows ``[Z X y]`` whose cross-products, with `remainder`, are the panel's."""
 
@@ -48,45 +48,35 @@ class _Problem:
     periods: IntArray  # empty without period effects
     n_periods: int
     remainder: FloatArray  # the part of [X y]'[X y] that no group's effects can fit
+    n_groups: int
 
-    @property
-    def n_units(self) -> int:
-        return len(self.starts) - 1
-
-    def work(self, n_groups: int) -> int:
-        q = self.rows.shape[1] - len(self.remainder)
-        return self.rows.size + len(self.rows) * (q + 1) * n_groups
+    def __post_init__(self) -> None:
+        self.n_units = len(self.starts) - 1
+        self.q = q = self.rows.shape[1] - len(self.remainder)
+        products = self.rows.T @ self.rows
+        products[q:, q:] += self.remainder
+        self.total = products[q:, q:].copy()
+        self.floors = COLLINEAR * np.diag(products)
+        self.work = self.rows.size + len(self.rows) * (q + 1) * self.n_groups
+        excess = self.work / _WORK_AT_FULL_PRECISION
+        self.tolerance = min(1e-7 * excess, 1e-4) if excess > 1 else 0.0
 
     def take(self, units: IntArray) -> "_Problem":
         rows, starts = take_units(self.starts, units)
-        return _Problem(
-            self.rows[rows],
-            starts,
-            self.periods[rows] if self.n_periods else self.periods,
-            self.n_periods,
-            self.remainder * (len(units) / self.n_units),
+        return replace(
+            self,
+            rows=self.rows[rows],
+            starts=starts,
+            periods=self.periods[rows] if self.n_periods else self.periods,
+            remainder=self.remainder * (len(units) / self.n_units),
         )
-
-
-class _Searcher:
-    """Runs the kernel on one problem."""
-
-    def __init__(self, problem: _Problem, n_groups: int) -> None:
-        self.problem, self.n_groups = problem, n_groups
-        self.q = q = problem.rows.shape[1] - len(problem.remainder)
-        products = problem.rows.T @ problem.rows
-        products[q:, q:] += problem.remainder
-        self.total = products[q:, q:].copy()
-        self.floors = COLLINEAR * np.diag(products)
-        excess = problem.work(n_groups) / _WORK_AT_FULL_PRECISION
-        self.tolerance = min(1e-7 * excess, 1e-4) if excess > 1 else 0.0
 
     def anchors(self) -> tuple[FloatArray, FloatArray]:
         """Return the pooled and the within estimates of the common coefficients."""
-        problem, within = self.problem, self.problem.remainder
-        if problem.n_periods:
-            sums = np.add.reduceat(problem.rows[:, self.q :], problem.starts[:-1])
-            within = self.total - sums.T @ (sums / np.diff(problem.starts)[:, None])
+        within = self.remainder
+        if self.n_periods:
+            sums = np.add.reduceat(self.rows[:, self.q :], self.starts[:-1])
+            within = self.total - sums.T @ (sums / np.diff(self.starts)[:, None])
         # A little of the total settles what does not vary within units.
         return _regress(self.total), _regress(within + 1e-6 * self.total)
 
@@ -98,12 +88,12 @@ class _Searcher:
         patience: int = 0,
         screen: bool = True,
     ) -> tuple[float, FloatArray, IntArray]:
-        problem, common, labels = self.problem, common.copy(), labels.copy()
+        common, labels = common.copy(), labels.copy()
         ssr = _partition.search(
-            problem.rows,
-            problem.starts,
-            problem.periods,
-            problem.n_periods,
+            self.rows,
+            self.starts,
+            self.periods,
+            self.n_periods,
             self.total,
             self.floors,
             common,
@@ -125,7 +115,7 @@ class _Searcher:
         """Search from random common coefficients and one random unit a group."""
         pooled, within = anchors
         common = pooled + rng.uniform(-0.2, 1.2) * (within - pooled)
-        labels = np.full(self.problem.n_units, -1, dtype=np.intp)
+        labels = np.full(self.n_units, -1, dtype=np.intp)
         founders = rng.choice(len(labels), self.n_groups, replace=False)
         labels[founders] = np.arange(self.n_groups)
         return self.run(common, labels, rng, patience)
@@ -152,14 +142,14 @@ def best_partition(
     with single_threaded_blas:
         scaling = Scaling.grouped(design)
         build = _period_problem if design.varying_periods else _compressed_problem
-        whole = part = _Searcher(build(design, scaling), n_groups)
+        whole = part = build(design, scaling, n_groups)
         size = max(_SAMPLE_SIZE, _SAMPLE_PER_GROUP * n_groups)
         units = subsample(design.n_units, size, rng)
         if len(units) < design.n_units:
-            part = _Searcher(whole.problem.take(units), n_groups)
+            part = whole.take(units)
         anchors = part.anchors()
 
-    descents = effort * _WORK_FOR_ALL_STARTS / part.problem.work(n_groups)
+    descents = effort * _WORK_FOR_ALL_STARTS / part.work
     usual = int(max(min(descents / 60, _MOST_STARTS * effort), _FEWEST_STARTS))
     patience = int(max(min(descents / usual / 2, 2 * n_groups + 5), 2))
     n_starts = n_starts or usual
@@ -179,10 +169,8 @@ def best_partition(
 
     labels = np.full(design.n_units, -1, dtype=np.intp)
     labels[units] = best
-    width = whole.problem.rows.shape[1]
-    every_move = (
-        design.n_units * n_groups * (whole.problem.n_periods + width) * width**2
-    )
+    width = whole.rows.shape[1]
+    every_move = design.n_units * n_groups * (whole.n_periods + width) * width**2
     ssr, _, labels = whole.run(
         common, labels, rng, screen=every_move > _WORK_TO_TRY_EVERY_MOVE * effort
     )
@@ -193,7 +181,7 @@ def _regress(products: FloatArray) -> np.ndarray:
     return np.linalg.lstsq(products[:-1, :-1], products[:-1, -1], rcond=1e-12)[0]
 
 
-def _period_problem(design: Design, scaling: Scaling) -> _Problem:
+def _period_problem(design: Design, scaling: Scaling, n_groups: int) -> _Problem:
     """Keep the rows, less each period's means, which any group's effects absorb."""
     assert design.period is not None
     columns = [*design.Z.T, *design.X.T, design.y]
@@ -204,15 +192,18 @@ def _period_problem(design: Design, scaling: Scaling) -> _Problem:
         values -= (np.bincount(design.period, values) / counts)[design.period]
         rows[:, j] = values
     remainder = np.zeros((design.X.shape[1] + 1,) * 2)
-    return _Problem(rows, design.starts, design.period, design.n_periods, remainder)
+    return _Problem(
+        rows, design.starts, design.period, design.n_periods, remainder, n_groups
+    )
 
 
-def _compressed_problem(design: Design, scaling: Scaling) -> _Problem:
+def _compressed_problem(design: Design, scaling: Scaling, n_groups: int) -> _Problem:
     """Replace each unit's rows by the q rows [R C] of its statistics."""
     found = unit_statistics(
         design.Z, design.X, design.y, design.starts, scaling=scaling
     )
-    rows = np.empty((found.n_units, found.q, found.q + found.p + 1))
-    np.concatenate([found.R, found.C], axis=1, out=rows.transpose(1, 2, 0))
+    blocks = np.empty((found.n_units, found.q, found.q + found.p + 1))
+    np.concatenate([found.R, found.C], axis=1, out=blocks.transpose(1, 2, 0))
+    rows = blocks.reshape(-1, blocks.shape[2])
     starts, no_periods = np.arange(found.n_units + 1) * found.q, np.empty(0, np.intp)
-    return _Problem(rows.reshape(-1, rows.shape[2]), starts, no_periods, 0, found.E)
+    return _Problem(rows, starts, no_periods, 0, found.E, n_groups)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from grouppanel import PanelDataError
 from grouppanel.grouping import _kmeans
 from grouppanel.grouping.kmeans import fewest_groups, kmeans
-from grouppanel.grouping.labels import match_groups, order_groups, renumber
+from grouppanel.grouping.labels import group_order, match_groups, renumber
 from tests.grouping import twins
 
 quick = settings(derandomize=True, deadline=None, max_examples=12)
@@ -106,8 +106,9 @@ def test_bad_input_is_refused():
 def test_labels_are_ordered_and_matched():
     coefficients = np.array([[2.0, 0.0], [1.0, 5.0], [np.nan, 0.0]])
     labels = np.array([0, 1, 2, 1])
-    assert order_groups(coefficients, labels)[1].tolist() == [1, 0, 2, 0]
-    assert order_groups(coefficients, labels, path=True)[1].tolist() == [1, 2, 0, 2]
+    assert group_order(coefficients).argsort()[labels].tolist() == [1, 0, 2, 0]
+    by_mean = group_order(coefficients, path=True)
+    assert by_mean.argsort()[labels].tolist() == [1, 2, 0, 2]
     assert renumber(np.array([5, 0, 3, 5])).tolist() == [2, 0, 1, 2]
     reference = np.array([2, 0, 1, 0])
     assert match_groups(labels, reference, 3)[labels].tolist() == reference.tolist()
