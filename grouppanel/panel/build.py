@@ -40,7 +40,7 @@ def build_design(
     source = Source(
         replace(reading.request, time=reading.time_name),
         _columns_read(reading),
-        reading.compiler.borrowed,
+        reading.namespace.borrowed,
         frame,
         trusted=True,
     )
@@ -49,7 +49,7 @@ def build_design(
 
 def _columns_read(reading: Reading) -> pd.DataFrame:
     """Return the columns that were read, in the frame's order, which "." follows."""
-    read, frame = reading.columns.read, reading.columns.frame
+    read, frame = reading.namespace.read, reading.namespace.frame
     names = dict.fromkeys([*(name for name in frame.columns if name in read), *read])
     return pd.DataFrame({name: read[name] for name in names}, copy=False)
 
@@ -82,7 +82,7 @@ def _assemble(reading: Reading) -> Design:
     starts = unit_starts(unit)
     units = reading.layout.units[unit[starts[:-1]]]
     lost_units = len(reading.layout.units) - len(units)
-    index = reading.columns.frame.index
+    index = reading.namespace.frame.index
     return Design(
         y=y,
         X=X,
@@ -114,7 +114,7 @@ def _outcome(reading: Reading) -> tuple[FloatArray, str | None]:
     text = reading.formula.outcome.text
     value = reading.values[text]
     if not isinstance(value, Categories):
-        held = reading.columns.read.get(text)
+        held = reading.namespace.read.get(text)
         is_bool = held is not None and held.dtype.kind == "b"
         y = one_column(value, f"The outcome {text}").copy()
         return y, "True" if is_bool else None

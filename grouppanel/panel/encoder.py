@@ -169,7 +169,7 @@ class Encoder:
             new = frame.column(name)
         if not len(history):
             return new
-        old = take(self.reading.columns.get(name), history)
+        old = take(self.reading.namespace.column(name), history)
         if new.dtype != old.dtype:
             new, old = new.astype(object), old.astype(object)
         return frames.normalise(pd.concat([new, old]), name)

@@ -7,16 +7,19 @@ then runs on the rows that are kept, or on new ones.
 
 import ast
 import builtins
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
 from grouppanel._errors import PanelDataError, suggestion
 from grouppanel.panel.formula import Factor
+from grouppanel.panel.frames import Frame
+from grouppanel.panel.screening import screen
 
 PANEL_FUNCTIONS = ("lag", "lead", "diff", "unit_mean")
 FUNCTIONS: dict[str, Any] = {
@@ -69,46 +72,64 @@ class Expression:
         return any(isinstance(node, ast.Compare) for node in nodes)
 
 
-class Compiler:
-    """Resolves names: columns first, then the caller's scope, then our functions.
+class Namespace:
+    """What a formula's names mean: a frame's columns first, then the caller's scope.
 
-    `screen` sees each syntax tree before any of it runs.
+    A vector in the scope can act as a column. `read` keeps the columns that were
+    used, and `borrowed` the other values.
     """
 
-    def __init__(
-        self,
-        columns: Container[str],
-        scope: Mapping[str, Any],
-        unknown: Callable[[str], PanelDataError],
-        screen: Callable[[ast.AST, str], None] | None = None,
-    ) -> None:
-        self.columns, self.scope = columns, scope
-        self.unknown, self.screen = unknown, screen
+    def __init__(self, frame: Frame, scope: Mapping[str, Any]) -> None:
+        self.frame, self.scope = frame, scope
+        self.read: dict[str, pd.Series] = {}
         self.borrowed: dict[str, Any] = {}
 
-    def compile(self, factor: Factor) -> Expression:
-        """Return the factor's inputs and calculation."""
-        text = factor.text
-        if factor.is_name and (text in self.columns or "." not in text):
-            if text not in self.columns:
-                raise self.unknown(text)
-            return Expression(text, {"_0": Input(text)})
-        quoted: dict[str, str] = {}
-        try:
-            code = sanitize_variable_names(text, {}, quoted, template="_quoted_{}")
-            tree = ast.parse(code, mode="eval")
-        except (SyntaxError, ValueError, IndexError, RecursionError):
-            raise self.unknown(text) from None
-        if self.screen:
-            self.screen(tree, text)
-        return _Rewriter(self, quoted).expression(tree.body, text)
+    def is_column(self, name: str) -> bool:
+        """Say whether the name stands for one value a row."""
+        value = self.scope.get(name)
+        is_vector = isinstance(value, pd.Series) or (
+            isinstance(value, np.ndarray | list | pd.Categorical | pd.Index)
+            and len(value if np.ndim(value) == 1 else ()) == len(self.frame)
+        )
+        return name in self.frame or is_vector
+
+    def column(self, name: str) -> pd.Series:
+        """Return a column in normal form."""
+        if name not in self.read:
+            if name not in self.frame and self.is_column(name):
+                self.read[name] = self.frame.aligned(self.scope[name], name)
+            else:
+                self.read[name] = self.frame.column(name)
+        return self.read[name]
+
+    def borrow(self, name: str) -> Any:
+        """Return a value of the scope."""
+        return self.borrowed.setdefault(name, self.scope[name])
+
+
+def compile_factor(factor: Factor, namespace: Namespace, trusted: bool) -> Expression:
+    """Return a factor's inputs and calculation, screened first unless `trusted`."""
+    text = factor.text
+    if factor.is_name and namespace.is_column(text):
+        return Expression(text, {"_0": Input(text)})
+    if factor.is_name and "." not in text:
+        raise namespace.frame.unknown(text)
+    quoted: dict[str, str] = {}
+    try:
+        code = sanitize_variable_names(text, {}, quoted, template="_quoted_{}")
+        tree = ast.parse(code, mode="eval")
+    except (SyntaxError, ValueError, IndexError, RecursionError):
+        raise namespace.frame.unknown(text) from None
+    if not trusted:
+        screen(tree, text)
+    return _Rewriter(namespace, quoted).expression(tree.body, text)
 
 
 class _Rewriter(ast.NodeTransformer):
     """Replaces inputs by placeholders, and collects the other names."""
 
-    def __init__(self, compiler: Compiler, quoted: dict[str, str]) -> None:
-        self.compiler, self.quoted = compiler, quoted
+    def __init__(self, namespace: Namespace, quoted: dict[str, str]) -> None:
+        self.namespace, self.quoted = namespace, quoted
         self.inputs: dict[str, Input] = {}
         self.names: dict[str, Any] = {}
         self.local_names: set[str] = set()
@@ -145,18 +166,15 @@ class _Rewriter(ast.NodeTransformer):
         name = self.quoted.get(node.id, node.id)
         if node.id in self.local_names:
             return node
-        if name in self.compiler.columns:
+        if self.namespace.is_column(name):
             return self._placeholder(Input(name))
-        if name in self.compiler.scope:
-            self.names[node.id] = self._borrow(name)
+        if name in self.namespace.scope:
+            self.names[node.id] = self.namespace.borrow(name)
         elif name in FUNCTIONS:
             self.names[node.id] = FUNCTIONS[name]
         elif name not in ("int", "float", "bool", "str"):
-            raise self.compiler.unknown(name)
+            raise self.namespace.frame.unknown(name)
         return node
-
-    def _borrow(self, name: str) -> Any:
-        return self.compiler.borrowed.setdefault(name, self.compiler.scope[name])
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if not isinstance(node.func, ast.Name):
@@ -170,8 +188,8 @@ class _Rewriter(ast.NodeTransformer):
             and isinstance(node.args[0], ast.Constant)
         ):
             column = str(node.args[0].value)
-            if column not in self.compiler.columns:
-                raise self.compiler.unknown(column)
+            if not self.namespace.is_column(column):
+                raise self.namespace.frame.unknown(column)
             return self._placeholder(Input(column))
         # A column may share a function's name, so the callee gets a name of its own.
         key = f"_{name}_{len(self.names)}"
@@ -182,8 +200,8 @@ class _Rewriter(ast.NodeTransformer):
         return node
 
     def _function(self, name: str) -> Any:
-        if name not in ("C", "I") and callable(self.compiler.scope.get(name)):
-            return self._borrow(name)
+        if name not in ("C", "I") and callable(self.namespace.scope.get(name)):
+            return self.namespace.borrow(name)
         if name in FUNCTIONS:
             return FUNCTIONS[name]
         if callable(getattr(builtins, name, None)):
@@ -206,13 +224,13 @@ class _Rewriter(ast.NodeTransformer):
             )
             raise PanelDataError(f"{text} cannot be read. Write {usage}.")
         periods = self._whole_number(options[0], text) if options else 1
-        inner = _Rewriter(self.compiler, self.quoted)
+        inner = _Rewriter(self.namespace, self.quoted)
         argument = inner.expression(node.args[0], self._text(node.args[0]))
         return Input(text, function, argument, periods)
 
     def _whole_number(self, node: ast.expr, text: str) -> int:
-        if isinstance(node, ast.Name) and node.id in self.compiler.scope:
-            value = self._borrow(node.id)
+        if isinstance(node, ast.Name) and node.id in self.namespace.scope:
+            value = self.namespace.borrow(node.id)
         else:
             try:
                 value = ast.literal_eval(node)

@@ -9,7 +9,7 @@ import pandas as pd
 from grouppanel._errors import PanelDataError, check_choice, warn
 from grouppanel._typing import BoolArray, IntArray
 from grouppanel.panel import frames
-from grouppanel.panel.expressions import Compiler, Expression
+from grouppanel.panel.expressions import Expression, Namespace, compile_factor
 from grouppanel.panel.factors import (
     Categories,
     TransformState,
@@ -21,36 +21,10 @@ from grouppanel.panel.formula import Bar, Factor, Term, parse_formula, parse_ter
 from grouppanel.panel.inputs import Inputs
 from grouppanel.panel.labels import factorize_units
 from grouppanel.panel.layout import Layout
-from grouppanel.panel.screening import screen
 from grouppanel.panel.source import Request
 from grouppanel.panel.times import read_time
 
 _UNNAMED_TIME = "period"
-
-
-class _Columns:
-    """A frame's columns, and the vectors in the caller's scope that can act as such."""
-
-    def __init__(self, frame: frames.Frame, scope: Mapping[str, Any]) -> None:
-        self.frame, self.scope = frame, scope
-        self.read: dict[str, pd.Series] = {}
-
-    def __contains__(self, name: object) -> bool:
-        assert isinstance(name, str)
-        value = self.scope.get(name)
-        is_vector = isinstance(value, pd.Series) or (
-            isinstance(value, np.ndarray | list | pd.Categorical | pd.Index)
-            and len(value if np.ndim(value) == 1 else ()) == len(self.frame)
-        )
-        return name in self.frame or is_vector
-
-    def get(self, name: str) -> pd.Series:
-        if name not in self.read:
-            if name not in self.frame and name in self:
-                self.read[name] = self.frame.aligned(self.scope[name], name)
-            else:
-                self.read[name] = self.frame.column(name)
-        return self.read[name]
 
 
 class Reading:
@@ -76,7 +50,7 @@ class Reading:
     ) -> None:
         check_choice("missing", request.missing, ("drop", "raise"))
         self.request = request
-        self.columns = _Columns(frame, scope)
+        self.namespace = namespace = Namespace(frame, scope)
         dotted = [name for name in frame.columns if name != request.time]
         self.formula = parse_formula(
             request.formula, dotted, one_unit=not request.second_unit
@@ -87,13 +61,12 @@ class Reading:
         self.bars, self.varying_periods = self._split_off_periods()
         self.matrices = {key: parse_terms(t) for key, t in request.matrices.items()}
 
-        self.compiler = Compiler(
-            self.columns, scope, frame.unknown, None if trusted else screen
-        )
-        self.expressions = {f.text: self.compiler.compile(f) for f in self._factors()}
+        self.expressions = {
+            f.text: compile_factor(f, namespace, trusted) for f in self._factors()
+        }
         self.state: TransformState = {}
         self.unit_means: dict[str, pd.Series] = {}
-        self.inputs = Inputs(self.columns.get, self.layout, self.state, self.unit_means)
+        self.inputs = Inputs(namespace.column, self.layout, self.state, self.unit_means)
         self.missing: dict[str, int] = {}
         self.rows = self._complete_rows()
         self.values = self._evaluate()
@@ -124,7 +97,7 @@ class Reading:
             if (other == 1 and _reads_as_time(level)) or (
                 frame.levels[other] and self._could_be_time(name)
             ):
-                self.columns.read.setdefault(name, level)
+                self.namespace.read.setdefault(name, level)
                 return name
         if self.request.code_periods:
             for bar in self.formula.bars:
@@ -136,22 +109,22 @@ class Reading:
         return None
 
     def _could_be_time(self, name: str) -> bool:
-        units = factorize_units(self.columns.get(self.unit_name))
+        units = factorize_units(self.namespace.column(self.unit_name))
         try:
-            Layout(*units, *read_time(self.columns.get(name))).sorted_rows()
+            Layout(*units, *read_time(self.namespace.column(name))).sorted_rows()
         except PanelDataError:
             return False
         return True
 
     def _place_rows(self) -> Layout:
-        units = factorize_units(self.columns.get(self.unit_name))
+        units = factorize_units(self.namespace.column(self.unit_name))
         if self.time_name is not None:
             if self.time_name == self.unit_name:
                 raise PanelDataError(
                     f"time={self.time_name!r} is also the unit in the bar. Name the "
                     "time column."
                 )
-            time = self.columns.get(self.time_name)
+            time = self.namespace.column(self.time_name)
             return Layout(*units, *read_time(time, self.request.time_step))
         if self.formula.time_effects or self.request.time_step is not None:
             user = "TimeEffects" if self.formula.time_effects else "time_step="
@@ -166,7 +139,7 @@ class Reading:
         unit_bars = [bar for bar in self.formula.bars if bar.unit == self.unit_name]
         if time is None or not self.request.code_periods:
             return unit_bars, False
-        labelled = not frames.is_number(self.columns.get(time))
+        labelled = not frames.is_number(self.namespace.column(time))
         bars, found = [], False
         for bar in unit_bars:
             others = [t for t in bar.terms if not _is_period_term(t, time, labelled)]
@@ -186,7 +159,8 @@ class Reading:
         request = self.request
         for text in (request.offset, request.exposure, *request.columns, *request.ids):
             if text is not None:
-                yield Factor(text, is_name=text in self.columns or text.isidentifier())
+                is_name = self.namespace.is_column(text) or text.isidentifier()
+                yield Factor(text, is_name)
 
     def _complete_rows(self) -> IntArray | None:
         layout = self.layout
@@ -207,8 +181,8 @@ class Reading:
             if mask.any():
                 raise PanelDataError(
                     f"Column {name!r} is missing in {mask.sum():,} row(s), the first "
-                    f"at index {self.columns.frame.index[mask.argmax()]}. Fill or drop "
-                    "them, or pass missing='drop'."
+                    f"at index {self.namespace.frame.index[mask.argmax()]}. Fill or "
+                    "drop them, or pass missing='drop'."
                 )
 
     def _count_dropped(self, gaps: Mapping[str, BoolArray], n_rows: int) -> BoolArray:
@@ -226,7 +200,7 @@ class Reading:
         if not self.missing:
             return PanelDataError("The data has no rows.")
         causes = ", ".join(f"{name} in {n:,}" for name, n in self.missing.items())
-        shifted = any(name not in self.columns.read for name in self.missing)
+        shifted = any(name not in self.namespace.read for name in self.missing)
         return PanelDataError(
             f"No rows are left once those with missing values go ({causes}). "
             + (
