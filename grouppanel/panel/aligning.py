@@ -19,21 +19,16 @@ def named_column(design: Design, name: str) -> pd.Series:
             f"{name!r} names a column, but this model was built from arrays. Pass "
             "the values instead."
         )
-    return _on_rows(design, design.source.column(name))
-
-
-def _on_rows(design: Design, column: pd.Series) -> pd.Series:
-    rows = design.sample.rows
-    return column if rows is None else column.take(rows).reset_index(drop=True)
+    return frames.take(design.source.column(name), design.sample.rows)
 
 
 def by_row(design: Design, values: Any, option: str) -> pd.Series:
     """Put a user's values, by input row or by unit, on the design's rows."""
     name = str(getattr(values, "name", None) or option)
     if _holds_rows(design, values):
-        return _on_rows(design, frames.normalise(values, name))
+        return frames.take(frames.normalise(values, name), design.sample.rows)
     aligned = frames.normalise(by_unit(design, values, option), name)
-    return aligned.take(design.unit).reset_index(drop=True)
+    return frames.take(aligned, design.unit)
 
 
 def _holds_rows(design: Design, values: Any) -> bool:
@@ -60,7 +55,7 @@ def by_unit(design: Design, values: Any, option: str) -> Any:
     if isinstance(values, pd.DataFrame) and design.units.name in values.columns:
         values = values.set_index(design.units.name)
     if _holds_rows(design, values):
-        column = _on_rows(design, frames.normalise(values, option))
+        column = frames.take(frames.normalise(values, option), design.sample.rows)
         return _constant_within_units(design, column, option)
     if not labelled:
         if np.shape(values)[:1] != (len(design.units),):

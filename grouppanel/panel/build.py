@@ -11,12 +11,13 @@ from grouppanel._errors import PanelDataError, warn
 from grouppanel._parallel import single_threaded_blas
 from grouppanel._typing import FloatArray
 from grouppanel.panel import rank
-from grouppanel.panel.design import Design, Sample, take_columns, unit_starts
+from grouppanel.panel.design import Design, Sample, take_columns
 from grouppanel.panel.factors import Categories
 from grouppanel.panel.frames import Frame
 from grouppanel.panel.plan import Plan, one_column
 from grouppanel.panel.reading import Reading
 from grouppanel.panel.source import Request, Source
+from grouppanel.panel.within import run_starts
 
 
 def build_design(
@@ -78,10 +79,11 @@ def _assemble(reading: Reading) -> Design:
         else:
             extra[key] = value.values
 
-    unit = reading.kept(reading.layout.unit)
-    starts = unit_starts(unit)
-    units = reading.layout.units[unit[starts[:-1]]]
-    lost_units = len(reading.layout.units) - len(units)
+    layout = reading.layout
+    unit = layout.unit if reading.rows is None else layout.unit[reading.rows]
+    starts = run_starts(unit)
+    units = layout.units[unit[starts[:-1]]]
+    lost_units = len(layout.units) - len(units)
     index = reading.namespace.frame.index
     return Design(
         y=y,

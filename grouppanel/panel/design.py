@@ -15,7 +15,6 @@ from grouppanel._errors import PanelDataError, warn
 from grouppanel._records import record
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.panel import rank, within
-from grouppanel.panel.labels import compact
 from grouppanel.panel.source import Source
 from grouppanel.panel.terms import INTERCEPT
 from grouppanel.panel.times import irregular
@@ -252,8 +251,9 @@ class Design:
     def take_rows(self, keep: BoolArray) -> "Design":
         """Return a design of the marked rows, without the units that have none."""
         rows = np.flatnonzero(keep)
-        unit, used = compact(self.unit[rows], self.n_units)
-        return self._take(rows, unit_starts(unit), self.units[used])
+        counts = np.bincount(self.unit[rows])
+        used = np.flatnonzero(counts)
+        return self._take(rows, within.starts_of(counts[used]), self.units[used])
 
     def _take(self, rows: IntArray, starts: IntArray, units: pd.Index) -> "Design":
         return replace(
@@ -279,13 +279,6 @@ class Design:
         slot[rows] = np.arange(len(rows))
         used = slot >= 0
         return pd.Series(values[slot[used]], index[used], name=name)
-
-
-def unit_starts(unit: IntArray) -> IntArray:
-    """Return each unit's first row, and the last one's end, from sorted codes."""
-    if not len(unit):
-        return np.zeros(1, dtype=np.intp)
-    return np.concatenate([[0], np.flatnonzero(unit[1:] != unit[:-1]) + 1, [len(unit)]])
 
 
 def take_columns(matrix: FloatArray, columns: Sequence[int]) -> FloatArray:

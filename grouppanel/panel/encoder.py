@@ -12,7 +12,7 @@ from grouppanel.panel import frames
 from grouppanel.panel.design import Design
 from grouppanel.panel.expressions import Expression, Input
 from grouppanel.panel.factors import Categories, Numbers, Values, calculate, categorical
-from grouppanel.panel.inputs import Inputs, take
+from grouppanel.panel.inputs import Inputs
 from grouppanel.panel.labels import factorize, match_labels
 from grouppanel.panel.layout import Layout
 from grouppanel.panel.plan import Plan
@@ -97,7 +97,7 @@ class Encoder:
         """Warn if a term depends on other rows, so that it cannot be recomputed."""
         inputs = self.reading.inputs.on_rows(self.regressors, self.reading.rows)
         few = np.unique(np.linspace(0, self.reading.n_rows - 1, 3).astype(np.intp))
-        sample = {name: take(column, few) for name, column in inputs.items()}
+        sample = {name: frames.take(column, few) for name, column in inputs.items()}
         for expression in self.regressors:
             fitted = self.reading.values[expression.text]
             if expression.tree is None or not isinstance(fitted, Numbers):
@@ -120,9 +120,7 @@ class Encoder:
             reading.state,
             reading.unit_means,
         )
-        complete = np.ones(len(frame), dtype=bool)
-        for mask in inputs.gaps(self._needed).values():
-            complete &= ~mask[: len(frame)]
+        complete = inputs.complete(self._needed)[: len(frame)]
         period = self._fitted_periods(layout, complete)
         at = np.flatnonzero(complete)
         unit = np.append(match_labels(design.units, layout.units), -1)[layout.unit[at]]
@@ -147,10 +145,9 @@ class Encoder:
         history = np.empty(0, dtype=np.intp)
         if shifts and reading.unit_name not in frame:
             raise frame.unknown(reading.unit_name)
-        time = reading.time_column(frame, required=shifts or by_period)
-        if time is None or fitted.axis is None or fitted.period is None:
+        if fitted.axis is None or fitted.period is None or not (shifts or by_period):
             return Layout(unit, labels), history
-        period, old, axis = extend_axis(fitted.axis, time)
+        period, old, axis = extend_axis(fitted.axis, reading.time_column(frame))
         if shifts:
             owner = np.append(match_labels(labels, fitted.units), -1)[fitted.unit]
             when = np.append(old, -1)[fitted.period]
@@ -169,7 +166,7 @@ class Encoder:
             new = frame.column(name)
         if not len(history):
             return new
-        old = take(self.reading.namespace.column(name), history)
+        old = frames.take(self.reading.namespace.column(name), history)
         if new.dtype != old.dtype:
             new, old = new.astype(object), old.astype(object)
         return frames.normalise(pd.concat([new, old]), name)

@@ -14,6 +14,7 @@ import pandas as pd
 from pandas.api import types
 
 from grouppanel._errors import PanelDataError, suggestion, warn
+from grouppanel._typing import IntArray
 
 _NUMBER_AS_TEXT = re.compile(
     r"[-+\u2212($€£\s]{0,4}[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?[-%$€£)\s]{0,4}"
@@ -250,6 +251,13 @@ def as_floats(column: pd.Series) -> np.ndarray:
     if isinstance(column.dtype, np.dtype):
         return column.to_numpy(np.float64)
     return column.to_numpy(np.float64, na_value=np.nan)
+
+
+def take(column: pd.Series, rows: IntArray | None) -> pd.Series:
+    """Return the given rows of a normal column; None means all of them."""
+    if rows is None:
+        return column
+    return pd.Series(column.array.take(rows), name=column.name, copy=False)
 
 
 def missing_markers(labels: pd.Index) -> list[str]:

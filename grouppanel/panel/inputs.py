@@ -1,6 +1,6 @@
 """Compute the inputs of expressions on a whole frame, before any row is dropped."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,6 @@ from grouppanel.panel.expressions import Expression, Input
 from grouppanel.panel.factors import TransformState, calculate, refuse_infinite
 from grouppanel.panel.labels import match_labels
 from grouppanel.panel.layout import Layout
-
-
-def take(column: pd.Series, rows: IntArray | None) -> pd.Series:
-    """Return the given rows of a normal column; None means all of them."""
-    if rows is None:
-        return column
-    return pd.Series(column.array.take(rows), name=column.name, copy=False)
 
 
 class Inputs:
@@ -49,51 +42,43 @@ class Inputs:
 
     def gaps(self, expressions: Iterable[Expression]) -> dict[str, BoolArray]:
         """Return the missing rows of each input that the expressions must have."""
-        needed = {
-            source.name: source
-            for expression in expressions
-            if not expression.handles_missing
-            for source in expression.inputs.values()
-        }
+        needed = {source.name: source for source in _required(expressions)}
         masks = {
             name: np.asarray(self.get(needed[name]).array.isna()) for name in needed
         }
         return {name: mask for name, mask in masks.items() if mask.any()}
 
-    def column_gaps(self, expressions: Iterable[Expression]) -> dict[str, BoolArray]:
+    def column_gaps(self, expressions: Collection[Expression]) -> dict[str, BoolArray]:
         """Return the missing rows of each column, also those read through a lag."""
-        expressions = list(expressions)
-        sources = [
-            s for e in expressions if not e.handles_missing for s in e.inputs.values()
-        ]
+        sources, gaps = _required(expressions), self.gaps(expressions)
+        columns = [source.name for source in sources if source.argument is None]
         nested = [source.argument for source in sources if source.argument is not None]
-        gaps = self.gaps(expressions)
-        plain = {
-            s.name: gaps[s.name]
-            for s in sources
-            if s.argument is None and s.name in gaps
-        }
+        plain = {name: gaps[name] for name in columns if name in gaps}
         return plain | (self.column_gaps(nested) if nested else {})
+
+    def complete(self, expressions: Iterable[Expression]) -> BoolArray:
+        """Mark the rows that have every input that the expressions must have."""
+        complete = np.ones(len(self._layout.unit), dtype=bool)
+        for mask in self.gaps(expressions).values():
+            complete &= ~mask
+        return complete
 
     def on_rows(
         self, expressions: Iterable[Expression], rows: IntArray | None
     ) -> dict[str, pd.Series]:
         """Return the expressions' inputs, by name, on the given rows."""
         sources = {s.name: s for e in expressions for s in e.inputs.values()}
-        return {name: take(self.get(sources[name]), rows) for name in sources}
+        return {name: frames.take(self.get(sources[name]), rows) for name in sources}
 
     def _argument(self, source: Input) -> pd.Series:
         argument = source.argument
         assert argument is not None
         if argument.tree is None:
             return self.get(next(iter(argument.inputs.values())))
-        n_rows = len(self._layout.unit)
-        complete = np.ones(n_rows, dtype=bool)
-        for mask in self.gaps([argument]).values():
-            complete &= ~mask
+        complete = self.complete([argument])
         rows = np.flatnonzero(complete)
         if not len(rows):
-            return pd.Series(np.full(n_rows, np.nan))
+            return pd.Series(np.full(len(complete), np.nan))
         result = calculate(argument, self.on_rows([argument], rows), self._state)
         if not isinstance(result, pd.Series):
             raise PanelDataError(
@@ -130,6 +115,10 @@ class Inputs:
         kept = np.append(fitted, np.nan)[match_labels(fitted.index, layout.units)]
         means = np.where(np.isnan(kept), means, kept)
         return pd.Series(np.append(means, np.nan)[layout.unit])
+
+
+def _required(expressions: Iterable[Expression]) -> list[Input]:
+    return [s for e in expressions if not e.handles_missing for s in e.inputs.values()]
 
 
 def _fill(column: pd.Series, rows: IntArray) -> pd.Series:

@@ -7,6 +7,7 @@ from pandas.api import types
 from grouppanel._errors import PanelDataError, warn
 from grouppanel._typing import IntArray
 from grouppanel.panel.frames import is_categorical, missing_markers
+from grouppanel.panel.within import run_starts
 
 
 def factorize(column: pd.Series) -> tuple[IntArray, pd.Index]:
@@ -25,17 +26,22 @@ def factorize(column: pd.Series) -> tuple[IntArray, pd.Index]:
     if labels.dtype.kind in "biu" and not isinstance(labels.dtype, np.dtype):
         labels = pd.Index(labels.to_numpy(labels.dtype.numpy_dtype))
     if labels.dtype.kind == "f":
-        values = labels.to_numpy()
-        if np.all((values == np.floor(values)) & (np.abs(values) < 2.0**63)):
-            labels = labels.astype(np.int64)
+        labels = whole_as_integers(labels)
     return codes.astype(np.intp, copy=False), labels.rename(column.name)
+
+
+def whole_as_integers(labels: pd.Index) -> pd.Index:
+    """Return float labels as ints if all are whole."""
+    values = labels.to_numpy()
+    whole = np.all((values == np.floor(values)) & (np.abs(values) < 2.0**63))
+    return labels.astype(np.int64) if whole else labels
 
 
 def _factorize_integers(values: np.ndarray) -> tuple[IntArray, pd.Index]:
     if (values[1:] >= values[:-1]).all():  # as ids usually are
-        firsts = np.append(0, np.flatnonzero(values[1:] != values[:-1]) + 1)
-        counts = np.diff(firsts, append=len(values))
-        return np.repeat(np.arange(len(firsts)), counts), pd.Index(values[firsts])
+        starts = run_starts(values)
+        labels = pd.Index(values[starts[:-1]])
+        return np.repeat(np.arange(len(labels)), np.diff(starts)), labels
     low, high = int(values.min()), int(values.max())
     if high - low > 2 * len(values):
         codes, labels = pd.factorize(values, sort=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from grouppanel._errors import PanelDataError
-from grouppanel._typing import BoolArray, FloatArray, IntArray
+from grouppanel._typing import FloatArray, IntArray
 from grouppanel.panel.times import TimeAxis, irregular
 
 
@@ -20,27 +20,22 @@ class Layout:
     period: IntArray | None = None
     axis: TimeAxis | None = None
 
-    @cached_property
-    def placed(self) -> BoolArray:
-        """Rows that have a unit and, where there is time, a period."""
-        known = self.unit >= 0
-        return known if self.period is None else known & (self.period >= 0)
-
     def sorted_rows(self) -> IntArray | None:
-        """Return the placed rows by unit and time, or None if all are so already."""
-        rows = None if self.placed.all() else np.flatnonzero(self.placed)
-        key = self.unit
+        """Return the rows that have labels, by unit and time; None if all are so."""
+        placed, key = self.unit >= 0, self.unit
         if self.period is not None and self.axis is not None:
+            placed &= self.period >= 0
             key = key * len(self.axis.labels)
             key += self.period
+        rows = None if placed.all() else np.flatnonzero(placed)
         key = key if rows is None else key[rows]
         rises = key[1:] >= key[:-1] if self.period is None else key[1:] > key[:-1]
         if rises.all():
             return rows
-        order = (
-            np.argsort(key, kind="stable") if self.period is None else np.argsort(key)
-        )
-        if self.period is not None:
+        if self.period is None:
+            order = np.argsort(key, kind="stable")
+        else:
+            order = np.argsort(key)
             key = key[order]
             repeats = order[1:][key[1:] == key[:-1]]
             if len(repeats):

@@ -6,7 +6,7 @@ MAX_COLUMNS = 2_000
 MAX_VARYING = 100
 MAX_PERIOD_EFFECTS = 5_000
 MAX_GROUPS = 10_000
-MAX_CELLS = 2_000_000_000
+MAX_CELLS = 2_000_000_000  # 16 GB
 MAX_FORMULA_TERMS = 20_000
 
 
@@ -14,16 +14,6 @@ def check_size(what: str, size: int, limit: int, remedy: str) -> None:
     """Refuse a size past its limit."""
     if size > limit:
         raise PanelDataError(f"{what}: {size:,}, past the limit of {limit:,}. {remedy}")
-
-
-def check_cells(n_rows: int, n_columns: int) -> None:
-    """Refuse a design matrix that would take more than 16 GB."""
-    check_size(
-        f"Numbers in the design ({n_rows:,} rows x {n_columns:,} columns)",
-        n_rows * n_columns,
-        MAX_CELLS,
-        "Use fewer columns, or a sample of the units.",
-    )
 
 
 def check_group_count(option: str, value: object, n_units: int) -> int:

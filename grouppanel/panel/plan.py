@@ -90,8 +90,13 @@ class Plan:
                 limits.MAX_PERIOD_EFFECTS,
                 "Use coarser periods.",
             )
-        widths = [len(self.x), len(self.z), *map(len, self.matrices.values())]
-        limits.check_cells(reading.n_rows, sum(widths))
+        width = len(self.x) + len(self.z) + sum(map(len, self.matrices.values()))
+        limits.check_size(
+            f"Numbers in the design ({reading.n_rows:,} rows x {width:,} columns)",
+            reading.n_rows * width,
+            limits.MAX_CELLS,
+            "Use fewer columns, or a sample of the units.",
+        )
 
     def fill(
         self,

@@ -76,14 +76,9 @@ class Reading:
         """Number of kept rows."""
         return len(self.layout.unit if self.rows is None else self.rows)
 
-    def kept(self, values: np.ndarray) -> np.ndarray:
-        """Return one value a row of the frame on the kept rows."""
-        return values if self.rows is None else values[self.rows]
-
-    def time_column(self, frame: frames.Frame, required: bool) -> pd.Series | None:
-        """Return the times of another frame, if they are needed."""
-        if self.time_name is None or not required:
-            return None
+    def time_column(self, frame: frames.Frame) -> pd.Series:
+        """Return the times of another frame."""
+        assert self.time_name is not None
         if self.time_name not in frame and frame.levels == [self.unit_name, None]:
             return frames.normalise(frame.index.get_level_values(1), self.time_name)
         return frame.column(self.time_name)

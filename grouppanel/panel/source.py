@@ -73,13 +73,13 @@ class Source:
         return self.frame.column(name)
 
     def __getstate__(self) -> dict[str, Any]:
-        held = self.borrowed.items()
-        borrowed = {name: _picklable(value) for name, value in held}
-        kept = {name: value for name, value in borrowed.items() if value is not _LOST}
-        return {**self.__dict__, "frame": None, "borrowed": kept}
-
-
-_LOST = object()
+        borrowed = {}
+        for name, value in self.borrowed.items():
+            if isinstance(value, ModuleType):
+                borrowed[name] = _ImportedAgain(value.__name__)
+            elif _can_pickle(value):  # a lambda is left out: only predicting needs it
+                borrowed[name] = value
+        return {**self.__dict__, "frame": None, "borrowed": borrowed}
 
 
 class _ImportedAgain:
@@ -92,12 +92,9 @@ class _ImportedAgain:
         return importlib.import_module, (self.name,)
 
 
-def _picklable(value: Any) -> Any:
-    """Leave out what cannot be pickled, such as a lambda: only predicting needs it."""
-    if isinstance(value, ModuleType):
-        return _ImportedAgain(value.__name__)
+def _can_pickle(value: Any) -> bool:
     try:
         pickle.dumps(value)
     except (pickle.PicklingError, AttributeError, TypeError):
-        return _LOST
-    return value
+        return False
+    return True

@@ -12,7 +12,8 @@ from pandas.api import types
 
 from grouppanel._errors import PanelDataError, check_between
 from grouppanel._typing import IntArray
-from grouppanel.panel.labels import factorize
+from grouppanel.panel.frames import is_categorical
+from grouppanel.panel.labels import factorize, whole_as_integers
 
 _MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _MONTHS_IN = {"y": 12, "a": 12, "h": 6, "s": 6, "q": 3, "m": 1}
@@ -54,7 +55,8 @@ class TimeAxis:
 def read_time(column: pd.Series, time_step: Any = None) -> tuple[IntArray, TimeAxis]:
     """Return each row's period code (-1 if missing) and the axis that they index."""
     codes, labels = factorize(column)
-    moments = _to_moments(labels, declared_order=_has_declared_order(column))
+    declared_order = is_categorical(column) and column.cat.ordered
+    moments = _to_moments(labels, declared_order=declared_order)
     if not moments.is_unique or not moments.is_monotonic_increasing:
         rank, moments = pd.factorize(moments, sort=True)
         labels = labels[np.unique(rank, return_index=True)[1]]
@@ -120,10 +122,6 @@ def irregular(labels: pd.Index, user: str) -> PanelDataError:
     )
 
 
-def _has_declared_order(column: pd.Series) -> bool:
-    return isinstance(column.dtype, pd.CategoricalDtype) and bool(column.dtype.ordered)
-
-
 def _to_moments(labels: pd.Index, *, declared_order: bool = False) -> pd.Index:
     """Return time labels as numbers or dates."""
     name = labels.name
@@ -175,7 +173,7 @@ class _NotATime(Exception):
 def _from_text(texts: list[str], name: object) -> pd.Index:
     numeric = [bool(_PLAIN_NUMBER.fullmatch(text)) for text in texts]
     if all(numeric):
-        return _to_moments(_numbers([float(text) for text in texts]))
+        return _to_moments(whole_as_integers(pd.Index([float(text) for text in texts])))
     if 2 * sum(numeric) >= len(texts):
         raise _NotATime(numeric.index(False))
     day_first = _day_comes_first(texts, name)
@@ -189,12 +187,6 @@ def _from_text(texts: list[str], name: object) -> pd.Index:
                 return pd.Index([int(found[2]) for found in numbered if found])
             raise _NotATime(position) from None
     return pd.DatetimeIndex(dates)
-
-
-def _numbers(values: list[float]) -> pd.Index:
-    """Return numbers as an Index of ints if all are whole."""
-    index = pd.Index(values)
-    return index.astype(np.int64) if all(v.is_integer() for v in values) else index
 
 
 def _day_comes_first(texts: list[str], name: object) -> bool:

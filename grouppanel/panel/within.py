@@ -39,6 +39,11 @@ def starts_of(counts: IntArray) -> IntArray:
     return np.append(0, np.cumsum(counts))
 
 
+def run_starts(ids: np.ndarray) -> IntArray:
+    """Return the units' starts, given the sorted ids of one or more rows."""
+    return np.concatenate([[0], np.flatnonzero(ids[1:] != ids[:-1]) + 1, [len(ids)]])
+
+
 def take_units(starts: IntArray, units: IntArray) -> tuple[IntArray, IntArray]:
     """Return the rows of the given units, which may repeat, and their new starts."""
     counts = np.diff(starts)[units]
