@@ -16,6 +16,7 @@ from grouppanel._errors import PanelDataError, check_choice, suggestion
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.panel import frames
 from grouppanel.panel.encoder import Encoder
+from grouppanel.panel.expressions import Expression
 from grouppanel.panel.factors import Categories
 from grouppanel.panel.labels import factorize
 from grouppanel.panel.rows import Rows
@@ -95,16 +96,17 @@ class Margins:
         smooth = [name for name in self._sources if not self._is_discrete(name)]
         return [{name: getattr(self._observed[name], at)() for name in smooth}]
 
+    def _users(self, name: str) -> tuple[list[Expression], list[Categories]]:
+        """Return the factors that use a variable, and the categorical ones' values."""
+        source, values = self._sources[name], self._encoder.reading.values
+        users = [e for e in self._encoder.regressors if source in e.inputs.values()]
+        return users, [v for e in users if isinstance(v := values[e.text], Categories)]
+
     def _is_discrete(self, name: str) -> bool:
-        column, values = self._observed[name], self._encoder.reading.values
+        column = self._observed[name]
         if not frames.is_number(column) or column.dtype.kind == "b":
             return True
-        users = [
-            e
-            for e in self._encoder.regressors
-            if self._sources[name] in e.inputs.values()
-        ]
-        factors = [v for e in users if isinstance(v := values[e.text], Categories)]
+        users, factors = self._users(name)
         n_values = column.nunique()
         if any(len(factor.levels) >= n_values for factor in factors):
             return True
@@ -112,7 +114,6 @@ class Margins:
         return n_values == 2 and (self._dummy or is_step)
 
     def _constant(self, name: str, value: Any) -> pd.Series:
-        n_rows = len(self._rows.unit)
         if frames.is_number(self._observed[name]) and not (
             isinstance(value, int | float | np.number | np.bool_) and np.isfinite(value)
         ):
@@ -120,7 +121,7 @@ class Margins:
                 f"at= sets {name} to {value!r}, which is not a number."
             )
         one = frames.normalise([value], name)
-        return pd.Series(one.array.take(np.zeros(n_rows, dtype=np.intp)), name=name)
+        return frames.take(one, np.zeros(len(self._rows.unit), dtype=np.intp))
 
     def margins(self, name: str, setting: Mapping[str, Any]) -> list[Margin]:
         """Return the effects of one variable, with others held as in `setting`."""
@@ -149,16 +150,11 @@ class Margins:
     def _levels(self, name: str) -> list[Any]:
         """Return a discrete variable's values, the formula's base level first."""
         levels = list(factorize(self._observed[name])[1])
-        for expression in self._encoder.regressors:
-            value = self._encoder.reading.values[expression.text]
-            uses = self._sources[name] in expression.inputs.values()
-            if (
-                uses
-                and isinstance(value, Categories)
-                and set(value.levels) == set(levels)
-            ):
-                base = getattr(value.contrasts, "base", None)
-                levels = sorted(value.levels, key=lambda level: level != base)
+        _, factors = self._users(name)
+        for factor in factors:
+            if set(factor.levels) == set(levels):
+                base = getattr(factor.contrasts, "base", None)
+                levels = sorted(factor.levels, key=lambda level: level != base)
         return levels
 
     def _slope(

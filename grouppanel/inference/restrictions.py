@@ -127,15 +127,13 @@ class Reader:
         self, named: Mapping[str, str], point: FloatArray
     ) -> tuple[pd.Series, FloatArray]:
         """Return the labelled values of some expressions, and their Jacobian."""
-        found = [self.evaluate(text, point) for text in named.values()]
+        found = [
+            self._evaluate_code(self._substitute(t), point) for t in named.values()
+        ]
         values = pd.Series(
             [item.value for item in found], list(named), dtype=np.float64
         )
         return values, np.array([item.gradient for item in found])
-
-    def evaluate(self, text: str, point: FloatArray) -> Evaluated:
-        """Return one expression's value and exact gradient."""
-        return self._evaluate_code(self._substitute(text), point)
 
     def _evaluate_code(self, code: str, point: FloatArray) -> Evaluated:
         try:
