@@ -79,7 +79,8 @@ class Results(Coefficients):
     _marks_unidentified: ClassVar[bool] = False
 
     def __init__(self, model: Any, fit: Any, draws: Draws | None = None) -> None:
-        self.model, self._fit, self._draws = model, fit, draws
+        self.model = model
+        self._fit, self._draws = fit, draws
 
     def __init_subclass__(cls) -> None:
         register(cls)
