@@ -6,15 +6,13 @@ copied in blocks of shape (d, BLOCK), so that the loops over a block vectorise.
 
 import numpy as np
 
-from grouppanel._parallel import check_interrupt
+from libc.math cimport INFINITY, NAN, sqrt
 
-from libc.math cimport INFINITY, sqrt
-
-from grouppanel._linalg cimport wide_void
+from grouppanel.numerics.vectors cimport wide_void
+from grouppanel.numerics.work cimport count_work
 
 cdef enum:
     BLOCK = 64
-    CELLS_BETWEEN_INTERRUPTS = 50000000
     MAX_LLOYD_STEPS = 300
     MAX_RELOCATION_PASSES = 50
 
@@ -114,15 +112,6 @@ cdef inline double _distance(
     return total
 
 
-cdef inline int _spend(Py_ssize_t* spent, Py_ssize_t cells) except -1 nogil:
-    spent[0] += cells
-    if spent[0] > CELLS_BETWEEN_INTERRUPTS:
-        spent[0] = 0
-        with gil:
-            check_interrupt()
-    return 0
-
-
 def seed_centers(
     const double[:, ::1] points,    # IN (N, d), centred: a missing cell seeds as 0
     const double[::1] weights,      # IN (N,)
@@ -136,7 +125,7 @@ def seed_centers(
         or (weights.shape[0], uniforms.shape[0], centers.shape[0]) != (N, K, d)
     ):
         raise ValueError("seed_centers: the shapes do not agree")
-    cdef Py_ssize_t i, j, k, t, low, high, spent = 0, n = (N // BLOCK + 1) * BLOCK
+    cdef Py_ssize_t i, j, k, t, low, high, work = 0, n = (N // BLOCK + 1) * BLOCK
     cdef double[::1] blocks = np.zeros(n * d), mass = np.zeros(n), trial = np.empty(d)
     cdef double[::1] cumulative = np.empty(N)
     cdef double[:, ::1] buffers = np.full((3, n), np.inf)
@@ -173,7 +162,7 @@ def seed_centers(
                     best, kept, tried = loss, tried, kept
                     for j in range(d):
                         centers[j, k] = trial[j]
-                _spend(&spent, N * (d + 4))
+                count_work(&work, N * (d + 4))
             nearest, kept = kept, nearest
 
 
@@ -187,7 +176,7 @@ cdef class _Clusters:
     cdef Py_ssize_t[::1] labels
     cdef double[::1] shifts, least_mass, travelled, gaps, block, found
     cdef double[::1] upper, lower  # on the distances to a point's own centre and others
-    cdef Py_ssize_t N, d, K, spent
+    cdef Py_ssize_t N, d, K, work
 
     def __init__(self, points, weights, centers, labels):
         self.points, self.weights = points, weights
@@ -200,7 +189,7 @@ cdef class _Clusters:
         self.upper, self.lower = np.ones(self.N), np.zeros(self.N)
         labels.fill(-1)
 
-    cdef void tally(self, Py_ssize_t i, Py_ssize_t k, int sign) noexcept nogil:
+    cdef void add_point(self, Py_ssize_t i, Py_ssize_t k, int sign) noexcept nogil:
         cdef double x, weight = sign * self.weights[i]
         cdef Py_ssize_t j
         for j in range(self.d):
@@ -236,12 +225,12 @@ cdef class _Clusters:
             for j in range(d):
                 block[j * BLOCK + b] = point[j]
         _two_nearest(block, d, &self.centers[0, 0], self.K, &self.found[0])
-        return _spend(&self.spent, BLOCK * (d + 4) * self.K)
+        return count_work(&self.work, BLOCK * (d + 4) * self.K)
 
     cdef int assign(self, double farthest) except -1 nogil:
         """Give each point its nearest centre, skipping by Hamerly's (2010) bounds."""
         cdef Py_ssize_t chosen[BLOCK]
-        cdef Py_ssize_t b, k, own, count, i = 0, N = self.N
+        cdef Py_ssize_t b, k, old, count, i = 0, N = self.N
         cdef Py_ssize_t* labels = &self.labels[0]
         cdef double* upper = &self.upper[0]
         cdef double* lower = &self.lower[0]
@@ -256,15 +245,15 @@ cdef class _Clusters:
                 i += 1
             self.measure(chosen, count)
             for b in range(count):
-                k, own = <Py_ssize_t>self.found[b], labels[chosen[b]]
+                k, old = <Py_ssize_t>self.found[b], labels[chosen[b]]
                 upper[chosen[b]] = self.found[BLOCK + b]
                 lower[chosen[b]] = self.found[2 * BLOCK + b]
-                if k != own:
-                    if own >= 0:
-                        self.tally(chosen[b], own, -1)
-                    self.tally(chosen[b], k, 1)
+                if k != old:
+                    if old >= 0:
+                        self.add_point(chosen[b], old, -1)
+                    self.add_point(chosen[b], k, 1)
                     labels[chosen[b]] = k
-        return _spend(&self.spent, 4 * N)
+        return count_work(&self.work, 4 * N)
 
     cdef double loss(self) noexcept nogil:
         cdef double total = 0.0
@@ -320,14 +309,14 @@ cdef class _Clusters:
         """Move each point if that lowers the loss (Hartigan); return the gain."""
         cdef double saved, cost, lowest, weight, gap, gain = 0.0
         cdef double drift = 0.0, least = INFINITY
-        cdef Py_ssize_t i, k, own, best
+        cdef Py_ssize_t i, k, old, best
         self.bound_others()
         for k in range(self.K):
             self.travelled[k], least = 0.0, min(least, self.least_mass[k])
         for i in range(self.N):
-            best = own = self.labels[i]
+            best = old = self.labels[i]
             weight, gap = self.weights[i], max(self.lower[i] - drift, 0.0)
-            saved = self.change(i, own, -1)
+            saved = self.change(i, old, -1)
             lowest = saved - negligible
             if lowest <= 0.0 or weight * gap * gap * least > lowest * (least + weight):
                 continue
@@ -336,18 +325,18 @@ cdef class _Clusters:
             )
             for k in range(self.K):
                 cost = self.least_mass[k] * weight * self.gaps[k]
-                if cost < lowest * (self.least_mass[k] + weight) and k != own:
+                if cost < lowest * (self.least_mass[k] + weight) and k != old:
                     cost = self.change(i, k, 1)
                     if cost < lowest:
                         lowest, best = cost, k
-            if best != own:
-                self.tally(i, own, -1)
-                self.tally(i, best, 1)
+            if best != old:
+                self.add_point(i, old, -1)
+                self.add_point(i, best, 1)
                 self.labels[i] = best
                 gain += saved - lowest
-                drift = max(drift, max(self.follow(own), self.follow(best)))
-                least = min(least, self.least_mass[own])
-            _spend(&self.spent, 4 * self.d * self.K)
+                drift = max(drift, max(self.follow(old), self.follow(best)))
+                least = min(least, self.least_mass[old])
+            count_work(&self.work, 4 * self.d * self.K)
         return gain
 
     cdef double follow(self, Py_ssize_t k) noexcept nogil:
@@ -385,46 +374,34 @@ def descend(
     return loss
 
 
-cdef _check_labels(points, labels, centers, by_point):
-    if (
-        0 in points.shape[:2] or centers.shape[1] != points.shape[1]
-        or {len(labels), len(by_point)} != {len(points)}
-        or np.min(labels) < 0 or np.max(labels) >= len(centers)
-    ):
-        raise ValueError("The shapes do not agree with the labels")
-
-
-def add_up(
+def group_means(
     const double[:, ::1] points,   # IN (N, d)
     const double[::1] weights,     # IN (N,)
     const Py_ssize_t[::1] labels,  # IN (N,)
-    double[:, ::1] totals,         # OUT (K, d), zeroed
-    double[:, ::1] mass,           # OUT (K, d), zeroed
+    double[:, ::1] centers,        # OUT (K, d), zeroed; NaN if no member has the cell
+    double[::1] gaps,              # OUT (N,)
 ):
-    """Add up each group's weighted values and its weights, over the observed cells."""
-    _check_labels(points, labels, totals, weights)
-    _check_labels(points, labels, mass, weights)
-    cdef Py_ssize_t i, j
+    """Find the groups' centres, and each point's squared distance from its own."""
+    cdef Py_ssize_t N = points.shape[0], d = points.shape[1], K = centers.shape[0]
+    if (
+        min(N, d) < 1 or centers.shape[1] != d
+        or {weights.shape[0], labels.shape[0], gaps.shape[0]} != {N}
+        or np.min(labels) < 0 or np.max(labels) >= K
+    ):
+        raise ValueError("The shapes do not agree with the labels")
+    cdef double[:, ::1] mass = np.zeros((K, d))
+    cdef Py_ssize_t i, j, k
     with nogil:
-        for i in range(points.shape[0]):
-            for j in range(points.shape[1]):
+        for i in range(N):
+            for j in range(d):
                 if points[i, j] == points[i, j]:
-                    totals[labels[i], j] += weights[i] * points[i, j]
+                    centers[labels[i], j] += weights[i] * points[i, j]
                     mass[labels[i], j] += weights[i]
-
-
-def distances(
-    const double[:, ::1] points,   # IN (N, d)
-    const double[:, ::1] centers,  # IN (K, d)
-    const Py_ssize_t[::1] labels,  # IN (N,)
-    double[::1] out,               # OUT (N,)
-):
-    """Find each point's squared distance from its group's centre."""
-    _check_labels(points, labels, centers, out)
-    cdef Py_ssize_t i, d = points.shape[1]
-    with nogil:
-        for i in range(points.shape[0]):
-            out[i] = _distance(&points[i, 0], &centers[labels[i], 0], d, 1)
+        for k in range(K):
+            for j in range(d):
+                centers[k, j] = centers[k, j] / mass[k, j] if mass[k, j] else NAN
+        for i in range(N):
+            gaps[i] = _distance(&points[i, 0], &centers[labels[i], 0], d, 1)
 
 
 cdef void _best_splits(

@@ -5,37 +5,74 @@ from collections.abc import Callable
 import numpy as np
 
 from grouppanel._parallel import check_interrupt
-from grouppanel._typing import FloatArray
+from grouppanel._typing import FloatArray, IntArray
+from grouppanel.inference.covariance import transform
 
-# In standard errors: far above rounding, far below where the function bends.
+Function = Callable[[FloatArray], FloatArray]
+
+# In standard errors: far above rounding, and mostly far below where a function bends.
 _STEP = 1e-3
+# The most that a second difference may be, as a share of the first.
+_BEND = 1e-3
 
 
-def delta_method(
-    function: Callable[[FloatArray], FloatArray], point: FloatArray, cov: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """Return a vector function's value at `point`, and that value's covariance."""
-    value = np.atleast_1d(np.asarray(function(point), dtype=np.float64))
-    variances = np.diag(cov)
-    jacobian = np.zeros((len(value), len(point)))
-    for j in np.flatnonzero(np.isfinite(point) & (variances != 0)):
+def difference_steps(point: FloatArray, variances: FloatArray) -> FloatArray:
+    """Return a step for each parameter: zero for one that is infinite or certain."""
+    sizes = np.abs(np.nan_to_num(point, posinf=0.0, neginf=0.0))
+    errors = np.where(
+        np.isfinite(variances), np.sqrt(np.abs(variances)), np.maximum(sizes, 1.0)
+    )
+    moves = np.isfinite(point) & (variances != 0)
+    return np.where(moves, np.maximum(_STEP * errors, 1e-9 * sizes), 0.0)
+
+
+def jacobian(
+    function: Function,
+    point: FloatArray,
+    steps: FloatArray,
+    places: IntArray | None = None,
+    shorten: bool = True,
+) -> FloatArray:
+    """Return the (m, len(point)) derivatives of m values, by central differences.
+
+    With `places` (G, k), `function` returns (G, m): each group's part of the values,
+    which no other group's parameters at ``point[places]`` affect. One evaluation then
+    serves a parameter of every group. With `shorten`, a step over which the function
+    bends is taken again, shorter: an intercept far from the data has a huge error.
+    """
+    places = np.empty((0, 0), dtype=np.intp) if places is None else places
+    common = np.setdiff1d(np.arange(len(point)), places)
+    centre = function(point)
+    derivatives = np.zeros((centre.shape[-1], len(point)))
+    for moved in [*common[:, None], *places.T]:
+        if not steps[moved].any():
+            continue
         check_interrupt()
-        known = np.isfinite(variances[j])
-        size = np.sqrt(abs(variances[j])) if known else max(abs(point[j]), 1.0)
         step = np.zeros(len(point))
-        step[j] = max(_STEP * size, 1e-9 * abs(point[j]))
-        above, below = (np.atleast_1d(function(point + s * step)) for s in (1, -1))
-        jacobian[:, j] = (above - below) / (2 * step[j])
-    return value, transform_cov(jacobian, cov)
+        step[moved] = steps[moved]
+        above, below = function(point + step), function(point - step)
+        if shorten and (bend := _bend(below, centre, above)) > _BEND:
+            step *= max(0.5 * _BEND / bend, 1e-3)
+            above, below = function(point + step), function(point - step)
+        changes = np.atleast_2d(above - below)
+        if len(moved) == 1:
+            changes = changes.sum(axis=0, keepdims=True)
+        for j, change in zip(moved, changes, strict=True):
+            if step[j]:
+                derivatives[:, j] = change / (2 * step[j])
+    return derivatives
 
 
-def transform_cov(jacobian: FloatArray, cov: FloatArray) -> FloatArray:
-    """Return ``J cov J'``. An unknown variance spoils only the rows that need it."""
-    known = np.isfinite(np.diag(cov))
-    if known.all():
-        return jacobian @ cov @ jacobian.T
-    part = jacobian[:, known]
-    result = part @ cov[np.ix_(known, known)] @ part.T
-    spoiled = (jacobian[:, ~known] != 0).any(axis=1)
-    result[spoiled] = result[:, spoiled] = np.nan
-    return result
+def _bend(below: FloatArray, centre: FloatArray, above: FloatArray) -> float:
+    """Return the second difference over the first, with each value on its own scale."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        first, second = np.abs(above - below), np.abs(above - 2 * centre + below)
+        scale = np.abs(centre) + first
+        # The floor keeps the noise in values that do not move from counting as a bend.
+        return float(np.nansum(second / scale) / (np.nansum(first / scale) + 1e-3))
+
+
+def delta_method(function: Function, point: FloatArray, cov: FloatArray) -> FloatArray:
+    """Return the covariance of a vector function's value at `point`."""
+    steps = difference_steps(point, np.diag(cov))
+    return transform(jacobian(function, point, steps), cov)

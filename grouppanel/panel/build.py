@@ -11,12 +11,13 @@ from grouppanel._errors import PanelDataError, warn
 from grouppanel._parallel import single_threaded_blas
 from grouppanel._typing import FloatArray
 from grouppanel.panel import rank
-from grouppanel.panel.design import Design, Sample, take_columns, unit_starts
+from grouppanel.panel.design import Design, Sample, take_columns
 from grouppanel.panel.factors import Categories
 from grouppanel.panel.frames import Frame
 from grouppanel.panel.plan import Plan, one_column
 from grouppanel.panel.reading import Reading
 from grouppanel.panel.source import Request, Source
+from grouppanel.panel.within import run_starts
 
 
 def build_design(
@@ -40,7 +41,7 @@ def build_design(
     source = Source(
         replace(reading.request, time=reading.time_name),
         _columns_read(reading),
-        reading.compiler.borrowed,
+        reading.namespace.borrowed,
         frame,
         trusted=True,
     )
@@ -49,7 +50,7 @@ def build_design(
 
 def _columns_read(reading: Reading) -> pd.DataFrame:
     """Return the columns that were read, in the frame's order, which "." follows."""
-    read, frame = reading.columns.read, reading.columns.frame
+    read, frame = reading.namespace.read, reading.namespace.frame
     names = dict.fromkeys([*(name for name in frame.columns if name in read), *read])
     return pd.DataFrame({name: read[name] for name in names}, copy=False)
 
@@ -78,11 +79,12 @@ def _assemble(reading: Reading) -> Design:
         else:
             extra[key] = value.values
 
-    unit = reading.kept(reading.layout.unit)
-    starts = unit_starts(unit)
-    units = reading.layout.units[unit[starts[:-1]]]
-    lost_units = len(reading.layout.units) - len(units)
-    index = reading.columns.frame.index
+    layout = reading.layout
+    unit = layout.unit if reading.rows is None else layout.unit[reading.rows]
+    starts = run_starts(unit)
+    units = layout.units[unit[starts[:-1]]]
+    lost_units = len(layout.units) - len(units)
+    index = reading.namespace.frame.index
     return Design(
         y=y,
         X=X,
@@ -114,11 +116,10 @@ def _outcome(reading: Reading) -> tuple[FloatArray, str | None]:
     text = reading.formula.outcome.text
     value = reading.values[text]
     if not isinstance(value, Categories):
-        held = reading.columns.read.get(text)
+        held = reading.namespace.read.get(text)
         is_bool = held is not None and held.dtype.kind == "b"
-        return one_column(
-            value, f"The outcome {text}"
-        ).copy(), "True" if is_bool else None
+        y = one_column(value, f"The outcome {text}").copy()
+        return y, "True" if is_bool else None
     if len(value.levels) > 2:
         if value.levels.dtype.kind in "iuf":
             return value.levels.to_numpy(np.float64)[value.codes], None
@@ -144,12 +145,12 @@ def _check_design(design: Design) -> Design:
             "explain all of it. Leave them out."
         )
     p = len(design.x_names)
-    own = [j for j, name in enumerate(design.z_names) if name not in design.x_names]
+    only_z = [j for j, name in enumerate(design.z_names) if name not in design.x_names]
     with single_threaded_blas:
-        span = rank.Span([*design.X.T, *(design.Z[:, j] for j in own)], starts)
+        span = rank.Span([*design.X.T, *(design.Z[:, j] for j in only_z)], starts)
     x = sorted(span.independent(design.x_priority()))
     place = [
-        p + own.index(j) if j in own else design.x_names.index(name)
+        p + only_z.index(j) if j in only_z else design.x_names.index(name)
         for j, name in enumerate(design.z_names)
     ]
     # Blocks are tested apart: (1 | id) + (0 + C(a) | id) is a model in lme4.

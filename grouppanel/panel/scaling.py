@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from grouppanel._typing import FloatArray
+from grouppanel.numerics.batches import batches
 from grouppanel.panel.design import Design
 from grouppanel.panel.terms import INTERCEPT
-
-_ROWS_AT_ONCE = 1 << 15
 
 
 def _moments(columns: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -16,8 +15,7 @@ def _moments(columns: FloatArray) -> tuple[FloatArray, FloatArray]:
     means = columns.mean(axis=0)
     variances = np.array([x @ x for x in columns.T]) / len(columns) - means**2
     for j in np.flatnonzero(variances <= 1e-6 * means**2):  # too few digits are left
-        runs = range(0, len(columns), _ROWS_AT_ONCE)
-        blocks = (columns[i : i + _ROWS_AT_ONCE, j] - means[j] for i in runs)
+        blocks = (columns[rows, j] - means[j] for rows in batches(len(columns), 1))
         variances[j] = sum(block @ block for block in blocks) / len(columns)
     return means, variances
 
@@ -38,7 +36,7 @@ class Scaling:
     ----------
     anchor
         For each column, the position of the intercept that takes up its shift, or -1
-        if period effects do (see `period_shift`) or there is no shift.
+        if period effects do or there is no shift.
     """
 
     shift: FloatArray
@@ -100,20 +98,3 @@ class Scaling:
         if self.anchor[-1] >= 0:
             origin[self.anchor[-1]] = self.shift[-1]
         return origin
-
-    def coefficients(self, scaled: FloatArray) -> FloatArray:
-        """Map ``[alpha, theta]``, along the last axis, to the original columns."""
-        return self.origin + self.y_scale * scaled @ self.basis.T
-
-    def covariance(self, scaled: FloatArray) -> FloatArray:
-        """Map a covariance of ``[alpha, theta]``, or of alpha alone, likewise."""
-        size = scaled.shape[-1]
-        basis = self.y_scale * self.basis[:size, :size]
-        return basis @ scaled @ basis.T
-
-    def period_shift(self, coefficients: FloatArray) -> FloatArray:
-        """Return what to add to ``y_scale * scaled`` period effects.
-
-        `coefficients` are the original ``[alpha, theta]``, along the last axis.
-        """
-        return self.shift[-1] - coefficients @ self.shift[:-1]

@@ -1,0 +1,159 @@
+# Small-matrix algebra on LANES units at once. Each entry of a Stack is a run of LANES
+# numbers, one per unit, so every innermost loop has a fixed length and vectorises.
+
+from cython cimport view
+from libc.string cimport memcpy
+
+from grouppanel.numerics cimport vectors
+from grouppanel.numerics.vectors cimport fill, wide_void
+
+
+cdef extern from *:
+    """
+    #if defined(__GNUC__)
+    #define GROUPPANEL_PREFETCH(address) __builtin_prefetch(address)
+    #define GROUPPANEL_INLINED __attribute__((always_inline))
+    #else
+    #define GROUPPANEL_PREFETCH(address)
+    #define GROUPPANEL_INLINED
+    #endif
+    """
+    void prefetch "GROUPPANEL_PREFETCH"(const double* address) nogil
+    # For an inner loop, which uses AVX2 only if it is inlined in a `wide_void` caller.
+    ctypedef void inlined_void "GROUPPANEL_INLINED void"
+
+cdef enum:
+    LANES = 16
+
+cdef struct Stack:
+    double* data
+    Py_ssize_t rows, cols, row_step, col_step
+
+# Matrices with the unit axis last. They may be a slice of that axis.
+ctypedef const double[:, :, ::view.contiguous] Matrices
+ctypedef double[:, :, ::view.contiguous] OutMatrices
+
+
+cdef inline double* aligned(double[::1] scratch) noexcept nogil:
+    """Return the first cache line's start in `scratch`, which has LANES to spare."""
+    return &scratch[0] + (64 - <size_t>&scratch[0] % 64) // sizeof(double)
+
+
+cdef inline Stack take(double** free, Py_ssize_t rows, Py_ssize_t cols) noexcept nogil:
+    """Take a stack from the scratch space at `free`, and move `free` past it."""
+    cdef Stack stack = Stack(free[0], rows, cols, cols * LANES, LANES)
+    free[0] += rows * cols * LANES
+    return stack
+
+
+cdef inline double* at(Stack a, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+    return a.data + i * a.row_step + j * a.col_step
+
+
+cdef inline Stack transpose(Stack a) noexcept nogil:
+    return Stack(a.data, a.cols, a.rows, a.col_step, a.row_step)
+
+
+cdef inline Stack columns(Stack a, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
+    return Stack(at(a, 0, first), a.rows, count, a.row_step, a.col_step)
+
+
+cdef inline void copy(double* target, const double* source) noexcept nogil:
+    # Adding zero stops GCC from calling a block move, which is slow at this length.
+    cdef Py_ssize_t u
+    for u in range(LANES):
+        target[u] = source[u] + 0.0
+
+
+cdef inline void _prefetch_next(const double* lanes) noexcept nogil:
+    # A pass reads and writes more runs of memory than the processor follows by itself.
+    prefetch(lanes + LANES + 7)
+    prefetch(lanes + LANES + 15)
+
+
+cdef inline void load_lanes(
+    double* lanes, const double* source, Py_ssize_t n_left, double padding
+) noexcept nogil:
+    """Copy in the next of `n_left` numbers, with `padding` past the last."""
+    if n_left >= LANES:
+        copy(lanes, source)
+        _prefetch_next(source)
+    else:
+        fill(lanes, padding, LANES)
+        memcpy(lanes, source, n_left * sizeof(double))
+
+
+cdef inline wide_void load(Stack out, Matrices source, Py_ssize_t first) noexcept nogil:
+    """Copy in the units from `first` on, with zeros past the last unit."""
+    cdef Py_ssize_t i, j, n_left = source.shape[2] - first
+    for i in range(out.rows):
+        for j in range(out.cols):
+            load_lanes(at(out, i, j), &source[i, j, first], n_left, 0.0)
+
+
+cdef inline wide_void store(OutMatrices out, Stack a, Py_ssize_t first) noexcept nogil:
+    """Copy out the units from `first` on."""
+    cdef Py_ssize_t i, j, n_left = out.shape[2] - first
+    for i in range(a.rows):
+        for j in range(a.cols):
+            if n_left >= LANES:
+                copy(&out[i, j, first], at(a, i, j))
+                _prefetch_next(&out[i, j, first])
+            else:
+                memcpy(&out[i, j, first], at(a, i, j), n_left * sizeof(double))
+
+
+cdef inline void repeat(Stack out, const double* matrix) noexcept nogil:
+    """Give every unit the same row-major matrix."""
+    cdef Py_ssize_t i, j
+    for i in range(out.rows):
+        for j in range(out.cols):
+            fill(at(out, i, j), matrix[i * out.cols + j], LANES)
+
+
+cdef inline inlined_void row_by_column(
+    double* out, Stack a, Py_ssize_t i, Stack b, Py_ssize_t j
+) noexcept nogil:
+    """Set out = (a b)[i, j]."""
+    cdef double total[LANES]
+    cdef Py_ssize_t k
+    if a.cols == 0:
+        fill(out, 0.0, LANES)
+        return
+    # Starting from zeros would cost a slow block fill.
+    vectors.set_product(total, at(a, i, 0), at(b, 0, j), LANES)
+    for k in range(1, a.cols):
+        vectors.add_product(total, 1.0, at(a, i, k), at(b, k, j), LANES)
+    copy(out, total)
+
+
+cdef inline wide_void multiply(Stack out, Stack a, Stack b) noexcept nogil:
+    """Set out = a b."""
+    cdef Py_ssize_t i, j
+    for i in range(out.rows):
+        for j in range(out.cols):
+            row_by_column(at(out, i, j), a, i, b, j)
+
+
+cdef inline wide_void multiply_symmetric(Stack out, Stack a, Stack b) noexcept nogil:
+    """Set out = a b, where the product is known to be symmetric."""
+    cdef Py_ssize_t i, j
+    for i in range(out.rows):
+        for j in range(i):
+            row_by_column(at(out, i, j), a, i, b, j)
+            copy(at(out, j, i), at(out, i, j))
+        row_by_column(at(out, i, i), a, i, b, i)
+
+
+cdef inline wide_void inner(double* out, Stack a, Stack b) noexcept nogil:
+    """Set out = tr(a'b), for stacks as `take` gave them."""
+    cdef Py_ssize_t size = a.rows * a.cols
+    cdef Stack row = Stack(a.data, 1, size, LANES, LANES)
+    row_by_column(out, row, 0, Stack(b.data, size, 1, LANES, LANES), 0)
+
+
+cdef inline void trace(double* out, Stack a) noexcept nogil:
+    cdef Py_ssize_t j
+    fill(out, 0.0, LANES)
+    for j in range(a.rows):
+        vectors.add_scaled(out, 1.0, at(a, j, j), LANES)
