@@ -31,7 +31,7 @@ _PILOT_SWEEPS = 200
 # In the units of Sampler.work, of which a core does a few billion a second.
 _WORK_A_DRAW, _MOST_WORK = 200_000, 8_000_000_000
 _MOST_THINNING = 64
-_MOST_LABELS_KEPT_UNASKED = 20_000_000  # of one byte each
+_MOST_LABELS_KEPT_UNASKED = 10_000_000  # of one byte each
 
 
 def estimate(

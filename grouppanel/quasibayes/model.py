@@ -242,7 +242,7 @@ class QuasiBayesGrouped(GroupedModel):
             One minus the level that is calibrated.
         keep_labels : bool
             Store every unit's group in every draw, and give them to `to_arviz`. By
-            default up to 20 million are stored; past that, `coclustering` and
+            default up to 10 million are stored; past that, `coclustering` and
             `posterior` draw them afresh, given the coefficients.
         convention : "0.1", optional
             Give the errors and tests of that release.
