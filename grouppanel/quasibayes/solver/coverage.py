@@ -15,6 +15,7 @@ from grouppanel._errors import PanelDataError
 from grouppanel._parallel import run_tasks
 from grouppanel._typing import FloatArray
 from grouppanel.base.options import Run
+from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.family import Family
 from grouppanel.panel.design import Design
 from grouppanel.quasibayes.options import Options
@@ -45,8 +46,9 @@ class Bootstrap:
     def of(cls, design: Design, family: Family, options: Options) -> Self:
         """Judge `params`, less any effects that a `Likelihood` names for itself."""
         common, effects = family.common_names(design), family.effect_names(design)
-        eligible = {*design.outside_names, *(set(common) - set(design.x_names))}
-        judged = [name for name in family.reported_names(design) if name in eligible]
+        if isinstance(family, UserFamily):
+            family = family.without_own_effects(design)
+        judged = family.reported_names(design)
         target = options.target
         return cls(
             target=DrawFunction(target, "target=") if callable(target) else target,
