@@ -17,7 +17,7 @@ from grouppanel.mixed import report
 from grouppanel.mixed.options import REGRESSIONS
 from grouppanel.mixed.record import Fit
 from grouppanel.mixed.solver import smallsample
-from grouppanel.mixed.solver.blocks import cov_basis
+from grouppanel.mixed.solver.blocks import cov_basis, free_entries
 from grouppanel.mixed.solver.likelihood import GLS, Deviance
 from grouppanel.mixed.solver.panel import ScaledPanel
 
@@ -125,7 +125,7 @@ class Inference:
         basis, z_basis = cov_basis(self._panel.blocks), self._panel.z_basis
         slopes = z_basis @ basis.reshape(len(basis), q, q) @ z_basis.T
         of_cov = np.einsum("aij,ab,bij->ij", slopes, self._expected.of_cov, slopes)
-        of_cov[~basis.any(axis=0).reshape(q, q)] = np.nan
+        of_cov[free_entries(self._panel.blocks) == 0] = np.nan
         relative = self._expected.of_variances
         relative = np.where(relative > 0, relative, np.nan)
         return np.sqrt(of_cov), np.sqrt(relative) * variances

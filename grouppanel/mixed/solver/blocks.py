@@ -34,3 +34,9 @@ def block_root(matrix: FloatArray, blocks: Blocks, least: float = 0.0) -> FloatA
         square = np.ix_(block, block)
         root[square] = semidefinite_root(matrix[square], least)
     return root
+
+
+def free_entries(blocks: Blocks) -> FloatArray:
+    """Return a (q, q) matrix with ones where D has a parameter, and zeros elsewhere."""
+    q = sum(map(len, blocks))
+    return cov_basis(blocks).sum(axis=0).reshape(q, q)

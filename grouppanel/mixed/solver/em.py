@@ -6,7 +6,7 @@ from grouppanel._errors import PanelDataError
 from grouppanel._typing import BoolArray, FloatArray
 from grouppanel.mixed.kernels._em import iterate
 from grouppanel.mixed.solver import regressions
-from grouppanel.mixed.solver.blocks import block_root, cov_basis
+from grouppanel.mixed.solver.blocks import block_root, free_entries
 from grouppanel.mixed.solver.derivatives import differentiate
 from grouppanel.mixed.solver.likelihood import Deviance
 from grouppanel.mixed.solver.maximise import maximise_pooled
@@ -64,7 +64,7 @@ def iterate_em(panel: ScaledPanel, stop: Stopping) -> tuple[Optimum, BoolArray]:
         np.ascontiguousarray(XX),
         within_df=deviance.within_df,
         divisors=np.where(has_variance, counts - ranks, 0.0),
-        is_free=cov_basis(panel.blocks).sum(axis=0).reshape(factor.shape),
+        is_free=free_entries(panel.blocks),
         contrast=deviance.at(factor, variances).contrast,
         factor=factor,
         variances=variances,

@@ -12,7 +12,7 @@ import numpy as np
 from grouppanel._errors import PanelDataError
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.inference.covariance import cluster_factor, sandwich
-from grouppanel.mixed.solver.blocks import block_root, cov_basis
+from grouppanel.mixed.solver.blocks import block_root, free_entries
 from grouppanel.mixed.solver.panel import ScaledPanel, each_product
 from grouppanel.mixed.solver.within import ROUNDING, fit_within
 from grouppanel.numerics.elimination import COLLINEAR, independent_columns
@@ -119,8 +119,7 @@ def mean_group(panel: ScaledPanel) -> MeanGroup:
 
 def swamy_factor(panel: ScaledPanel, average: MeanGroup) -> tuple[FloatArray, bool]:
     """Return a factor of Swamy's D, and whether (36) had to give way to (37)."""
-    is_free = cov_basis(panel.blocks).sum(axis=0).reshape(panel.q, panel.q)
-    unbiased = is_free * (average.spread - average.sampling_cov)
+    unbiased = free_entries(panel.blocks) * (average.spread - average.sampling_cov)
     fell_back = bool(np.any(np.linalg.eigvalsh(unbiased) < 0))
     cov = average.spread if fell_back else unbiased
     return block_root(cov, panel.blocks), fell_back
