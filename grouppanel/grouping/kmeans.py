@@ -5,7 +5,7 @@ holds one positive number per point. To weight a column, scale it.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -22,6 +22,7 @@ _CELLS_WORTH_A_THREAD = 2_000_000
 _CELLS_AT_FULL_PRECISION = 4_000_000
 _FEWEST_STARTS, _MOST_STARTS = 4, 40
 _SAMPLE_SIZE, _SAMPLE_PER_GROUP = 6_000, 25
+_SAME_LOSS = 1e-6  # a start within this share of the lowest loss has reached it
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Clustering:
     labels: IntArray
     centers: FloatArray  # (K, d); NaN where no member has the cell
     loss: float  # the weighted mean squared distance to the centre
+    n_starts: int = 1  # an exact solution counts as one
+    n_starts_at_best: int = 1
 
     @property
     def n_groups(self) -> int:
@@ -85,6 +88,8 @@ def kmeans(
         label="k-means starts",
     )
     found.sort(key=lambda outcome: outcome[0])
+    reached = found[0][0] * (1 + _SAME_LOSS) + negligible
+    n_at_best = sum(loss <= reached for loss, _, _ in found)
     if sampled:
         finalists = 2 if points.size * n_groups < 4 * _CELLS_AT_FULL_PRECISION else 1
         found = run_tasks(
@@ -93,7 +98,8 @@ def kmeans(
             seed=rng,
             n_jobs=n_jobs,
         )
-    return summarize(points, min(found, key=lambda outcome: outcome[0])[2], weights)
+    best = summarize(points, min(found, key=lambda outcome: outcome[0])[2], weights)
+    return replace(best, n_starts=n_starts, n_starts_at_best=n_at_best)
 
 
 def fewest_groups(
