@@ -5,6 +5,7 @@ from grouppanel._errors import ConvergenceWarning, PanelDataError, PanelWarning
 from grouppanel._version import __version__
 from grouppanel.base.estimates import Estimates, MarginalEffects
 from grouppanel.base.grouped import GroupedResults
+from grouppanel.base.hausman import HausmanTest
 from grouppanel.base.loading import load
 from grouppanel.base.results import Results
 from grouppanel.families.likelihood import Likelihood, LikelihoodData
@@ -30,6 +31,7 @@ __all__ = [
     "GFEResults",
     "GREResults",
     "GroupedResults",
+    "HausmanTest",
     "Likelihood",
     "LikelihoodData",
     "MarginalEffects",

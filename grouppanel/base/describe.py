@@ -1,9 +1,14 @@
 """What every summary says, and the phrases that several estimators share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+
+import pandas as pd
 
 from grouppanel.base.options import Errors
 from grouppanel.panel.design import Design
+
+_OVERLAP = 0.01  # the share of misclassified units that makes groups overlap
+_FEW_UNITS = 10
 
 
 def listed(items: Iterable[object], most: int = 6) -> str:
@@ -13,14 +18,38 @@ def listed(items: Iterable[object], most: int = 6) -> str:
     return ", ".join(names[:most]) + more
 
 
-def estimated_groups_note(errors: Errors) -> str:
-    """Return what the standard errors make of groups that were estimated."""
+def estimated_groups_note(
+    errors: Errors,
+    misclassified: float | None = None,
+    whose: str = "Standard errors",
+    remedy: str = "cov_type='bootstrap' classifies again.",
+) -> str:
+    """Return what the standard errors make of groups that were estimated.
+
+    `misclassified` is the expected share of units in the wrong group, if it is known.
+    """
     if errors.cov_type == "bootstrap":
         return "The groups are classified again in each resample."
+    known = f"{whose} treat the groups as known"
+    if misclassified is None:
+        return f"{known}, and are too small if the groups overlap. {remedy}"
+    if misclassified < _OVERLAP:
+        return f"{known}. The groups are well apart, so that matters little."
     return (
-        "Standard errors treat the groups as known, and those of the groups are too "
-        "small when groups overlap. cov_type='bootstrap' classifies again."
+        f"{known}, but the groups overlap (about {misclassified:.0%} of the units may "
+        f"belong in another), so they are too small. {remedy}"
     )
+
+
+def few_units_warnings(effective_units: pd.Series) -> Iterator[str]:
+    """Yield a warning if some coefficients rest on too few units to cluster by."""
+    few = effective_units[effective_units < _FEW_UNITS].sort_values()
+    if len(few):
+        yield (
+            f"Few units inform {listed(few.index)}: in effect, as few as "
+            f"{few.iloc[0]:.1f}. Errors that are clustered by unit are then too small, "
+            "so the intervals may not cover."
+        )
 
 
 def facts(design: Design) -> list[tuple[str, object]]:

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from grouppanel._errors import PanelDataError, check_choice
 from grouppanel._typing import FloatArray, IntArray
+from grouppanel.base.describe import few_units_warnings
 from grouppanel.base.estimates import level_name, limits_frame
 from grouppanel.base.results import Results
 from grouppanel.grouping.labels import nearest_groups
@@ -79,7 +81,44 @@ class GroupedResults(Results):
         """Return the columns of `selection` that chose, and the row that they chose."""
         return self.selection.iloc[:, -1:], self.n_groups
 
+    @property
+    def _is_default(self) -> bool:
+        """Whether the library chose the estimator, and so answers for its coverage."""
+        return False
+
+    def _starts(self) -> tuple[int | None, int | None]:
+        """Return the number of starts, and of those that reached the best objective."""
+        return None, None
+
     # What the hooks give.
+
+    @property
+    def n_starts(self) -> int | None:
+        """The starts of the search for groups: 1 if it is exact, None without one."""
+        return self._starts()[0]
+
+    @property
+    def n_starts_at_best(self) -> int | None:
+        """How many of `n_starts` reached the best objective."""
+        return self._starts()[1]
+
+    def _comparison_warnings(self) -> list[str]:
+        """Return the warnings that a fit with an effect for every unit gives."""
+        found: list[str] = []
+        if self._is_checked_unasked:
+            with suppress(PanelDataError):
+                remedy = (
+                    "See hausman_test()." if self._design.unit_terms else self._remedy
+                )
+                found += self._contrast.far_estimates(remedy)
+                reference = self._contrast.reference
+                if self._is_default:
+                    units = pd.Series(reference.effective_units, reference.values.index)
+                    found += few_units_warnings(units)
+        return found
+
+    def _comparison_notes(self) -> list[str]:
+        return self._comparison_warnings() + super()._comparison_notes()
 
     def _cells(self, by: Any) -> pd.Series:
         if isinstance(by, str) and by == "group":

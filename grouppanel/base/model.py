@@ -10,16 +10,19 @@ from functools import cached_property
 from types import FrameType
 from typing import Any, Self
 
-from grouppanel._errors import PanelDataError, suggestion
+from grouppanel._errors import PanelDataError, suggestion, warn
 from grouppanel._parallel import single_threaded_blas
 from grouppanel._typing import IntArray
+from grouppanel.base import correlated
 from grouppanel.base.options import Errors, Run
 from grouppanel.base.resampling import coefficient_draws
 from grouppanel.families.adaptor import UserFamily
+from grouppanel.families.builtin import Gaussian
 from grouppanel.families.family import Family
 from grouppanel.panel.build import build_design
 from grouppanel.panel.design import Design
 from grouppanel.panel.encoder import Encoder
+from grouppanel.panel.mundlak import without_unit_terms
 
 # The package's model and results classes, by the name that a saved file uses.
 CLASSES: dict[str, type] = {}
@@ -113,6 +116,10 @@ class Model(ABC):
             results._draws = coefficient_draws(results, run)
         return results
 
+    @property
+    def _family(self) -> Family:
+        return Gaussian()
+
     @classmethod
     def _create(cls, design: Design, assumptions: Any) -> Self:
         """Return a model of parts that are already checked."""
@@ -172,6 +179,25 @@ class GroupedModel(Model):
     @property
     def _family(self) -> Family:
         return self._assumptions.family
+
+    def _fit_with(self, options: Any, run: Run) -> Any:
+        results = super()._fit_with(options, run)
+        for message in results._comparison_warnings():
+            warn(message)
+        return results
+
+    def _with_unit_terms(self, by_default: bool) -> Self:
+        """Return the model with the terms that ``correlated`` asks of this fit."""
+        plain, assumptions = without_unit_terms(self._design), self._assumptions
+        family = (
+            self._family.checked(plain) if self._design.unit_terms else self._family
+        )
+        design = correlated.design_for(
+            plain, assumptions.correlated, by_default, family
+        )
+        if design is self._design:
+            return self
+        return self._create(design, replace(assumptions, family=family.checked(design)))
 
     def _as_released(self, errors: Errors) -> Self:
         """Return the model with the `params` that `convention` gave a `Likelihood`."""

@@ -51,13 +51,18 @@ class Errors:
     n_boot, seed
         The resamples, under ``cov_type="bootstrap"``.
     convention
-        "0.1" for the errors and tests of that release, as docs/upgrading.md lists them.
+        "0.1" for the defaults, errors and tests of that release: see docs/upgrading.md.
     """
 
     cov_type: str
     n_boot: int | None = None
     seed: int | None = None
     convention: str | None = None
+
+    @property
+    def is_clustered(self) -> bool:
+        """Whether the errors are a sandwich by unit."""
+        return self.cov_type in ("cluster", "fixed-t")
 
     @property
     def is_legacy(self) -> bool:

@@ -4,6 +4,7 @@ import math
 import os
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
@@ -16,8 +17,9 @@ from grouppanel._errors import (
     check_choice,
     suggestion,
 )
+from grouppanel._parallel import single_threaded_blas
 from grouppanel._typing import FloatArray, IntArray, Progress, Seed
-from grouppanel.base import describe, resampling
+from grouppanel.base import correlated, describe, hausman, resampling
 from grouppanel.base.estimates import (
     Coefficients,
     Estimates,
@@ -28,6 +30,8 @@ from grouppanel.base.margins import MarginsTable
 from grouppanel.base.model import class_name, register
 from grouppanel.base.options import Errors, Run
 from grouppanel.base.user_functions import as_series
+from grouppanel.families.adaptor import UserFamily
+from grouppanel.fixedeffects.hausman import Benchmark, benchmark
 from grouppanel.inference import wald
 from grouppanel.inference.averages import Averaging
 from grouppanel.inference.bootstrap import Draws
@@ -35,10 +39,11 @@ from grouppanel.inference.covariance import draws_covariance, sandwich, transfor
 from grouppanel.inference.delta import delta_method
 from grouppanel.inference.margins import Margins
 from grouppanel.inference.restrictions import Reader, named_expressions
-from grouppanel.panel import aligning
+from grouppanel.panel import aligning, mundlak
 from grouppanel.panel.design import Design
 from grouppanel.panel.frames import Frame
 from grouppanel.panel.rows import Rows
+from grouppanel.panel.terms import INTERCEPT
 from grouppanel.report import plots
 from grouppanel.report.content import Report, Table
 from grouppanel.report.summary import Summary
@@ -77,6 +82,8 @@ class Results(Coefficients):
     _margins_by_unit: ClassVar[bool] = True
     # Whether a fit survives collinear columns, and gives NaN for what it cannot tell.
     _marks_unidentified: ClassVar[bool] = False
+    # What to do when the coefficients differ from those of fixed effects.
+    _remedy: ClassVar[str] = "from_formula(correlated=True) allows for that."
 
     def __init__(self, model: Any, fit: Any, draws: Draws | None = None) -> None:
         self.model = model
@@ -179,6 +186,14 @@ class Results(Coefficients):
             values if values.index.equals(names) else values.reindex(names)
         ).to_numpy()
 
+    def _params_influence(self) -> FloatArray | None:
+        """Return each unit's influence on `params`, if the estimator has one."""
+        return None
+
+    def _fixed_effects(self) -> Benchmark:
+        """Return the estimates with an effect for every unit."""
+        return benchmark(self._design, self.model._family)
+
     def _fit_to_save(self) -> Any:
         """Return the fit, with any figure filled in that a file must not recompute."""
         return self._fit
@@ -224,7 +239,7 @@ class Results(Coefficients):
         """The degrees of freedom in ``inference/covariance.py``; None if normal."""
         if self.cov_type == "bootstrap":
             return None
-        if self.cov_type != "cluster":
+        if not self._errors.is_clustered:
             return None if self._residual_df is None else max(self._residual_df, 1.0)
         if self._errors.is_legacy and self._residual_df is None:
             return None
@@ -233,7 +248,7 @@ class Results(Coefficients):
     @property
     def _functions_df(self) -> float | None:
         """Those of nonlinear combinations and averages."""
-        is_clustered = self.cov_type == "cluster" and not self._errors.is_legacy
+        is_clustered = self._errors.is_clustered and not self._errors.is_legacy
         return self._reference_df if is_clustered else None
 
     @cached_property
@@ -252,9 +267,17 @@ class Results(Coefficients):
     @cached_property
     def _cov(self) -> FloatArray:
         if self._draws is None:
-            return self._covariance()[np.ix_(self._shown, self._shown)]
-        draws = self._draws.coefficients[:, self._shown]
-        return draws_covariance(np.where(np.isfinite(self.params), draws, np.nan))
+            cov = self._covariance()[np.ix_(self._shown, self._shown)]
+        else:
+            draws = self._draws.coefficients[:, self._shown]
+            cov = draws_covariance(np.where(np.isfinite(self.params), draws, np.nan))
+        return cov + np.diag(
+            self._centring_variance() * (self.params.index == INTERCEPT)
+        )
+
+    def _centring_variance(self) -> float:
+        """Return what ``correlated`` adds to the variance of the intercept."""
+        return mundlak.centring_variance(self._design, self._coefficients().to_numpy())
 
     @cached_property
     def _df(self) -> FloatArray | None:
@@ -459,6 +482,50 @@ class Results(Coefficients):
         statistic, matrix = self._wald(hypotheses)
         return wald.chi2_result(statistic, len(matrix))
 
+    @cached_property
+    def _contrast(self) -> hausman.Contrast:
+        with single_threaded_blas:
+            return hausman.Contrast(self.params, self._fixed_effects())
+
+    @property
+    def _is_checked_unasked(self) -> bool:
+        """Whether fixed effects are quick to fit, and hold this model as a case."""
+        is_users = isinstance(self.model._family, UserFamily)
+        return not (is_users or self._design.varying_periods or self.params.empty)
+
+    def hausman_test(self) -> hausman.HausmanTest:
+        """Test the coefficients against those with an effect for every unit.
+
+        If the test rejects, this fit leaves differences between units that are related
+        to the regressors. It compares the common coefficients that vary within units,
+        and in a linear model the averages of varying slopes. It is robust to
+        heteroskedasticity and to correlation within units. Fixed effects get the bias
+        correction that their model needs.
+
+        Returns
+        -------
+        HausmanTest
+            With `statistic`, `df`, `pvalue`, and a `table` of both estimates.
+
+        Examples
+        --------
+        >>> import grouppanel as gp
+        >>> wages = gp.datasets.load("wages")
+        >>> res = gp.MixedCoefREML.from_formula("lwage ~ union + (1 | nr)", wages).fit()
+        >>> res.hausman_test().pvalue < 0.01
+        True
+        """
+        with single_threaded_blas:
+            return self._contrast.test(self.bse, self._params_influence())
+
+    def _comparison_notes(self) -> list[str]:
+        """Return what the summary says of fixed effects, where they can be fitted."""
+        if self._is_checked_unasked:
+            with suppress(PanelDataError):
+                remedy = "" if self._design.unit_terms else self._remedy
+                return list(hausman.rejection_notes(self.hausman_test(), remedy))
+        return []
+
     def nlcom(
         self, expressions: str | Sequence[str] | Mapping[str, str] | Callable[..., Any]
     ) -> Estimates:
@@ -643,7 +710,8 @@ class Results(Coefficients):
         facts = [*describe.facts(design), *report.facts]
         facts += [("Std. errors", self._errors_label()), ("Converged", self.converged)]
         tables = [Table("", table, complete=True), *report.tables]
-        notes = [*describe.notes(design), *report.notes]
+        notes = [*self._comparison_notes(), *describe.notes(design)]
+        notes += [*correlated.notes(design), *report.notes]
         if self._draws is not None:
             notes.append("Standard errors come from resamples of whole units.")
         if not self.converged and not any("converge" in note for note in notes):

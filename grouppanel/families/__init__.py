@@ -6,6 +6,7 @@
     The families that have names, and their compiled log-likelihoods.
 ``likelihood``, ``adaptor``
     The public `Likelihood` protocol, and the family that wraps one.
-``differences``, ``driver``, ``secants``
-    Derivatives of a user's likelihood, Newton's method on them, and a fit without them.
+``differences``, ``driver``, ``stages``, ``secants``
+    Derivatives of a user's likelihood, Newton's method on them, in one stage or
+    several, and a fit without them.
 """

@@ -6,6 +6,9 @@ cdef class RowKernel:
     cdef double weight_slope(
         self, double y, double eta, double score, double weight
     ) noexcept nogil
+    cdef void expected(
+        self, double y, double eta, double score, double* weight, double* skew
+    ) noexcept nogil
     cdef void losses(
         self, const double* y, Py_ssize_t n, double* eta, double* slopes
     ) noexcept nogil

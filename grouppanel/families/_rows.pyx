@@ -30,6 +30,16 @@ cdef class RowKernel:
         """Return the weight's derivative in a finite eta."""
         return 0.0
 
+    cdef void expected(
+        self, double y, double eta, double score, double* weight, double* skew
+    ) noexcept nogil:
+        """Replace the weight by its expectation, and give the skew that causes bias.
+
+        With the mean m and the variance v of y, they are m'^2 / v and m' m'' / v.
+        This default holds for a canonical link.
+        """
+        skew[0] = self.weight_slope(y, eta, score, weight[0])
+
     cdef double loglike(self, double y, double eta) noexcept nogil:
         cdef double score, weight
         return self.derivatives(y, eta, &score, &weight)
@@ -127,6 +137,24 @@ cdef class QuantileRows(RowKernel):
         self, const double* y, Py_ssize_t n, double* eta, double* slopes
     ) noexcept nogil:
         check_losses(self.quantile, y, n, eta, slopes)
+
+
+cdef class SmoothQuantileRows(RowKernel):
+    """Minus the check loss, convolved with a logistic density of scale `bandwidth`."""
+
+    cdef double quantile, bandwidth
+
+    def __init__(self, double quantile, double bandwidth):
+        self.quantile, self.bandwidth = quantile, bandwidth
+
+    cdef double derivatives(
+        self, double y, double eta, double* score, double* weight
+    ) noexcept nogil:
+        cdef double z = (eta - y) / self.bandwidth
+        cdef double odds = exp(-fabs(z)), larger = 1.0 / (1.0 + odds)
+        score[0] = self.quantile - (larger if z > 0.0 else odds * larger)
+        weight[0] = odds * larger * larger / self.bandwidth
+        return self.bandwidth * (self.quantile * z - max(z, 0.0) - log1p(odds))
 
 
 cdef wide_void check_losses(
@@ -330,6 +358,14 @@ cdef class ProbitRows(SymmetricBinaryRows):
         self, double y, double eta, double score, double weight
     ) noexcept nogil:
         return score - weight * (2.0 * score + eta)
+
+    cdef void expected(
+        self, double y, double eta, double score, double* weight, double* skew
+    ) noexcept nogil:
+        cdef double other_score
+        self.derivatives(1.0 - y, eta, &other_score, weight)
+        weight[0] = -score * other_score
+        skew[0] = -eta * weight[0]
 
     cdef double loglike(self, double y, double eta) noexcept nogil:
         cdef double z = eta if y > 0.5 else -eta

@@ -322,6 +322,7 @@ class UserFamily(Family):
         reported = bound.names
         if reported == design.varying_names + design.x_names:
             reported = design.estimated_outside(with_varying=True)
+        reported = tuple(name for name in reported if name not in design.unit_terms)
         return replace(
             self,
             common=bound.common_names,

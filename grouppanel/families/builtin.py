@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -13,7 +13,7 @@ from grouppanel._records import record
 from grouppanel._typing import FloatArray
 from grouppanel.families import _rows
 from grouppanel.families.adaptor import UserFamily, check_likelihood
-from grouppanel.families.family import Family, IndexFamily, Transform
+from grouppanel.families.family import Family, IndexFamily, RowTerms, Transform
 from grouppanel.panel.design import Design
 
 EVENT = "event="  # the key of the event indicator in a design's extra columns
@@ -37,7 +37,7 @@ class Gaussian(_IdentityLink):
     """Normal errors. The kernel's variance is 1: an estimator handles its own."""
 
     name, kernel = "gaussian", _rows.GaussianRows()
-    is_least_squares, outcome_power = True, 2
+    is_least_squares, has_free_intercepts, outcome_power = True, True, 2
 
     def kernel_design(self, design: Design) -> tuple[Design, float]:
         """Return the design, and the normal density's constant."""
@@ -84,6 +84,21 @@ class Quantile(_IdentityLink):
         """Clip the outliers, which this loss ignores."""
         low, high = np.quantile(y, [0.01, 0.99])
         return partial(np.clip, a_min=low, a_max=high) if low < high else np.asarray
+
+    def smoothed(self, bandwidth: float) -> IndexFamily:
+        """Return the loss convolved with a logistic density."""
+        return _SmoothQuantile(self.quantile, bandwidth)
+
+
+@dataclass(frozen=True, eq=False)
+class _SmoothQuantile(Quantile):
+    bandwidth: float = 1.0
+
+    is_smooth = True
+
+    @property
+    def kernel(self) -> _rows.RowKernel:
+        return _rows.SmoothQuantileRows(self.quantile, self.bandwidth)
 
 
 class _Binary(IndexFamily):
@@ -160,7 +175,7 @@ class _Rate(IndexFamily):
 class Poisson(_Rate):
     """Counts."""
 
-    name, options = "poisson", ("exposure",)
+    name, options, has_free_intercepts = "poisson", ("exposure",), True
 
     def checked(self, design: Design, *, whole: bool = False) -> Self:
         """Refuse negative counts, and fractional ones if they must be `whole`."""
@@ -246,6 +261,12 @@ class Weibull(_Duration):
         events, log_y = self._events(design), np.log(design.y)
         X, names = np.vstack([design.X.T, log_y]).T, self.common_names(design)
         return replace(design, y=events, X=X, x_names=names), -float(events @ log_y)
+
+    def further_terms(self, design: Design, value: float) -> RowTerms:
+        """Return each event's log(shape)."""
+        log_shape, events = math.log(value) if value > 0 else math.nan, design.y
+        powers = events / value ** np.arange(1, 4)[:, None]
+        return RowTerms(events * log_shape, powers[0], powers[1], -2 * powers[2])
 
     def expected_outcome(
         self, expect: Callable[[Transform], FloatArray], further: FloatArray

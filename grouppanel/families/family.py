@@ -4,8 +4,10 @@ A family is a frozen record whose fields are its further parameters, such as a q
 Estimators read its traits and call its methods, and never test its name.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -94,6 +96,8 @@ class IndexFamily(Family):
     outcome_power: ClassVar[int] = 0
     index_limit: ClassVar[float] = 40.0  # an index beyond this changes nothing
     is_smooth: ClassVar[bool] = True  # or else its weight is zero between kinks
+    # Whether an intercept for every unit leaves the other coefficients consistent.
+    has_free_intercepts: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -115,6 +119,48 @@ class IndexFamily(Family):
     def kernel_design(self, design: Design) -> tuple[Design, float]:
         """Return the design that `kernel` reads, and the terms of l that it omits."""
         return design, 0.0
+
+    def further_terms(self, design: Design, value: float) -> RowTerms:
+        """Return what one further parameter adds to a `kernel_design`, by row."""
+        raise NotImplementedError
+
+    def smoothed(self, bandwidth: float) -> "IndexFamily":
+        """Return a family like this one that `is_smooth`."""
+        return self
+
+    def llf(self, loglike: float, constant: float, n_rows: int) -> float:
+        """Return the full log-likelihood; for least squares, at the best variance."""
+        if not self.is_least_squares:
+            return loglike + constant
+        variance = -2 * loglike / n_rows
+        log_variance = math.log(variance) if variance else -math.inf
+        return constant - n_rows / 2 * (log_variance + 1)
+
+    def resolution(self, y: FloatArray, y_scale: float) -> float:
+        """Return the size of a change in the kernel's log-likelihood that matters."""
+        if self.outcome_power:
+            return y_scale**self.outcome_power
+        return y.min(where=y > 0, initial=y.max()) + 1e-14 * y.sum() or 1.0
+
+    def intercepts(
+        self,
+        y: FloatArray,
+        offset: FloatArray | None,
+        cells: IntArray,
+        n_cells: int = 0,
+    ) -> FloatArray:
+        """Return the intercept that fits each cell's mean: 0 if it has no rows."""
+        totals = partial(np.bincount, cells, minlength=n_cells)
+        counts = totals()
+        seen, counts = counts > 0, np.maximum(counts, 1)
+        intercepts = self.link(totals(y) / counts)
+        if offset is not None:
+            middle = totals(offset) / counts
+            if self.has_log_link:
+                exposure = totals(np.exp(offset - middle[cells]))
+                middle += np.log(np.where(seen, exposure, 1.0) / counts)
+            intercepts -= middle
+        return np.where(seen, intercepts, 0.0)
 
     def expected_outcome(
         self, expect: Callable[[Transform], FloatArray], further: FloatArray

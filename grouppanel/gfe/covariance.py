@@ -1,24 +1,29 @@
-"""Covariances that take the groups as known: of the parameters, and of averages.
+"""Covariances of a fit of groups: of the parameters, and of averages.
 
 The second step hands over its `Equations`. Their scores are turned into influence
 functions a batch at a time, and the result is held in space linear in the groups.
+All but `fixed_t` take the groups as known.
 """
 
 import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from grouppanel._typing import BoolArray, FloatArray
+from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.families.adaptor import UserFamily
-from grouppanel.gfe.predict import Effects
+from grouppanel.gfe.predict import Effects, of_halves
 from grouppanel.gfe.record import Fit, GroupFit
+from grouppanel.gfe.solver.boundaries import find_boundaries
 from grouppanel.gfe.solver.panel import Panel
-from grouppanel.gfe.solver.step import Equations
+from grouppanel.gfe.solver.step import Equations, SecondStep, Solution
 from grouppanel.inference.averages import Averaging
 from grouppanel.inference.covariance import (
     Covariance,
     cluster_factor,
     grouped_sandwich,
+    inflated,
     inverse_information,
     sandwich,
 )
@@ -30,19 +35,51 @@ def covariance(
     panel: Panel, fit: GroupFit, equations: Equations, cov_type: str, ssr: float | None
 ) -> Covariance:
     """Return the covariance of the stacked parameters."""
-    system, by_row = equations.system, cov_type == "robust"
     if cov_type == "nonrobust":
-        cov = inverse_information(system)
+        cov = inverse_information(equations.system)
     else:
-        units = np.argsort(fit.labels, kind="stable")  # so that a batch has few groups
-        width = len(fit.common) + fit.effects.shape[1]
-        scores_each = panel.design.n_rows / len(units) if by_row else 1
-        influence = (
-            equations.scores(units[batch], by_row).through(system)
-            for batch in batches(len(units), scores_each * width)
-        )
-        cov = grouped_sandwich(influence, system.loadings, fit.n_groups)
-    return equations.to_reported(cov).scaled(_factor(panel, fit, cov_type, ssr))
+        n_rows = panel.design.n_rows if cov_type == "robust" else None
+        cov = _clustered(fit, equations, n_rows)
+    return equations.reporting.covariance(cov).scaled(
+        _factor(panel, fit, cov_type, ssr)
+    )
+
+
+def _clustered(fit: GroupFit, equations: Equations, n_rows: int | None) -> Covariance:
+    """Return the sandwich by unit or, given their number, by row."""
+    system, units = equations.system, np.argsort(fit.labels, kind="stable")
+    width = len(fit.common) + fit.effects.shape[1]
+    scores_each = 1 if n_rows is None else n_rows / len(units)
+    influence = (  # with the units in order, a batch has few groups
+        equations.scores(units[batch], n_rows is not None).through(system)
+        for batch in batches(len(units), scores_each * width)
+    )
+    return grouped_sandwich(influence, system.loadings, fit.n_groups)
+
+
+def fixed_t(
+    fit: GroupFit,
+    step: SecondStep,
+    solution: Solution,
+    equations: Equations,
+) -> tuple[Covariance, FloatArray]:
+    """Return Pollard's covariances: of the stacked parameters, and the coefficients.
+
+    As in Bonhomme and Manresa (2015), they have no small-sample factor.
+    """
+    rivals, weights, scores, gaps = find_boundaries(step, solution)
+    identity = np.eye(scores.shape[1])
+    inverse = inverse_information(equations.system).of(identity)
+    flattening = gaps.T @ (weights[:, None] * gaps)
+    working = scores @ np.linalg.solve(identity - inverse @ flattening, inverse).T
+    influence = working @ equations.reporting.pull_back(identity).T
+    # Units that cross a boundary move the groups' shares too, and so the averages.
+    effects = np.where(fit.shares() > 0, fit.effects, np.nan)
+    jumps = np.nan_to_num(effects[fit.labels] - effects[rivals]) * weights[:, None]
+    crossing = working @ (gaps.T @ (jumps * _unit_weights(fit)))
+    of_coefficients = influence @ _combinations(fit).T + _share_influence(fit)
+    of_coefficients[:, len(fit.common) :] += crossing
+    return Covariance.dense(sandwich(influence)), sandwich(of_coefficients)
 
 
 def _factor(panel: Panel, fit: GroupFit, cov_type: str, ssr: float | None) -> float:
@@ -62,8 +99,8 @@ def _factor(panel: Panel, fit: GroupFit, cov_type: str, ssr: float | None) -> fl
 
 def unclustered(fit: Fit) -> BoolArray:
     """Mark the groups whose effects rest on one unit, which is too few to cluster."""
-    applies = fit.options.errors.cov_type == "cluster"
-    return (fit.whole.sizes == 1) & (applies and fit.options.method != "double")
+    has_others = fit.options.method in ("double", "fixed-effects")
+    return (fit.whole.sizes == 1) & (fit.options.errors.is_clustered and not has_others)
 
 
 def effect_errors(fit: Fit) -> FloatArray:
@@ -75,40 +112,162 @@ def effect_errors(fit: Fit) -> FloatArray:
     return np.where(has_error, errors, np.nan)
 
 
+def _combinations(fit: GroupFit) -> FloatArray:
+    """Return the coefficients' derivatives in the stacked parameters."""
+    p, k = len(fit.common), fit.effects.shape[1]
+    combinations = np.eye(p + k, p + fit.effects.size)
+    combinations[p:] = 0.0
+    combinations[p + np.arange(k), fit.places] = fit.shares()
+    return combinations
+
+
+def _unit_weights(fit: GroupFit) -> FloatArray:
+    """Return each unit's (N, k) weight in the average effects."""
+    return (fit.shares() / fit.sizes[:, None])[fit.labels]
+
+
+def _share_influence(fit: GroupFit) -> FloatArray:
+    """Return each unit's influence on the coefficients through the groups' shares."""
+    p = len(fit.common)
+    gaps = np.where(fit.shares() > 0, fit.effects - fit.coefficients()[p:], 0.0)
+    return np.pad(gaps[fit.labels] * _unit_weights(fit), [(0, 0), (p, 0)])
+
+
 def coefficient_covariance(fit: Fit, with_effects: bool) -> FloatArray:
     """Return the covariance of the coefficients, and then perhaps of the flat effects.
 
     An average estimates the population's, so the error in the groups' shares counts.
     """
-    whole = fit.whole
+    whole, lacking = fit.whole, ~np.isfinite(fit.coefficients())
     assert whole.covariance is not None
-    p, k = len(whole.common), whole.effects.shape[1]
-    shares, coefficients = whole.shares(), whole.coefficients()
-    combinations = np.zeros((p + k, p + shares.size))
-    combinations[:p, :p] = np.eye(p)
-    combinations[p + np.arange(k), whole.places] = shares
-    lacking = ~np.isfinite(coefficients)
+    combinations, size = _combinations(whole), len(lacking)
     if with_effects:
-        each_effect = np.eye(shares.size, p + shares.size, p)
-        combinations = np.vstack([combinations, each_effect])
+        n_stacked, p = combinations.shape[1], len(whole.common)
+        combinations = np.vstack([combinations, np.eye(n_stacked - p, n_stacked, p)])
         lacking = np.append(lacking, np.isnan(effect_errors(fit)))
     cov = whole.covariance.of(combinations)
-    gaps = np.where(shares > 0, whole.effects - coefficients[p:], 0.0) * shares
-    cov[p : p + k, p : p + k] += sandwich(gaps / np.sqrt(whole.sizes)[:, None])
+    if fit.cov is None:
+        cov[:size, :size] += sandwich(_share_influence(whole))
+    else:
+        cov[:size, :size] = fit.cov
     cov[lacking] = cov[:, lacking] = np.nan
     return cov
+
+
+class Influence(NamedTuple):
+    """Each unit's (N, m) influence on some estimates, in two parts."""
+
+    of_parameters: FloatArray
+    of_sample: FloatArray  # given the parameters
+
+
+def _influence(fit: GroupFit, equations: Equations, slopes: FloatArray) -> FloatArray:
+    """Return each unit's influence on ``slopes @ fit.stacked()``."""
+    working, system = equations.reporting.pull_back(slopes), equations.system
+    through_common = working @ system.loadings
+    by_group = working.T[fit.places]  # (G, k, m)
+    units = np.argsort(fit.labels, kind="stable")
+    influence = np.empty((len(units), len(slopes)))
+    for batch in batches(len(units), len(fit.common) + by_group[0].size):
+        part = equations.scores(units[batch], False).through(system)
+        direct = np.einsum("nk,nkm->nm", part.effects, by_group[part.group])
+        influence[units[batch]] = part.common @ through_common.T + direct
+    return influence
+
+
+def coefficient_influence(fit: GroupFit, equations: Equations) -> Influence:
+    """Return the influence on the coefficients, before any correction."""
+    of_parameters = _influence(fit, equations, _combinations(fit))
+    return Influence(of_parameters, _share_influence(fit))
+
+
+Halves = Sequence[tuple[float, IntArray, Influence]]  # with their weights and units
+
+
+def corrected_influence(
+    whole: Influence, halves: Halves, chosen: Any = True
+) -> Influence:
+    """Combine influence functions as the jackknife combines the `chosen` estimates."""
+    parts = []
+    for j, plain in enumerate(whole):
+        corrected = 2 * plain
+        for weight, units, half in halves:
+            corrected[units] -= weight * half[j]
+        parts.append(np.where(chosen, corrected, plain))
+    return Influence(*parts)
+
+
+def _corrected(
+    panel: Panel, fit: Fit, plain: FloatArray, before: Influence, after: Influence
+) -> FloatArray:
+    """Return the covariance of corrected estimates, whose uncorrected one is `plain`."""
+    if fit.options.errors.cov_type != "cluster":
+        return inflated(plain, np.vstack(before), np.vstack(after))
+    factor = _factor(panel, fit.whole, "cluster", None)
+    return factor * sandwich(after.of_parameters) + sandwich(after.of_sample)
+
+
+def jackknifed(panel: Panel, fit: Fit, whole: Influence, halves: Halves) -> FloatArray:
+    """Return the covariance of the corrected coefficients."""
+    plain = coefficient_covariance(fit, with_effects=False)
+    corrected = corrected_influence(whole, halves, fit.correctable())
+    return _corrected(panel, fit, plain, whole, corrected)
+
+
+def _average_slopes(
+    fit: GroupFit,
+    effects: Effects,
+    averaging: Averaging,
+    steps: FloatArray,
+    shorten: bool = True,
+) -> FloatArray:
+    """Return the averages' derivatives in the stacked parameters."""
+    group = fit.labels[averaging.unit]
+
+    def by_group(stacked: FloatArray) -> FloatArray:
+        return averaging.by_group(effects(fit.at(stacked)), group, fit.n_groups)
+
+    return jacobian(by_group, fit.stacked(), steps, fit.places, shorten)
 
 
 def average_covariance(fit: Fit, effects: Effects, averaging: Averaging) -> FloatArray:
     """Add the parameters' error to that of averaging over a sample of units."""
     whole, cov = fit.whole, fit.whole.covariance
     assert cov is not None
-    point, group = whole.stacked(), whole.labels[averaging.unit]
-
-    def by_group(stacked: FloatArray) -> FloatArray:
-        return averaging.by_group(effects(whole.at(stacked)), group, whole.n_groups)
-
-    steps = difference_steps(point, cov.variances())
+    steps = difference_steps(whole.stacked(), cov.variances())
     shorten = not fit.options.errors.is_legacy
-    derivatives = jacobian(by_group, point, steps, whole.places, shorten)
-    return cov.of(derivatives) + sandwich(averaging.deviations(effects(whole)))
+    slopes = _average_slopes(whole, effects, averaging, steps, shorten)
+    return cov.of(slopes) + sandwich(averaging.deviations(effects(whole)))
+
+
+def _average_influence(
+    fit: GroupFit, equations: Equations, effects: Effects, averaging: Averaging
+) -> Influence:
+    cov = equations.reporting.covariance(_clustered(fit, equations, None))
+    steps = difference_steps(fit.stacked(), cov.variances())
+    slopes = _average_slopes(fit, effects, averaging, steps)
+    deviations = averaging.deviations(effects(fit)).toarray()
+    return Influence(_influence(fit, equations, slopes), deviations)
+
+
+def jackknifed_averages(
+    panel: Panel,
+    fit: Fit,
+    refits: Sequence[tuple[GroupFit, Equations]],
+    effects: Effects,
+    averaging: Averaging,
+) -> FloatArray:
+    """Return that of corrected averages, given the whole panel and then its halves."""
+    whole = _average_influence(*refits[0], effects, averaging)
+    halves = [
+        (
+            half.weight,
+            half.units,
+            _average_influence(*refit, half.effects, half.averaging),
+        )
+        for half, refit in zip(
+            of_halves(panel, effects, averaging), refits[1:], strict=True
+        )
+    ]
+    plain = average_covariance(fit, effects, averaging)
+    return _corrected(panel, fit, plain, whole, corrected_influence(whole, halves))

@@ -1,79 +1,216 @@
-"""Classify the units, fit the groups, and repeat that on halves for the jackknife."""
+"""From a panel and options to a fit: by groups first, or by fixed effects first."""
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from grouppanel._parallel import run_tasks
-from grouppanel._typing import BoolArray
+from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.base.options import Run
 from grouppanel.families.adaptor import UserFamily
-from grouppanel.gfe.covariance import covariance
+from grouppanel.fixedeffects.estimate import FixedEffects, NoWithinVariation
+from grouppanel.gfe import covariance
 from grouppanel.gfe.options import Options
-from grouppanel.gfe.record import Fit, GroupFit
+from grouppanel.gfe.record import Classification, Fit, GroupFit, Within
+from grouppanel.gfe.solver import within
 from grouppanel.gfe.solver.classify import Classifier, classify_on_each_moment
 from grouppanel.gfe.solver.double import AdditiveStep
 from grouppanel.gfe.solver.index import IndexStep
 from grouppanel.gfe.solver.likelihood import LikelihoodStep
 from grouppanel.gfe.solver.panel import Panel
-from grouppanel.gfe.solver.step import SecondStep
+from grouppanel.gfe.solver.step import Equations, SecondStep, Solution
 from grouppanel.grouping.labels import reported_order
 
 
+class _TwoSteps(NamedTuple):
+    """One panel's estimates, with its groups in the order in which they were found."""
+
+    step: SecondStep
+    classification: Classification
+    solution: Solution
+    fit: GroupFit
+    equations: Equations
+
+
 def estimate(panel: Panel, options: Options, run: Run) -> Fit:
-    """Estimate the model. ``options.seed`` serves the panel, halves and resamples."""
+    """Classify and then fit. ``options.seed`` serves the panel, halves and resamples."""
     run = replace(run, seed=options.seed)
-    fit = _two_steps(panel, options, run, options.errors.cov_type != "bootstrap")
+    step, classification, solution, whole, equations = _two_steps(panel, options, run)
+    ssr = abs(2 * solution.loglike) if panel.family.is_least_squares else None
+    cov_type, own_cov = options.errors.cov_type, None
+    if cov_type == "fixed-t":
+        cov, own_cov = covariance.fixed_t(whole, step, solution, equations)
+        whole = replace(whole, covariance=cov)
+    elif cov_type != "bootstrap":
+        cov = covariance.covariance(panel, whole, equations, cov_type, ssr)
+        whole = replace(whole, covariance=cov)
+    fit = Fit(
+        options=options,
+        classification=classification,
+        whole=_in_reported_order(panel, whole),
+        llf=step.llf(solution),
+        ssr=ssr,
+        converged=solution.converged,
+        cov=own_cov,
+    )
     if not options.jackknife:
         return fit
     rows, weights = zip(*panel.halves(), strict=True)
     fit_half = partial(_fit_half, panel, options)
     halves = run_tasks(fit_half, rows, label="Half panels", **vars(run))
-    return replace(
+    fit = replace(
         fit,
-        converged=all(each.converged for each in [fit, *halves]),
-        halves=tuple(half.whole for half in halves),
+        converged=fit.converged and all(half.converged for half in halves),
+        halves=tuple(half.fit for half in halves),
         half_weights=weights,
     )
+    if cov_type == "bootstrap" or options.errors.is_legacy:
+        return fit
+    influence = covariance.coefficient_influence(whole, equations)
+    of_halves = [
+        (w, h.units, h.influence) for w, h in zip(weights, halves, strict=True)
+    ]
+    return replace(fit, cov=covariance.jackknifed(panel, fit, influence, of_halves))
+
+
+class _Half(NamedTuple):
+    fit: GroupFit
+    converged: bool
+    units: IntArray
+    influence: covariance.Influence
 
 
 def _fit_half(
     panel: Panel, options: Options, rows: BoolArray, _rng: np.random.Generator
-) -> Fit:
+) -> _Half:
+    half, units, found = _half_steps(panel, options, rows)
+    influence = covariance.coefficient_influence(found.fit, found.equations)
+    fit = _in_reported_order(half, found.fit)
+    return _Half(fit, found.solution.converged, units, influence)
+
+
+def _half_steps(
+    panel: Panel, options: Options, rows: BoolArray
+) -> tuple[Panel, IntArray, _TwoSteps]:
     half, units = panel.take_half(rows)
     options = options.for_units(units)
     options = replace(options, n_groups=min(options.n_groups, len(units)))
-    return _two_steps(half, options, Run(options.seed), with_covariance=False)
+    return half, units, _two_steps(half, options, Run(options.seed))
 
 
-def _two_steps(panel: Panel, options: Options, run: Run, with_covariance: bool) -> Fit:
-    design, family = panel.absorbed, panel.family
-    step: SecondStep
+def _second_step(
+    panel: Panel, labels: IntArray | None, classes: IntArray | None
+) -> SecondStep:
+    if classes is not None and labels is not None:
+        return AdditiveStep(panel.absorbed, panel.family, labels, classes)
+    kind = LikelihoodStep if isinstance(panel.family, UserFamily) else IndexStep
+    return kind(panel.absorbed, panel.family)
+
+
+def _two_steps(panel: Panel, options: Options, run: Run) -> _TwoSteps:
     if options.method == "double":
         labels, classification = classify_on_each_moment(panel.moments, options)
-        step = AdditiveStep(design, family, labels, classification.classes)
+        step = _second_step(panel, labels, classification.classes)
     else:
-        kind = LikelihoodStep if isinstance(family, UserFamily) else IndexStep
-        step = kind(design, family)
+        step = _second_step(panel, None, None)
         labels, classification = Classifier(panel, step, options, run).classify()
-
     solution = step.maximise(labels)
-    fit, equations = step.finish(solution)
-    ssr = abs(2 * solution.loglike) if family.is_least_squares else None
-    if with_covariance:
-        cov = covariance(panel, fit, equations, options.errors.cov_type, ssr)
-        fit = replace(fit, covariance=cov)
-    fit = _in_reported_order(panel, fit)
-    llf = step.llf(solution)
-    return Fit(options, classification, fit, llf, ssr, solution.converged)
+    return _TwoSteps(step, classification, solution, *step.finish(solution))
+
+
+def equations_of(panel: Panel, fit: Fit) -> tuple[GroupFit, Equations]:
+    """Fit the whole panel's groups again, for what a record does not keep."""
+    labels = fit.whole.labels
+    step = _second_step(panel, labels, fit.classification.classes)
+    return step.finish(step.maximise(labels))
+
+
+def equations_of_halves(panel: Panel, fit: Fit) -> list[tuple[GroupFit, Equations]]:
+    """Classify and fit the half panels again, likewise."""
+    split = panel.halves() if fit.halves else []
+    halves = (_half_steps(panel, fit.options, rows)[2] for rows, _ in split)
+    return [(half.fit, half.equations) for half in halves]
+
+
+def fixed_effects(panel: Panel, options: Options) -> FixedEffects:
+    """Return the estimator with an effect for every unit, corrected as `options` say."""
+    return FixedEffects(
+        panel.design, panel.family, options.correction, options.chose_correction
+    )
+
+
+def estimate_within(
+    panel: Panel, options: Options, run: Run, effects: FixedEffects
+) -> Fit:
+    """Fit an effect for every unit, and then any groups of those effects."""
+    run, cov_type = replace(run, seed=options.seed), options.errors.cov_type
+    if options.chose_correction and effects.plain.residual_df < 1:
+        raise NoWithinVariation("An effect for every unit would fit every row exactly.")
+    solution, coefficients = effects.solution, effects.coefficients
+    p, has_cov = len(solution.profile.common), cov_type != "bootstrap"
+    cov = effects.covariance(coefficients, cov_type) if has_cov else None
+    moments, converged = within.effect_moments(panel, solution), effects.converged
+    if options.method == "fixed-effects":
+        groups, classification = within.unit_fit(solution, has_cov), Classification()
+        loglike, llf = solution.profile.loglike, solution.profiler.llf(solution.profile)
+    else:
+        step = within.step_given_common(panel, solution)
+        classifier = Classifier(panel, step, options, run, moments)
+        labels, classification = classifier.classify()
+        found = step.maximise(labels)
+        groups, equations = step.finish(found)
+        loglike, llf = found.loglike, step.llf(found)
+        converged &= found.converged
+        if has_cov:
+            ssr = abs(2 * loglike) if panel.family.is_least_squares else None
+            own = covariance.covariance(panel, groups, equations, cov_type, ssr)
+            groups = replace(groups, covariance=own)
+    of_common = None if cov is None else cov[:p, :p]
+    whole = within.with_common(groups, solution, coefficients.values[:p], of_common)
+    return Fit(
+        options=options,
+        classification=classification,
+        whole=_in_reported_order(panel, whole),
+        llf=llf,
+        ssr=abs(2 * loglike) if panel.family.is_least_squares else None,
+        converged=converged,
+        cov=cov,
+        within=_within_record(effects, moments.values),
+    )
+
+
+def _within_record(effects: FixedEffects, moments: FloatArray) -> Within:
+    solution, order = effects.solution, effects.solution.profile.geometry.order
+    integrated = np.zeros(len(order), dtype=bool)
+    if solution.normal is not None:
+        integrated = solution.normal[2]
+    # In a nonlinear model the uncorrected averages would cost another quadrature.
+    is_cheap = effects.correction is None or not solution.is_nonlinear
+    return Within(
+        coefficients=effects.coefficients.values,
+        uncorrected=effects.plain.coefficients.values if is_cheap else None,
+        moments=moments,
+        residual_df=effects.plain.residual_df,
+        between=solution.profile.geometry.is_aliased,
+        n_estimated=solution.estimated.sum(axis=0)[order],
+        n_trimmed=solution.trimmed.sum(axis=0)[order],
+        n_diverging=int(solution.profile.diverging.any(axis=1).sum()),
+        integrated=integrated[order],
+        uncorrectable=effects.uncorrectable,
+        remaining_bias=effects.remaining_bias,
+        effective_units=effects.effective_units,
+        is_iterated=effects.is_iterated,
+    )
 
 
 def _in_reported_order(panel: Panel, fit: GroupFit) -> GroupFit:
     order = reported_order(panel.design, panel.effect_names, fit.effects)
     rows = np.append(np.arange(len(fit.common)), fit.places[order])
     if (cov := fit.covariance) is not None:
-        cov = replace(cov, loadings=cov.loadings[rows], blocks=cov.blocks[order])
+        blocks = cov.blocks[order] if len(cov.blocks) else cov.blocks
+        cov = replace(cov, loadings=cov.loadings[rows], blocks=blocks)
     return replace(
         fit,
         labels=np.argsort(order)[fit.labels],

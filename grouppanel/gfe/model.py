@@ -1,7 +1,7 @@
 """The model of grouped fixed effects."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, Self
 
 from grouppanel._errors import ConvergenceWarning, PanelDataError, check_choice, warn
@@ -9,9 +9,11 @@ from grouppanel._typing import IntArray, Progress, Seed
 from grouppanel.base.model import GroupedModel, formula_design
 from grouppanel.base.options import COV_TYPES, Run, check_errors
 from grouppanel.families.likelihood import Likelihood
+from grouppanel.fixedeffects.estimate import NoWithinVariation
 from grouppanel.gfe import report
-from grouppanel.gfe.estimate import estimate
+from grouppanel.gfe.estimate import estimate, estimate_within, fixed_effects
 from grouppanel.gfe.options import (
+    WITHIN,
     Assumptions,
     Options,
     check_assumptions,
@@ -23,6 +25,8 @@ from grouppanel.gfe.solver import measurements
 from grouppanel.gfe.solver.panel import Panel
 from grouppanel.panel.arrays import design_from_arrays
 from grouppanel.panel.within import take_units
+
+_COV_TYPES = (*COV_TYPES, "fixed-t", "robust")
 
 
 class GFE(GroupedModel):
@@ -119,7 +123,7 @@ class GFE(GroupedModel):
             of the outcome and the regressors; the means of a formula's terms, as in
             ``"y + x + I(y**2)"``; or outside measurements, indexed by unit, with one
             row a unit or several. The default is "paths" with period effects in the
-            bar, and otherwise "means".
+            bar, and otherwise "means". Giving them makes "two-step" the default method.
         offset, exposure : str or array_like, optional
             Added to the index, as it is and in logs. `exposure` is for counts.
         missing : {"drop", "raise"}
@@ -163,12 +167,16 @@ class GFE(GroupedModel):
         self,
         n_groups: int | Literal["auto", "bic"] = "auto",
         *,
-        method: Literal["two-step", "joint", "double"] = "two-step",
+        method: Literal[
+            "auto", "within", "fixed-effects", "two-step", "joint", "double"
+        ] = "auto",
         xi: float = 1.0,
         iterate: int = 0,
-        bias_correction: Literal["jackknife"] | None = None,
+        bias_correction: Literal["auto", "analytical", "jackknife"] | None = "auto",
         groups: Any = None,
-        cov_type: Literal["cluster", "bootstrap", "robust", "nonrobust"] = "cluster",
+        cov_type: Literal[
+            "cluster", "bootstrap", "fixed-t", "robust", "nonrobust"
+        ] = "cluster",
         max_groups: int | None = None,
         n_starts: int | None = None,
         n_boot: int | None = None,
@@ -185,20 +193,28 @@ class GFE(GroupedModel):
             "auto" takes the fewest groups whose k-means loss is within `xi` times the
             noise in the moments. Where that rule does not apply (the joint estimator,
             period effects, paths, one measurement a unit) it means "bic".
-        method : {"two-step", "joint", "double"}
-            K-means and then the likelihood; the likelihood over partitions too; or one
-            partition of `n_groups` classes for each moment, with additive effects.
+        method : {"auto", "within", "fixed-effects", "two-step", "joint", "double"}
+            "within" takes the coefficients from a fit with effects for every unit, and
+            groups those effects; "fixed-effects" stops before the groups. "two-step" is
+            k-means on the moments and then the likelihood; "joint" maximises over the
+            partitions too; "double" adds one partition for each moment. "auto" is
+            "two-step" if `n_groups`, `groups`, `iterate` or `moments` is given, or the
+            bar has period effects, and otherwise "within".
         xi : float
             A smaller value gives more groups.
         iterate : int
             How many times at most to move each unit to its likeliest group and refit.
-        bias_correction : {None, "jackknife"}
-            The half-panel jackknife, for coefficients and average effects.
+        bias_correction : {"auto", None, "analytical", "jackknife"}
+            For coefficients and average effects. "analytical" is for a logit or probit
+            with effects for every unit, and the half-panel jackknife for any model.
+            "auto" is the one that the model needs if ``method="auto"`` chose "within",
+            and otherwise none.
         groups : str, Series or dict, optional
             Known groups: a column that is constant within units, or labels by unit.
-        cov_type : {"cluster", "bootstrap", "robust", "nonrobust"}
-            Errors clustered by unit, from resamples of units, robust by row, or from
-            the model. Only the bootstrap allows for the groups being estimated.
+        cov_type : {"cluster", "bootstrap", "fixed-t", "robust", "nonrobust"}
+            Errors clustered by unit, from resamples of units, Pollard's for the joint
+            estimator, robust by row, or from the model. Under "two-step", "joint" and
+            "double", only the second and third allow for the groups being estimated.
         max_groups : int, optional
             The most groups to consider: by default 500 for the rule, and 10 for BIC.
         n_starts : int, optional
@@ -206,7 +222,7 @@ class GFE(GroupedModel):
         n_boot : int, optional
             Resamples for ``cov_type="bootstrap"``; 200 by default.
         convention : "0.1", optional
-            Give the errors and tests of that release.
+            Give the default method, the errors and the tests of that release.
         seed : int or Generator
         n_jobs : int
             The number of workers, which does not affect the result.
@@ -223,16 +239,17 @@ class GFE(GroupedModel):
         >>> model = gp.GFE.from_formula(
         ...     "y ~ x + (1 | id)", panel, time="time", family="probit"
         ... )
-        >>> float(model.fit(bias_correction="jackknife").params["x"].round(1))
+        >>> float(model.fit().params["x"].round(1))
         1.0
         """
         run = Run.checked(seed, n_jobs, progress)
-        errors = check_errors(cov_type, n_boot, convention, run, (*COV_TYPES, "robust"))
-        options = check_options(
+        errors = check_errors(cov_type, n_boot, convention, run, _COV_TYPES)
+        checked = partial(
+            check_options,
             self._panel,
             errors,
+            moments_given=self._assumptions.moments_given,
             n_groups=n_groups,
-            method=method,
             groups=groups,
             xi=xi,
             iterate=iterate,
@@ -241,6 +258,12 @@ class GFE(GroupedModel):
             bias_correction=bias_correction,
             seed=run.draw_seed() if errors.seed is None else errors.seed,
         )
+        try:
+            return self._fit_with(checked(method=method), run)
+        except NoWithinVariation as error:
+            if method != "auto":
+                raise PanelDataError(f"{error} Use method='two-step'.") from None
+        options = replace(checked(method="two-step"), fell_back=True)
         return self._fit_with(options, run)
 
     @cached_property
@@ -248,12 +271,19 @@ class GFE(GroupedModel):
         return Panel(self._design, self._family, self._assumptions.moments)
 
     def _estimate(self, options: Options, run: Run) -> GFEResults:
-        fit = estimate(self._panel, options, run)
+        if options.method in WITHIN:
+            effects = fixed_effects(self._panel, options)
+            fit = estimate_within(self._panel, options, run, effects)
+        else:
+            effects, fit = None, estimate(self._panel, options, run)
         for message in report.warnings(self._panel, fit):
             warn(message)
         if not fit.converged:
             warn(report.NOT_CONVERGED, ConvergenceWarning)
-        return GFEResults(self, fit)
+        results = GFEResults(self, fit)
+        if effects is not None:
+            results._estimator = effects  # which its averages would otherwise fit again
+        return results
 
     def _resample(self, units: IntArray) -> Self:
         moments = self._assumptions.moments

@@ -16,12 +16,16 @@ from grouppanel.base.options import (
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.builtin import get_family
 from grouppanel.families.family import Family
+from grouppanel.fixedeffects.estimate import best_correction, has_analytical_bias
 from grouppanel.gfe.solver.measurements import Measurements, from_outside
 from grouppanel.gfe.solver.panel import Panel
 from grouppanel.grouping.labels import renumber
 from grouppanel.panel.design import Design
+from grouppanel.panel.dynamics import lagged_outcomes
 from grouppanel.panel.limits import check_group_count
 
+WITHIN = ("within", "fixed-effects")  # the methods that give each unit its own effects
+METHODS = (*WITHIN, "two-step", "joint", "double")
 _MAX_GROUPS_BY_RULE, _MAX_GROUPS_BY_BIC = 500, 10
 
 
@@ -31,6 +35,7 @@ class Assumptions:
 
     family: Family
     moments: str | Measurements
+    moments_given: bool = True
 
 
 @record("gfe.options")
@@ -38,7 +43,7 @@ class Options:
     """How the model is fitted."""
 
     errors: Errors
-    method: str  # "two-step", "joint", "double", or "known" for given groups
+    method: str  # one of METHODS, or "known" for given groups
     groups: IntArray | None  # those groups
     selection: str  # of the number of groups: "given", "noise" (rule 12) or "bic"
     n_groups: int  # that number if it is given, or else the largest to consider
@@ -47,6 +52,21 @@ class Options:
     n_starts: int | None
     jackknife: bool
     seed: int  # with which a half or a resample is classified again
+    analytical: bool = False
+    chose_correction: bool = False  # whether the library did, and "within" with it
+    fell_back: bool = False  # from "within", which the panel did not allow
+
+    @property
+    def correction(self) -> str | None:
+        """The bias correction."""
+        return (
+            "jackknife" if self.jackknife else "analytical" if self.analytical else None
+        )
+
+    @property
+    def corrects_noise(self) -> bool:
+        """Whether averages are corrected for the noise in the units' own effects."""
+        return self.analytical or (self.chose_correction and not self.jackknife)
 
     def for_units(self, units: IntArray) -> Self:
         """Return the options for some of the units, which may repeat."""
@@ -79,6 +99,7 @@ def check_assumptions(design: Design, family: Family, moments: Any) -> Assumptio
             "EntityEffects beside period effects in the bar need a balanced panel. "
             "Take differences, as in 'diff(y) ~ diff(x) + (0 + C(year) | id)'."
         )
+    given = moments is not None
     if moments is None:
         moments = "paths" if design.varying_periods else "means"
     elif not isinstance(moments, str | Measurements):
@@ -90,13 +111,14 @@ def check_assumptions(design: Design, family: Family, moments: Any) -> Assumptio
             "No term is left to differ between groups. Put one in the bar: (1 | id), "
             "or with EntityEffects a slope, as in (0 + x | id)."
         )
-    return Assumptions(family, moments)
+    return Assumptions(family, moments, given)
 
 
 def check_options(
     panel: Panel,
     errors: Errors,
     *,
+    moments_given: bool,
     n_groups: Any,
     method: Any,
     groups: Any,
@@ -108,13 +130,24 @@ def check_options(
     seed: int,
 ) -> Options:
     """Return the options of `fit`, refusing any that would be ignored."""
-    check_choice("method", method, ("two-step", "joint", "double"))
-    check_choice("bias_correction", bias_correction, (None, "jackknife"))
+    check_choice("method", method, ("auto", *METHODS))
+    corrections = ("auto", None, "analytical", "jackknife")
+    check_choice("bias_correction", bias_correction, corrections)
     xi = check_between("xi", xi)
     iterate = check_count("iterate", iterate, minimum=0)
     n_starts = optional_count("n_starts", n_starts)
     n_groups = check_n_groups(n_groups, ("auto", "bic"), panel.design.n_units)
-    _check_cov_type(panel, errors.cov_type)
+    chose_correction = False
+    if method == "auto":
+        is_named = n_groups != "auto" or moments_given or groups is not None or iterate
+        is_named = is_named or errors.is_legacy or panel.design.varying_periods
+        method = "two-step" if is_named else "within"
+        chose_correction = method == "within" and bias_correction == "auto"
+    elif method in WITHIN:
+        _check_within(panel, method, moments_given, n_groups, max_groups, xi, n_starts)
+    if chose_correction:
+        bias_correction = best_correction(panel.design, panel.family)
+    _check_cov_type(panel, errors.cov_type, method, bias_correction)
 
     if groups is not None:
         groups = known_groups(panel.design, groups)
@@ -131,18 +164,23 @@ def check_options(
         refuse("to method='double', which is exact", n_starts=n_starts)
         _check_double(panel, n_groups)
 
-    if isinstance(n_groups, int):
+    if method == "fixed-effects":
+        selection, n_groups = "given", panel.design.n_units
+    elif isinstance(n_groups, int):
         selection = "given"
         refuse("when the groups' number is set", max_groups=max_groups is not None)
     else:
         by_bic = n_groups == "bic" or method == "joint" or panel.design.varying_periods
-        selection = "bic" if by_bic or panel.moments.noise is None else "noise"
+        by_bic = by_bic or (method != "within" and panel.moments.noise is None)
+        selection = "bic" if by_bic else "noise"
         n_groups = _most_groups(panel, selection, max_groups, method)
     if selection != "noise":
         chooser = "BIC" if selection == "bic" else "you"
         refuse(f"here, where the number of groups is chosen by {chooser}", xi=xi != 1)
-    if jackknife := bias_correction is not None:
-        _check_jackknife(panel, selection)
+    if bias_correction == "jackknife" and not chose_correction:
+        _check_jackknife(panel, selection == "noise" or method in WITHIN)
+    if bias_correction == "analytical" and not chose_correction:
+        _check_analytical(panel, method)
     return Options(
         errors=errors,
         method=method,
@@ -152,24 +190,75 @@ def check_options(
         xi=xi,
         iterate=iterate,
         n_starts=n_starts,
-        jackknife=jackknife,
+        jackknife=bias_correction == "jackknife",
         seed=seed,
+        analytical=bias_correction == "analytical",
+        chose_correction=chose_correction,
     )
 
 
-def _check_cov_type(panel: Panel, cov_type: str) -> None:
+def _check_within(
+    panel: Panel,
+    method: str,
+    moments_given: bool,
+    n_groups: int | str,
+    max_groups: Any,
+    xi: float,
+    n_starts: int | None,
+) -> None:
+    if panel.design.varying_periods:
+        raise PanelDataError(
+            f"method={method!r} would give every row an effect of its own, as the bar "
+            "holds period effects. Use method='joint', or write TimeEffects + (1 | id)."
+        )
+    where = f"to method={method!r}"
+    refuse(f"{where}, which estimates each unit's effects", moments=moments_given)
+    if method == "fixed-effects":
+        given = {
+            "n_groups": n_groups != "auto",
+            "max_groups": max_groups,
+            "xi": xi != 1,
+        }
+        refuse(f"{where}, which forms no groups", **given, n_starts=n_starts)
+    elif len(panel.effect_names) == 1:
+        refuse(f"{where} with one effect, whose groups are exact", n_starts=n_starts)
+
+
+def _check_analytical(panel: Panel, method: str) -> None:
+    design, family, reason = panel.design, panel.family, None
+    if method not in WITHIN:
+        reason = "is for method='within' or 'fixed-effects'"
+    elif isinstance(family, UserFamily):
+        reason = "needs a built-in family"
+    elif lagged := lagged_outcomes(design):
+        reason = f"does not correct the bias from a lagged outcome, {lagged[0]}"
+    elif not has_analytical_bias(design, family):
+        raise PanelDataError(
+            f"bias_correction='analytical' has nothing to correct in this {family.label} "
+            "model, whose coefficients have no such bias. Leave it out."
+        )
+    if reason:
+        raise PanelDataError(f"bias_correction='analytical' {reason}. Use 'jackknife'.")
+
+
+def _check_cov_type(panel: Panel, cov_type: str, method: str, correction: Any) -> None:
+    if cov_type == "fixed-t" and (method != "joint" or correction == "jackknife"):
+        raise PanelDataError(
+            "cov_type='fixed-t' is for method='joint', without the jackknife. For other "
+            "fits, cov_type='bootstrap' allows for the classification."
+        )
     if not isinstance(panel.family, UserFamily):
         return
     in_stages = len(panel.family.bind(panel.design).stages()) > 1
-    if cov_type == "robust" or (cov_type == "nonrobust" and in_stages):
-        kind = "in stages" if cov_type == "nonrobust" else "of whole units"
+    if cov_type == "robust" or (cov_type in ("nonrobust", "fixed-t") and in_stages):
+        kind = "of whole units" if cov_type == "robust" else "in stages"
         raise PanelDataError(
             f"cov_type={cov_type!r} does not apply to a likelihood {kind}: use "
             "'cluster' or 'bootstrap'."
         )
 
 
-def _check_jackknife(panel: Panel, selection: str) -> None:
+def _check_jackknife(panel: Panel, needs_spare_rows: bool) -> None:
     counts, outside = panel.split_counts, panel.is_outside
     if panel.design.period is None and not outside:
         raise PanelDataError(
@@ -177,7 +266,7 @@ def _check_jackknife(panel: Panel, selection: str) -> None:
             "from its late ones."
         )
     demeans_halves = panel.design.entity_effects and not outside
-    needed = 4 if selection == "noise" or demeans_halves else 2
+    needed = 4 if needs_spare_rows or demeans_halves else 2
     if counts.max() < needed or (outside and counts.min() < 2):
         what = "rows of measurements" if outside else "periods"
         raise PanelDataError(

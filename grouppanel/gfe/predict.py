@@ -4,13 +4,17 @@ An effect is always evaluated on all the panel's rows, as the user's code expect
 A half panel or a resample supplies the parameters and the groups, and picks its rows.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from grouppanel._typing import BoolArray, FloatArray, IntArray
+from grouppanel.fixedeffects import averages
+from grouppanel.fixedeffects.estimate import FixedEffects
+from grouppanel.fixedeffects.solution import Linearised
 from grouppanel.gfe.record import Fit, GroupFit
 from grouppanel.gfe.solver.panel import Panel
 from grouppanel.grouping.prediction import mixture_mean
@@ -56,19 +60,55 @@ def restricted(
     return on_rows
 
 
+class HalfAverage(NamedTuple):
+    """What a half panel averages."""
+
+    weight: float
+    units: IntArray
+    effects: Effects
+    averaging: Averaging
+
+
+def of_halves(
+    panel: Panel, effects: Effects, averaging: Averaging
+) -> Iterator[HalfAverage]:
+    """Yield the same averages for each half of the jackknife."""
+    design = panel.design
+    for rows, weight in panel.halves():
+        if panel.is_outside:  # only the measurements were split
+            rows = np.ones(design.n_rows, dtype=bool)
+        units, unit = np.unique(design.unit[rows], return_inverse=True)
+        on_rows = restricted(effects, design.n_units, units, rows)
+        yield HalfAverage(weight, units, on_rows, averaging.take(rows, unit))
+
+
 def average(
     panel: Panel, fit: Fit, effects: Effects, averaging: Averaging
 ) -> FloatArray:
     """Return the averages, with the jackknife's correction if there is one."""
-    whole, design = averaging.means(effects(fit.whole)), panel.design
-    if not fit.halves:
-        return whole
-    corrected = 2 * whole
-    for half, (rows, weight) in zip(fit.halves, panel.halves(), strict=True):
-        if panel.is_outside:  # only the measurements were split
-            rows = np.ones(design.n_rows, dtype=bool)
-        unit = design.unit[rows]
-        units = np.flatnonzero(np.bincount(unit))
-        values = restricted(effects, design.n_units, units, rows)(half)
-        corrected -= weight * averaging.take(rows, unit).means(values)
-    return corrected
+    values = averaging.means(effects(fit.whole))
+    if fit.halves:
+        values *= 2
+        for half, of in zip(
+            fit.halves, of_halves(panel, effects, averaging), strict=True
+        ):
+            values -= of.weight * of.averaging.means(of.effects(half))
+    return values
+
+
+def within_average(
+    fit: Fit,
+    estimator: FixedEffects,
+    effects: Effects,
+    averaging: Averaging,
+    with_slopes: bool,
+) -> Linearised:
+    """Return the averages at each unit's own effects, rather than its group's."""
+    less_noise, everyone = fit.options.corrects_noise, np.arange(len(fit.whole.labels))
+
+    def on_rows(common: FloatArray, own: FloatArray) -> list[FloatArray]:
+        return effects(replace(fit.whole, labels=everyone, common=common, effects=own))
+
+    return averages.average(
+        estimator, on_rows, averaging, less_noise=less_noise, with_slopes=with_slopes
+    )

@@ -92,8 +92,27 @@ class Classification:
     classes: IntArray | None = None  # double GFE: each unit's class on each moment
     n_formed: int | None = None  # the groups before any iteration emptied one
     n_iterations: int = 0  # those that moved a unit
-    n_starts: int | None = None  # of the joint estimator
+    n_starts: int | None = None  # of k-means, or of the joint estimator
     n_starts_at_best: int | None = None
+
+
+@record("gfe.within")
+class Within:
+    """What an effect for every unit gave: of p + k coefficients, or of k effects."""
+
+    coefficients: FloatArray
+    uncorrected: FloatArray | None  # None if they must be computed again
+    moments: FloatArray  # (N, k) the scaled effects, on which units are classified
+    residual_df: int
+    between: BoolArray  # (p,) the common parameters that come from comparing units
+    n_estimated: IntArray  # (k,) the units that have a usable estimate of each effect
+    n_trimmed: IntArray  # (k,) near-stayers
+    n_diverging: int  # units with an infinite effect
+    integrated: BoolArray  # (k,) the averages that take the effects to be normal
+    uncorrectable: BoolArray  # the coefficients that some half panel lacks
+    remaining_bias: FloatArray  # roughly, after the correction
+    effective_units: FloatArray  # that each coefficient rests on
+    is_iterated: bool  # whether the analytical correction was
 
 
 @record("gfe.fit")
@@ -108,13 +127,18 @@ class Fit:
     converged: bool
     halves: tuple[GroupFit, ...] = ()
     half_weights: tuple[float, ...] = ()
+    # That of the coefficients, where it does not follow from that of `whole`.
+    cov: FloatArray | None = None
+    within: Within | None = None
 
     def correctable(self) -> BoolArray:
         """Mark the coefficients that mean the same in the panel and in each half."""
         return np.all([fit.comparable() for fit in (self.whole, *self.halves)], axis=0)
 
     def coefficients(self) -> FloatArray:
-        """Return the coefficients, with the jackknife's correction if there is one."""
+        """Return the coefficients, with their bias correction if there is one."""
+        if self.within is not None:
+            return self.within.coefficients
         values = self.whole.coefficients()
         if self.halves:
             kept = self.correctable()

@@ -16,9 +16,12 @@ from grouppanel.base.options import Run
 from grouppanel.base.resampling import statistic_draws
 from grouppanel.base.results import Effects, LikelihoodResults
 from grouppanel.base.user_functions import UserFunction, warn_unless_finite
-from grouppanel.gfe import covariance, predict, report
+from grouppanel.fixedeffects.estimate import FixedEffects
+from grouppanel.fixedeffects.hausman import Benchmark, as_benchmark
+from grouppanel.gfe import covariance, estimate, predict, report
 from grouppanel.gfe.options import Options
 from grouppanel.gfe.record import Fit, GroupFit
+from grouppanel.gfe.solver.step import Equations
 from grouppanel.grouping.kmeans import summarize
 from grouppanel.inference.averages import Averaging
 from grouppanel.inference.covariance import draws_covariance
@@ -32,7 +35,8 @@ class GFEResults(GroupedResults, LikelihoodResults):
 
     A group's effect is infinite if it predicts outcomes perfectly, and NaN if the
     group cannot identify it. A varying term's entry in `params` is its average over
-    the units whose groups have a finite value.
+    the units. Under "within" and "fixed-effects", that and all other averages are of
+    the units' own effects; under the other methods, of their groups' finite ones.
 
     Examples
     --------
@@ -45,6 +49,7 @@ class GFEResults(GroupedResults, LikelihoodResults):
 
     _fit: Fit
     _marks_unidentified = True
+    _remedy = "method='within' does not rest on the groups."
 
     @property
     def llf(self) -> float:
@@ -61,12 +66,23 @@ class GFEResults(GroupedResults, LikelihoodResults):
     @property
     def params_uncorrected(self) -> pd.Series:
         """`params` before any bias correction."""
-        return self._labelled(self._fit.whole.coefficients()[self._shown])
+        within = self._fit.within
+        values = (
+            self._fit.whole.coefficients() if within is None else within.uncorrected
+        )
+        if values is None:
+            values = self._estimator.plain.coefficients.values
+        return self._labelled(values[self._shown])
 
     @property
     def moments(self) -> pd.DataFrame:
-        """Each unit's moments, scaled as they are classified."""
-        return self._by_moment(self.model._panel.moments.values)
+        """Each unit's moments, or its estimated effects, scaled as they are classified."""
+        return self._by_moment(self._moment_values)
+
+    @property
+    def _moment_values(self) -> FloatArray:
+        within = self._fit.within
+        return self.model._panel.moments.values if within is None else within.moments
 
     @property
     def classes(self) -> pd.DataFrame | None:
@@ -75,23 +91,14 @@ class GFEResults(GroupedResults, LikelihoodResults):
         return None if classes is None else self._by_moment(classes)
 
     def _by_moment(self, values: np.ndarray) -> pd.DataFrame:
-        names = self.model._panel.moments.names
+        panel = self.model._panel
+        names = panel.moments.names if self._fit.within is None else panel.effect_names
         return pd.DataFrame(values, self._design.units, names, copy=True)
 
     @cached_property
     def classification_loss(self) -> float:
         """The mean squared distance from a unit's `moments` to its group's centre."""
-        return summarize(self.model._panel.moments.values, self._labels()).loss
-
-    @property
-    def n_starts(self) -> int | None:
-        """The number of starts of the joint estimator; otherwise None."""
-        return self._fit.classification.n_starts
-
-    @property
-    def n_starts_at_best(self) -> int | None:
-        """How many of `n_starts` reached the best objective."""
-        return self._fit.classification.n_starts_at_best
+        return summarize(self._moment_values, self._labels()).loss
 
     @property
     def selection(self) -> pd.DataFrame:
@@ -104,7 +111,7 @@ class GFEResults(GroupedResults, LikelihoodResults):
         if not columns:
             columns = {"llf": fit.llf} if fit.ssr is None else {"ssr": fit.ssr}
             columns["n_groups"] = [self.n_groups]
-            if fit.options.method == "two-step":
+            if fit.options.method in ("two-step", "within"):
                 columns["loss"] = self.classification_loss
         return pd.DataFrame(columns).set_index("n_groups")
 
@@ -164,7 +171,47 @@ class GFEResults(GroupedResults, LikelihoodResults):
         df, notes = self._functions_df, self._average_notes()
         return Estimates(values, cov, "Average effects", df=df, notes=notes)
 
+    @cached_property
+    def _estimator(self) -> FixedEffects:
+        return estimate.fixed_effects(self.model._panel, self._fit.options)
+
+    @cached_property
+    def _refits(self) -> list[tuple[GroupFit, Equations]]:
+        """The equations of the whole panel, and then of the jackknife's halves."""
+        panel, fit = self.model._panel, self._fit
+        return [
+            estimate.equations_of(panel, fit),
+            *estimate.equations_of_halves(panel, fit),
+        ]
+
     # The hooks of the base classes.
+
+    def _starts(self) -> tuple[int | None, int | None]:
+        found = self._fit.classification
+        return found.n_starts, found.n_starts_at_best
+
+    @property
+    def _is_checked_unasked(self) -> bool:
+        return self._fit.within is None and super()._is_checked_unasked
+
+    def _fixed_effects(self) -> Benchmark:
+        if self._fit.within is None:
+            return super()._fixed_effects()
+        return as_benchmark(self._estimator)
+
+    def _params_influence(self) -> FloatArray:
+        panel, fit = self.model._panel, self._fit
+        if fit.within is not None:
+            found = self._estimator.coefficients
+            return (found.own + found.carried)[:, self._shown]
+        whole, *halves = (
+            covariance.coefficient_influence(*each) for each in self._refits
+        )
+        if halves:
+            parts = zip(panel.half_units(), fit.half_weights, halves, strict=True)
+            of_halves = [(weight, units, half) for units, weight, half in parts]
+            whole = covariance.corrected_influence(whole, of_halves, fit.correctable())
+        return np.add(*whole)[:, self._shown]
 
     def _coefficients(self) -> pd.Series:
         return self._named_coefficients
@@ -198,7 +245,10 @@ class GFEResults(GroupedResults, LikelihoodResults):
 
     @property
     def _residual_df(self) -> float | None:
-        return None if self._fit.ssr is None else float(self.nobs - self._n_parameters)
+        if self._fit.ssr is None:
+            return None
+        within = self._fit.within
+        return self.nobs - self._n_parameters if within is None else within.residual_df
 
     def _theta(self) -> GroupFit:
         # A whole fit, so that a half panel or a resample can bring its groups.
@@ -208,21 +258,41 @@ class GFEResults(GroupedResults, LikelihoodResults):
         return predict.predict(self.model._panel, theta, rows, linear)
 
     def _average(self, effects: Effects, averaging: Averaging) -> FloatArray:
-        return predict.average(self.model._panel, self._fit, effects, averaging)
+        fit = self._fit
+        if fit.within is None:
+            return predict.average(self.model._panel, fit, effects, averaging)
+        return predict.within_average(
+            fit, self._estimator, effects, averaging, False
+        ).values
 
     def _average_covariance(self, effects: Effects, averaging: Averaging) -> FloatArray:
-        return covariance.average_covariance(self._fit, effects, averaging)
+        panel, fit = self.model._panel, self._fit
+        if fit.within is not None:
+            found = predict.within_average(
+                fit, self._estimator, effects, averaging, True
+            )
+            return self._estimator.covariance(found, self.cov_type)
+        if fit.halves and not self._errors.is_legacy:
+            refits = self._refits
+            return covariance.jackknifed_averages(
+                panel, fit, refits, effects, averaging
+            )
+        return covariance.average_covariance(fit, effects, averaging)
 
     def _average_notes(self) -> list[str]:
         for message in report.average_warnings(self.model._panel, self._fit):
             warn(message)
-        return list(report.average_notes(self._fit.options))
+        return list(report.average_notes(self._fit))
 
     def _resample_options(self, units: IntArray) -> Options:
         return self._fit.options.for_units(units)
 
     def _draw(self, refit: Self, units: IntArray) -> FloatArray:
         values = super()._draw(refit, units)
+        if self._fit.options.method == "fixed-effects":  # a unit's rows never change
+            values[len(self._coefficients()) :] = np.nan
+        if self._fit.within is not None:
+            return values
         changed_meaning = self._fit.whole.comparable() & ~refit._fit.whole.comparable()
         values[np.flatnonzero(changed_meaning)] = np.nan
         return values
@@ -253,7 +323,8 @@ class GFEResults(GroupedResults, LikelihoodResults):
         return super()._selection_curves()
 
     def _report(self, alpha: float) -> Report:
-        by_kmeans = self._fit.options.method in ("two-step", "double")
+        by_kmeans = self._fit.options.method in ("two-step", "double", "within")
         loss = self.classification_loss if by_kmeans else None
-        tables = self._group_tables(alpha)
+        has_groups = self._fit.options.method != "fixed-effects"
+        tables = self._group_tables(alpha) if has_groups else []
         return report.report(self.model._panel, self._fit, loss, tables)

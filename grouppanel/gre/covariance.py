@@ -4,6 +4,11 @@ Unit i's influence on the working parameters is ``psi_i = H^-1 s_i``, where s_i 
 score and H minus the Hessian. Under variational Bayes these are the bound's, so they
 allow for the uncertainty about the groups. Parameters at a bound count as known.
 
+Where the library chose the groups, H also loses the information that is missing because
+they are unknown (Louis, 1982): each unit's covariance of its scores over the groups that
+it may be in. That is Pollard's (1982) term for the units near a boundary, with the
+logistic density of their log odds as its kernel.
+
 For a Gaussian outcome, the block of H between the coefficients and the variances is
 taken at its expectation, zero, as in lme4 and `MixedCoefREML`. In the mixture that
 variational Bayes fits it is not zero, and stays.
@@ -21,11 +26,13 @@ from grouppanel.gre.solver.priors import Stage
 from grouppanel.inference.averages import Averaging
 from grouppanel.inference.covariance import cluster_factor, sandwich, transform
 from grouppanel.inference.delta import difference_steps, jacobian
-from grouppanel.numerics.batches import IN_CACHE, batches
+from grouppanel.numerics.batches import IN_CACHE, IN_MEMORY, batches
 from grouppanel.numerics.spectral import Spectrum
 
 _MOST_SPREAD_PARAMS = 120  # a larger covariance is treated as known
 _FLAT = 1e-7  # of a curvature that would be usual
+_NO_CHANCE = 1e-12  # of being in a group
+_MOST_MISSING = 0.95  # beyond which the objective is too flat for a sandwich
 
 
 class Influence:
@@ -102,10 +109,49 @@ class Influence:
         hessian = jacobian(gradient, self.point, steps, self.together, shorten=False)
         return -(hessian + hessian.T) / 2
 
+    def _missing_information(self) -> tuple[FloatArray, FloatArray]:
+        """Return that covariance's sum, and the slopes of the groups' sizes."""
+        n_groups, size = len(self.local), len(self.point)
+        kernel, vector = self.likelihood.kernel(n_groups), self.working.vector()
+        missing, slopes = np.zeros((size, size)), np.zeros((n_groups, size))
+        for batch in batches(len(self.objective.units), size * n_groups, IN_MEMORY):
+            units = self.objective.units[batch]
+            chances = self.objective.probabilities(self.working, units).T[:, :, None]
+            scores = np.zeros((n_groups, len(units), size))
+            for group, numbers in enumerate(self.local):
+                local = kernel.scores(vector, group, units)[:, self.kept_local]
+                scores[group][:, numbers] = np.where(
+                    chances[group] > _NO_CHANCE, local, 0
+                )
+            scores -= (chances * scores).sum(axis=0)
+            missing += sandwich((np.sqrt(chances) * scores).reshape(-1, size))
+            slopes += (chances * scores).sum(axis=1)
+        return missing, slopes
+
     @cached_property
+    def _inverses(self) -> tuple[FloatArray, FloatArray, FloatArray | None]:
+        """`_inverse`, and the slopes of the groups' sizes if H allows for them."""
+        plain = self._invert(self._hessian)
+        if self.fit.options.is_default and len(self.local) > 1:
+            missing, slopes = self._missing_information()
+            # The share of the information in each direction that is missing.
+            if np.linalg.eigvals(plain[0] @ missing).real.max() < _MOST_MISSING:
+                flatter = np.eye(len(missing)) - plain[0] @ missing
+                return np.linalg.solve(flatter, plain[0]), plain[1], slopes
+        return *plain, None
+
+    @property
+    def allows_for_classification(self) -> bool:
+        """Whether the errors allow for the groups being estimated."""
+        return self._inverses[2] is not None
+
+    @property
     def _inverse(self) -> tuple[FloatArray, FloatArray]:
-        """The inverse of H, and the directions (as columns) that have none."""
-        H, size = self._hessian, len(self.point)
+        return self._inverses[:2]
+
+    def _invert(self, H: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the inverse of H, and the directions (as columns) that have none."""
+        size = len(self.point)
         if self.is_orthogonal:
             H = np.where(self.is_variance[:, None] == self.is_variance, H, 0.0)
         rounding = 1e3 * self.likelihood.precision * len(self.fit.labels)
@@ -150,33 +196,56 @@ class Influence:
                 scores[:, numbers] += weights[:, [group]] * local
             yield units, np.arange(size + n_groups), np.hstack([scores, weights])
 
+    def _bread(self) -> FloatArray:
+        """Return the map from `_scores` to influence on the point and the groups' sizes."""
+        size, slopes = len(self.point), self._inverses[2]
+        bread = np.eye(size + len(self.local))
+        bread[:size, :size] = self._inverse[0]
+        if slopes is not None:
+            bread[size:, :size] = slopes @ self._inverse[0]
+        return bread
+
+    def _slopes(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return the slopes in those of common, the average effects and the means."""
+        means, shares = self.fit.parameters.means, self.fit.shares
+        (n_groups, d), size = means.shape, len(self.point)
+        basis, slots = self.likelihood.scale.basis, self.likelihood.layout.mean_slots
+        by_mean = basis[:, :d] @ (slots[:, None] == np.arange(self.means.shape[1]))
+        slopes = np.zeros((n_groups, len(basis), size + n_groups))  # of [means, common]
+        slopes[..., self.common] = basis[:, d:]
+        for group, numbers in enumerate(self.means):
+            slopes[group][:, numbers] = by_mean
+        of_average = np.tensordot(shares, slopes[:, :d], 1)
+        of_average[:, size:] = (means - shares @ means).T / len(self.fit.labels)
+        return slopes[0, d:], of_average, slopes[:, :d].reshape(-1, size + n_groups)
+
+    def _by_unit(self, response: FloatArray) -> FloatArray:
+        """Return each unit's `_scores` times `response`."""
+        influence = np.zeros((len(self.fit.labels), response.shape[1]))
+        for units, columns, scores in self._scores():
+            influence[units] = scores @ response[columns]
+        return influence
+
+    def on_coefficients(self, chosen: IntArray) -> FloatArray:
+        """Return each unit's influence on some of common and the average effects."""
+        return self._by_unit((np.vstack(self._slopes()[:2])[chosen] @ self._bread()).T)
+
     def of_coefficients(self) -> FloatArray:
         """Return the covariance of common, the average effects, and the flat means.
 
         What the data do not determine has NaN.
         """
-        means, shares = self.fit.parameters.means, self.fit.shares
-        n_groups, d = means.shape
-        size = len(self.point)
-        meat, bread = np.zeros((size + n_groups,) * 2), np.eye(size + n_groups)
+        size, bread = len(self.point), self._bread()
+        meat = np.zeros_like(bread)
         for _, columns, scores in self._scores():
             meat[np.ix_(columns, columns)] += sandwich(scores)
-        bread[:size, :size] = self._inverse[0]
+        if self.errors.cov_type == "nonrobust" and self.allows_for_classification:
+            meat[:size, :size] = self._hessian
         cov = transform(bread, meat)
-        if self.errors.cov_type == "nonrobust":
+        if self.errors.cov_type == "nonrobust" and not self.allows_for_classification:
             cov[:size, :size] = self._inverse[0]
-
-        basis, slots = self.likelihood.scale.basis, self.likelihood.layout.mean_slots
-        by_mean = basis[:, :d] @ (slots[:, None] == np.arange(self.means.shape[1]))
-        slopes = np.zeros((n_groups, len(basis), len(cov)))  # of [means, common]
-        slopes[..., self.common] = basis[:, d:]
-        for group, numbers in enumerate(self.means):
-            slopes[group][:, numbers] = by_mean
-        of_common, of_means = slopes[0, d:], slopes[:, :d].reshape(-1, len(cov))
-        of_average = np.tensordot(shares, slopes[:, :d], 1)
-        of_average[:, size:] = (means - shares @ means).T / len(self.fit.labels)
-        J = np.vstack([of_common, of_average, of_means])
-        cov = self._factor * transform(J, cov)
+        of_common, _, of_means = slopes = self._slopes()
+        cov = self._factor * transform(np.vstack(slopes), cov)
         unknown = self._is_unknown(of_common[:, :size], of_means[:, :size])
         cov[unknown] = cov[:, unknown] = np.nan
         return cov
@@ -225,10 +294,7 @@ class Influence:
         J = jacobian(by_group, self.point, steps, self.together, shorten=False)
         if self.is_orthogonal and not self.likelihood.design.varying_periods:
             J[:, self.is_variance] += self._recentring(J)
-        response = np.pad(inverse @ J.T, [(0, len(self.local)), (0, 0)])
-        influence = np.zeros((len(self.fit.labels), len(J)))
-        for units, columns, scores in self._scores():
-            influence[units] = scores @ response[columns]
+        influence = self._by_unit(np.pad(inverse @ J.T, [(0, len(self.local)), (0, 0)]))
         cov = sandwich(averaging.deviations(values) + influence)
         if self.errors.cov_type == "nonrobust" and not self.errors.is_legacy:
             cov += transform(J, inverse) - sandwich(influence)

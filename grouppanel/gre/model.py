@@ -1,5 +1,6 @@
 """The model of grouped random effects."""
 
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 from grouppanel._errors import warn
@@ -7,6 +8,7 @@ from grouppanel._typing import Progress, Seed
 from grouppanel.base.model import GroupedModel, formula_design
 from grouppanel.base.options import Run, check_errors
 from grouppanel.gre import report
+from grouppanel.gre.covariance import Influence
 from grouppanel.gre.estimate import estimate, integrated_likelihood
 from grouppanel.gre.options import (
     Assumptions,
@@ -17,6 +19,7 @@ from grouppanel.gre.options import (
     with_events,
 )
 from grouppanel.gre.results import GREResults
+from grouppanel.gre.solver.eamp import Objective
 from grouppanel.panel.arrays import design_from_arrays
 from grouppanel.panel.terms import INTERCEPT
 
@@ -67,6 +70,7 @@ class GRE(GroupedModel):
         exposure: Any = None,
         event: Any = None,
         threshold: float | None = None,
+        correlated: bool | Literal["auto"] = "auto",
         missing: str = "drop",
     ) -> None:
         family = check_family(family, exposure, event=event, threshold=threshold)
@@ -84,7 +88,13 @@ class GRE(GroupedModel):
         if event is not None:
             design = with_events(design, "event")
         self._design, self._assumptions = check_assumptions(
-            design, family, prior=prior, cov=cov, mean=mean, variance=variance
+            design,
+            family,
+            prior=prior,
+            cov=cov,
+            mean=mean,
+            variance=variance,
+            correlated=correlated,
         )
 
     @classmethod
@@ -103,6 +113,7 @@ class GRE(GroupedModel):
         exposure: str | None = None,
         event: str | None = None,
         threshold: float | None = None,
+        correlated: bool | Literal["auto"] = "auto",
         time_step: Any = None,
         missing: str = "drop",
     ) -> Self:
@@ -137,6 +148,11 @@ class GRE(GroupedModel):
             censored.
         threshold : float, optional
             The lower limit of a Pareto outcome; by default 1.
+        correlated : {"auto", True, False}
+            Let each unit's intercept depend on its means of the regressors (Mundlak),
+            and on the first value of a lagged outcome. The added terms stay out of
+            `params`. "auto" does so if the bar has an intercept and `fit` is left to
+            choose the groups.
         time_step : optional
             The distance between periods, if the panel does not show it.
         missing : {"drop", "raise"}
@@ -169,7 +185,13 @@ class GRE(GroupedModel):
         if event is not None:
             design = with_events(design, event)
         design, assumptions = check_assumptions(
-            design, family, prior=prior, cov=cov, mean=mean, variance=variance
+            design,
+            family,
+            prior=prior,
+            cov=cov,
+            mean=mean,
+            variance=variance,
+            correlated=correlated,
         )
         return cls._create(design, assumptions)
 
@@ -194,7 +216,7 @@ class GRE(GroupedModel):
 
     def fit(
         self,
-        n_groups: int | str = "icl",
+        n_groups: int | str = "auto",
         *,
         max_groups: int | None = None,
         method: str | None = None,
@@ -215,8 +237,10 @@ class GRE(GroupedModel):
 
         Parameters
         ----------
-        n_groups : int or {"icl", "bic", "dp"}
+        n_groups : int or {"auto", "icl", "bic", "dp"}
             The number of groups, or how to choose it. "icl" looks for distinct groups.
+            Unless `method` or `groups` is given, "auto" adds `correlated` to it, and
+            errors that allow for the classification.
             "bic", the paper's rule, takes many more, to approximate heterogeneity of
             any shape. "dp" is a Dirichlet process, fitted by variational Bayes.
         max_groups : int, optional
@@ -242,7 +266,7 @@ class GRE(GroupedModel):
         n_boot : int, optional
             Resamples for ``cov_type="bootstrap"``; 200 by default.
         convention : "0.1", optional
-            Give the errors and tests of that release.
+            Give the default estimator, the errors and the tests of that release.
         concentration : float, optional
             Of the Dirichlet prior or process; by default 1.
         max_iter : int
@@ -278,11 +302,17 @@ class GRE(GroupedModel):
             max_iter=max_iter,
             concentration=concentration,
         )
-        return self._as_released(options.errors)._fit_with(options, run)
+        model = self._with_unit_terms(options.is_default)
+        return model._as_released(options.errors)._fit_with(options, run)
 
     def _estimate(self, options: Options, run: Run) -> GREResults:
         likelihood = integrated_likelihood(self._design, self._assumptions, options)
         fit = estimate(likelihood, options, run)
+        if options.is_default and len(fit.shares) > 1:
+            allows = Influence(
+                Objective.of(likelihood, fit), fit
+            ).allows_for_classification
+            fit = replace(fit, allows_for_classification=allows)
         for message, category in report.warnings(self._design, self._assumptions, fit):
             warn(message, category)
         results = GREResults(self, fit)

@@ -15,6 +15,7 @@ from grouppanel._errors import (
 )
 from grouppanel._records import record
 from grouppanel._typing import IntArray
+from grouppanel.base.correlated import check_correlated
 from grouppanel.base.options import (
     Errors,
     check_n_groups,
@@ -48,6 +49,7 @@ class Assumptions:
     cov: str
     mean: str
     variance: str | float
+    correlated: bool | str = False
 
     def identifies_only_sum(self, design: Design) -> bool:
         """Say whether period effects and errors have one variance between them."""
@@ -69,6 +71,7 @@ class Options:
     n_starts: int | None
     max_iter: int
     concentration: float | None
+    is_default: bool = False  # whether the estimator was left to the library
 
 
 def check_family(family: Any, exposure: Any, *, event: Any, threshold: Any) -> Family:
@@ -93,7 +96,14 @@ def with_events(design: Design, key: str) -> Design:
 
 
 def check_assumptions(
-    design: Design, family: Family, *, prior: Any, cov: Any, mean: Any, variance: Any
+    design: Design,
+    family: Family,
+    *,
+    prior: Any,
+    cov: Any,
+    mean: Any,
+    variance: Any,
+    correlated: Any,
 ) -> tuple[Design, Assumptions]:
     """Return the design of common columns, and the options with none left as None."""
     check_choice("prior", prior, (None, "normal", "gamma"))
@@ -134,7 +144,8 @@ def check_assumptions(
         _check_error_variance(design, cov)
     design = _common_design(design, mean)
     family = family.checked(design, whole=True)
-    return design, Assumptions(family, prior, cov, mean, variance)
+    correlated = check_correlated(correlated, design, family)
+    return design, Assumptions(family, prior, cov, mean, variance, correlated)
 
 
 def _check_effects(design: Design, family: Family, cov: str | None, mean: str) -> None:
@@ -208,7 +219,9 @@ def check_options(
     concentration: Any,
 ) -> Options:
     """Return the options of `fit`, refusing any that would be ignored."""
-    n_groups = check_n_groups(n_groups, RULES, design.n_units)
+    n_groups = check_n_groups(n_groups, ("auto", *RULES), design.n_units)
+    is_default = n_groups == "auto" and method is None and groups is None
+    n_groups = "icl" if n_groups == "auto" else n_groups
     check_choice("method", method, (None, "eamp", "vb"))
     if n_groups == "dp" and method == "eamp":
         raise PanelDataError(
@@ -225,7 +238,7 @@ def check_options(
         refuse("when the groups are known", n_starts=n_starts)
         n_groups = "known"
     if n_groups not in RULES:
-        refuse("unless n_groups is 'icl', 'bic' or 'dp'", max_groups=max_groups)
+        refuse("unless n_groups is 'auto', 'icl', 'bic' or 'dp'", max_groups=max_groups)
     if max_groups is not None:
         max_groups = check_group_count("max_groups", max_groups, design.n_units)
     if method == "eamp":
@@ -250,6 +263,7 @@ def check_options(
         n_starts=optional_count("n_starts", n_starts),
         max_iter=check_count("max_iter", max_iter),
         concentration=concentration,
+        is_default=is_default and not errors.is_legacy,
     )
 
 

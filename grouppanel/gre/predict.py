@@ -17,8 +17,9 @@ from grouppanel.gre.solver.distributions import (
     priors,
 )
 from grouppanel.gre.solver.eamp import Objective
-from grouppanel.gre.solver.rules import Rule
 from grouppanel.numerics.batches import IN_MEMORY, batches
+from grouppanel.numerics.rules import Rule
+from grouppanel.panel import mundlak
 from grouppanel.panel.rows import Rows
 
 
@@ -64,6 +65,13 @@ class Posteriors:
             last = self._last = parameters, list(self.components(parameters))
         return last[1]
 
+    def shifts(self, parameters: Parameters) -> FloatArray:
+        """Return what ``correlated`` adds to each unit's (N, d) effects."""
+        design, family = self.likelihood.design, self.likelihood.assumptions.family
+        return mundlak.effect_shifts(
+            design, family.effect_names(design), parameters.common
+        )
+
     def moments(self) -> tuple[FloatArray, FloatArray]:
         """Return the (units, effects) posterior means and standard deviations."""
         shape = len(self.fit.labels), self.likelihood.layout.size
@@ -75,7 +83,7 @@ class Posteriors:
             means[units] += share * gap
             variances = posterior.deviations() ** 2
             squares[units] += weights * (variances + (1 - share) * gap**2)
-        return means, np.sqrt(squares)
+        return means + self.shifts(self.fit.parameters), np.sqrt(squares)
 
     def predict(self, parameters: Parameters, rows: Rows, linear: bool) -> FloatArray:
         """Return each row's posterior mean; for a new unit, that over the priors."""
@@ -131,12 +139,16 @@ class Posteriors:
         self, function: UserFunction, rule: Rule, parameters: Parameters
     ) -> list[FloatArray]:
         """Return each unit's posterior mean of each of a function's values."""
-        totals = None
+        totals, design = None, self.likelihood.design
+        shown = mundlak.without_coefficients(design, parameters.common)
+        shifts = self.shifts(parameters)
         for units, _, weights, posterior in self.components(parameters, rule):
-            common = np.tile(parameters.common, (len(weights), 1))
+            common = np.tile(shown, (len(weights), 1))
             for effects, mass in posterior.draws():
                 check_interrupt()
-                values = function.by_unit(np.hstack([effects, common]), units)
+                values = function.by_unit(
+                    np.hstack([effects + shifts[units], common]), units
+                )
                 if totals is None:
                     totals = np.zeros((values.shape[1], len(self.fit.labels)))
                 totals[:, units] += weights * mass * values.T

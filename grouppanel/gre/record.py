@@ -64,6 +64,8 @@ class Fit:
     starts: tuple[int, int] | None  # how many came close to the best, of how many
     # Of common, the average effects and the flat means; filled in when it is saved.
     cov: FloatArray | None = None
+    allows_for_classification: bool = False  # whether the errors do
+    seed_matters: bool = False  # whether other starts could well end elsewhere
 
     @property
     def shares(self) -> FloatArray:

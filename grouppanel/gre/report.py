@@ -7,7 +7,6 @@ import pandas as pd
 
 from grouppanel._errors import ConvergenceWarning, PanelWarning
 from grouppanel._typing import BoolArray, FloatArray
-from grouppanel.base.describe import estimated_groups_note
 from grouppanel.families.family import IndexFamily
 from grouppanel.gre.options import DEFAULT_MAX_GROUPS, RULES, Assumptions
 from grouppanel.gre.record import Fit, Parameters
@@ -32,6 +31,7 @@ def report(
     criteria: dict[str, float],
     groups: list[Table],
     priors: pd.DataFrame,
+    classification: str | None,
     lacks_error: BoolArray,
 ) -> Report:
     """Return the report; `lacks_error` marks the groups with a mean that has none."""
@@ -55,7 +55,11 @@ def report(
         priors.insert(0, "Units", np.bincount(fit.labels, minlength=n_groups))
     elif priors.shape[1] > max(4, n_groups):
         priors = priors.T
-    notes = [*fit.boundaries, *_notes(design, assumptions, fit)]
+    notes = [
+        *fit.boundaries,
+        *filter(None, [classification]),
+        *_notes(design, assumptions, fit),
+    ]
     if lacks_error.any():
         notes.append(
             f"A mean has no standard error in {_named(lacks_error)}: the group has "
@@ -117,6 +121,13 @@ def warnings(
             "the others were dropped. Ask for fewer groups."
         )
         yield message, PanelWarning
+    wanted = options.is_default and options.errors.cov_type != "bootstrap"
+    if wanted and len(fit.shares) > 1 and not fit.allows_for_classification:
+        message = (
+            "The groups overlap too much for a sandwich to allow for it, so the errors "
+            "treat them as known and may be too small. Use cov_type='bootstrap'."
+        )
+        yield message, PanelWarning
     if not fit.converged:
         message = (
             f"GRE did not converge in {len(fit.trace) - 1} iterations. Raise max_iter, "
@@ -165,11 +176,11 @@ def boundaries(
 def _notes(design: Design, assumptions: Assumptions, fit: Fit) -> Iterator[str]:
     options, n_groups = fit.options, len(fit.shares)
     if n_groups > 1 and options.method == "eamp" and options.groups is None:
-        yield estimated_groups_note(options.errors)
         constant = [
             name
             for name, column in zip(design.x_names, design.X.T, strict=True)
-            if name != INTERCEPT and not varies_within(column, design.starts)
+            if name not in (INTERCEPT, *design.unit_terms)
+            and not varies_within(column, design.starts)
         ]
         if constant and assumptions.mean != "zero":
             yield (

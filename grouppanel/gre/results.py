@@ -11,11 +11,13 @@ import pandas as pd
 from grouppanel._errors import PanelDataError, check_between, check_choice, check_count
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.base import resampling
+from grouppanel.base.describe import estimated_groups_note
 from grouppanel.base.estimates import Estimates
 from grouppanel.base.grouped import GroupedResults
 from grouppanel.base.options import Run
 from grouppanel.base.results import Effects, LikelihoodResults
 from grouppanel.base.user_functions import UserFunction, warn_unless_finite
+from grouppanel.families.adaptor import UserFamily
 from grouppanel.gre import plots, report
 from grouppanel.gre.covariance import Influence
 from grouppanel.gre.estimate import integrated_likelihood
@@ -26,11 +28,11 @@ from grouppanel.gre.solver import densities
 from grouppanel.gre.solver.distributions import priors
 from grouppanel.gre.solver.eamp import Objective
 from grouppanel.gre.solver.likelihood import IntegratedLikelihood
-from grouppanel.gre.solver.rules import Rule, even_draws
 from grouppanel.grouping.labels import renumber
 from grouppanel.inference.averages import Averaging
 from grouppanel.inference.covariance import draws_covariance
 from grouppanel.inference.wald import standard_errors
+from grouppanel.numerics.rules import Rule, even_draws
 from grouppanel.panel.rows import Rows
 from grouppanel.report.content import Report
 
@@ -193,8 +195,11 @@ class GREResults(GroupedResults, LikelihoodResults):
         True
         """
         names, d = self.model._effect_names, len(self.model._effect_names)
+        common = [
+            n for n in self.model._common_names if n not in self._design.unit_terms
+        ]
         function = UserFunction(
-            fn, self._design, names + self.model._common_names, "posterior_average"
+            fn, self._design, [*names, *common], "posterior_average"
         )
         rule = even_draws(check_count("draws", draws, minimum=2), d)
         values = self._posteriors.expect(function, rule, self._theta())
@@ -247,12 +252,15 @@ class GREResults(GroupedResults, LikelihoodResults):
         if check_choice("term", term, [*names, *_SHOCKS]) in names:
             j, components = names.index(term), self._posteriors.components(parameters)
             by_group = priors(parameters, self._likelihood.rule())
+            shifts, fit = self._posteriors.shifts(parameters)[:, j], self._fit
             cdfs = (
-                lambda points: self._fit.shares @ by_group.cdf(j, points),
-                partial(densities.posterior_cdf, components, j),
+                partial(
+                    densities.prior_cdf, by_group, fit.labels, fit.shares, j, shifts
+                ),
+                partial(densities.posterior_cdf, components, j, shifts),
             )
             means = parameters.means[:, j]
-            deviations = np.sqrt(self._reported.covariances()[:, j, j])
+            deviations = np.sqrt(self._reported.covariances()[:, j, j] + shifts.var())
         else:
             prior, posterior = self._shock_distributions(term)
             cdfs = prior.cdf, posterior.cdf
@@ -452,6 +460,19 @@ class GREResults(GroupedResults, LikelihoodResults):
         means, errors = self._group_values(), standard_errors(self._whole_covariance)
         return errors[-means.size :].reshape(means.shape)
 
+    def _params_influence(self) -> FloatArray:
+        return self._influence.on_coefficients(self._shown)
+
+    @property
+    def _is_default(self) -> bool:
+        return self._fit.options.is_default
+
+    def _starts(self) -> tuple[int | None, int | None]:
+        if self._fit.options.groups is not None:
+            return None, None
+        at_best, n_starts = self._fit.starts or (1, 1)
+        return n_starts, at_best
+
     def _unit_errors(self) -> pd.DataFrame:
         return self.unit_bse
 
@@ -484,6 +505,17 @@ class GREResults(GroupedResults, LikelihoodResults):
         criteria = ["dp"] if self._fit.options.n_groups == "dp" else ["icl", "bic"]
         return self.selection[criteria], self.n_groups
 
+    def _classification_note(self) -> str | None:
+        options = self._fit.options
+        if self.n_groups == 1 or options.method != "eamp" or options.groups is not None:
+            return None
+        if self._fit.allows_for_classification:
+            return "Standard errors allow for units that may be in another group."
+        if isinstance(self.model._family, UserFamily):  # a loaded result may lack it
+            return estimated_groups_note(options.errors)
+        chances = self.group_probs.to_numpy()[range(self.n_units), self._labels()]
+        return estimated_groups_note(options.errors, float(1 - chances.mean()))
+
     def _report(self, alpha: float) -> Report:
         assumptions = self.model._assumptions
         return report.report(
@@ -493,6 +525,7 @@ class GREResults(GroupedResults, LikelihoodResults):
             criteria={"Log-likelihood": self.llf, "BIC": self.bic, "ICL": self.icl},
             groups=[] if assumptions.mean == "zero" else self._group_tables(alpha),
             priors=self.group_prior,
+            classification=self._classification_note(),
             lacks_error=self.group_bse.isna().any(axis=1).to_numpy(),
         )
 

@@ -9,6 +9,7 @@ equations :math:`\sum_i s_i(\theta) = 0`, with minus their Jacobian :math:`H`, t
 `cov_type`  Covariance                            Reference distribution
 =========== ===================================== ===================================
 cluster     `sandwich` times `cluster_factor`     t(G - 1); F(r, G - 1)
+fixed-t     `sandwich`, with a flatter H          As for cluster
 robust      `sandwich` by row, times n / (n - k)  As for nonrobust
 nonrobust   :math:`H^{-1}`, times any variance    t(n - k) for least squares, or normal
 bootstrap   `draws_covariance`                    Normal
@@ -205,6 +206,16 @@ def cluster_factor(n_clusters: int, n_rows: int, n_coefficients: float) -> float
     if n_clusters < 2 or n_rows <= n_coefficients:
         return math.nan
     return n_clusters / (n_clusters - 1) * (n_rows - 1) / (n_rows - n_coefficients)
+
+
+def inflated(cov: FloatArray, before: FloatArray, after: FloatArray) -> FloatArray:
+    """Scale each error in `cov` as a correction scales its clustered one.
+
+    `before` and `after` are the influence functions without and with the correction.
+    """
+    old, new = np.linalg.norm(before, axis=0), np.linalg.norm(after, axis=0)
+    ratios = np.divide(new, old, np.ones(len(cov)), where=old > 0)
+    return cov * np.outer(ratios, ratios)
 
 
 def draws_deviations(draws: FloatArray) -> FloatArray:

@@ -48,6 +48,8 @@ class MixedCoefREML(Model):
         Each row's period.
     variance : {"common", "unit"}
         One error variance, or one for each unit.
+    correlated : {"auto", True, False}
+        As in `from_formula`.
 
     Examples
     --------
@@ -71,10 +73,11 @@ class MixedCoefREML(Model):
         time: Any = None,
         *,
         variance: Literal["common", "unit"] = "common",
+        correlated: bool | Literal["auto"] = "auto",
     ) -> None:
         self._assumptions = check_assumptions(variance)
         design = design_from_arrays(endog, exog, exog_varying, entity, time)
-        self._design = check_design(design)
+        self._design = check_design(design, correlated)
 
     @classmethod
     def from_formula(
@@ -86,6 +89,7 @@ class MixedCoefREML(Model):
         time_step: Any = None,
         missing: Literal["drop", "raise"] = "drop",
         variance: Literal["common", "unit"] = "common",
+        correlated: bool | Literal["auto"] = "auto",
     ) -> Self:
         """Build the model from a formula and a frame.
 
@@ -103,6 +107,10 @@ class MixedCoefREML(Model):
             What to do with rows that lack a value.
         variance : {"common", "unit"}
             One error variance, or one for each unit. The second needs a long panel.
+        correlated : {"auto", True, False}
+            Let each unit's intercept depend on its means of the regressors (Mundlak),
+            and on the first value of a lagged outcome. The added terms stay out of
+            `params`. Here "auto" means False.
 
         Returns
         -------
@@ -124,7 +132,7 @@ class MixedCoefREML(Model):
             missing=missing,
             code_periods=False,
         )
-        return cls._create(check_design(design), assumptions)
+        return cls._create(check_design(design, correlated), assumptions)
 
     def fit(
         self,

@@ -4,6 +4,7 @@ from typing import Any
 
 from grouppanel._errors import PanelDataError, check_between, check_choice
 from grouppanel._records import record
+from grouppanel.base.correlated import check_correlated, design_for
 from grouppanel.base.options import Errors, optional_count
 from grouppanel.panel.design import Design
 from grouppanel.panel.limits import check_size
@@ -90,8 +91,9 @@ def _check_ddf(ddf: Any, method: str, errors: Errors) -> str:
     return ddf
 
 
-def check_design(design: Design) -> Design:
-    """Return the design, unless no method could fit it."""
+def check_design(design: Design, correlated: Any) -> Design:
+    """Return the design with any unit terms, unless no method could fit it."""
+    design = design_for(design, check_correlated(correlated, design), by_default=False)
     q, p, unit = len(design.z_names), len(design.x_names), design.units.name
     remedy = "Put fewer there, or use GRE for effects that vary by unit and period."
     check_size("Terms in the bar", q, MAX_RANDOM_TERMS, remedy)

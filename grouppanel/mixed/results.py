@@ -19,6 +19,7 @@ from grouppanel.mixed.solver.panel import ScaledPanel
 from grouppanel.panel.limits import MAX_CELLS, check_size
 from grouppanel.panel.rows import Rows
 from grouppanel.panel.terms import INTERCEPT
+from grouppanel.panel.within import unit_sums
 from grouppanel.report.content import Report
 
 if TYPE_CHECKING:
@@ -249,7 +250,8 @@ class MixedCoefResults(LikelihoodResults):
         """
         check_choice("what", what, ("params", "bse", "tvalues", "fvalues", "pvalues"))
         values = self.tvalues**2 if what == "fvalues" else getattr(self, what)
-        design, found = self._design, self._characteristics
+        design = self._design
+        found = [c for c in self._characteristics if c.name not in design.unit_terms]
         names = dict.fromkeys(each.name for each in found)
         columns = sorted(names, key=lambda name: name != INTERCEPT)
         table = pd.DataFrame(np.nan, list(design.z_names), columns)
@@ -404,6 +406,16 @@ class MixedCoefResults(LikelihoodResults):
             return rows.X @ theta
         with_new = np.pad(self._effects, [(0, 1), (0, 0)])
         return rows.linear_index(theta, with_new, rows.unit)
+
+    def _params_influence(self) -> FloatArray | None:
+        if self.method == "mg":  # it is not a GLS estimator
+            return None
+        design, fit = self._design, self._fit
+        # V^-1 (y - X beta) is the residual after the BLUPs, over the error variance.
+        residuals = design.y - self._fitted
+        scores = [unit_sums(column * residuals, design.starts) for column in design.X.T]
+        weighted = np.transpose(scores) / np.reshape(fit.variances, (-1, 1))
+        return weighted @ fit.common_root @ fit.common_root[self._shown].T
 
     def _unit_errors(self) -> pd.DataFrame:
         return self.unit_bse

@@ -4,6 +4,8 @@
     How long passes are cut into pieces, and how a search samples the units.
 ``elimination``
     Which columns are collinear, and inverses that skip them.
+``rules``
+    Points and weights that stand for a normal distribution.
 ``spectral``, ``bordered``
     Inverses of curvatures that may be flat, and of one block for each group.
 ``vectors.pxd``, ``cholesky.pxd``, ``special.pxd``, ``work.pxd``

@@ -12,6 +12,7 @@ from grouppanel._parallel import single_threaded_blas
 from grouppanel._typing import FloatArray
 from grouppanel.panel import rank
 from grouppanel.panel.design import Design, Sample, take_columns
+from grouppanel.panel.dynamics import written_as_lags
 from grouppanel.panel.factors import Categories
 from grouppanel.panel.frames import Frame
 from grouppanel.panel.plan import Plan, one_column
@@ -85,11 +86,12 @@ def _assemble(reading: Reading) -> Design:
     units = layout.units[unit[starts[:-1]]]
     lost_units = len(layout.units) - len(units)
     index = reading.namespace.frame.index
+    y_name, factors = reading.formula.outcome.text, reading.expressions
     return Design(
         y=y,
         X=X,
         Z=Z,
-        y_name=reading.formula.outcome.text,
+        y_name=y_name,
         x_names=x_names,
         z_names=z_names,
         outside_names=x_names[: len(x_names) - plan.n_absorbed],
@@ -108,6 +110,7 @@ def _assemble(reading: Reading) -> Design:
         offset=plan.offset(values),
         extra=extra,
         extra_names=extra_names,
+        lagged=written_as_lags(factors[y_name], [*plan.x, *plan.z], factors),
     )
 
 

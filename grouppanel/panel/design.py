@@ -76,6 +76,10 @@ class Design:
         column names of each matrix or the labels behind each vector of codes.
     source
         What is needed to apply the formula to new data; None without a formula.
+    lagged
+        The columns that the formula makes from the outcome's past.
+    unit_terms
+        The columns of X that ``correlated`` added, before any period dummies.
     """
 
     y: FloatArray
@@ -99,6 +103,8 @@ class Design:
     extra: dict[str, np.ndarray] = field(default_factory=dict)
     extra_names: dict[str, pd.Index] = field(default_factory=dict)
     source: Source | None = None
+    lagged: tuple[str, ...] = ()
+    unit_terms: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("X", "Z"):
@@ -164,14 +170,16 @@ class Design:
         position = {j: k for k, j in enumerate(z)}
         blocks = (tuple(position[j] for j in b if j in position) for b in self.blocks)
         first_absorbed = len(self.x_names) - self.n_absorbed
+        x_names = tuple(self.x_names[j] for j in x)
         return replace(
             self,
             X=take_columns(self.X, x),
             Z=take_columns(self.Z, z),
-            x_names=tuple(self.x_names[j] for j in x),
+            x_names=x_names,
             z_names=tuple(self.z_names[j] for j in z),
             blocks=tuple(block for block in blocks if block),
             n_absorbed=sum(j >= first_absorbed for j in x),
+            unit_terms=tuple(name for name in self.unit_terms if name in x_names),
         )
 
     def drop_collinear(self, x: Sequence[int], z: Sequence[int], why: str) -> "Design":

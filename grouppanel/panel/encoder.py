@@ -8,7 +8,7 @@ import pandas as pd
 
 from grouppanel._errors import PanelDataError, silenced, warn
 from grouppanel._typing import IntArray
-from grouppanel.panel import frames
+from grouppanel.panel import frames, mundlak
 from grouppanel.panel.design import Design
 from grouppanel.panel.expressions import Expression, Input
 from grouppanel.panel.factors import Categories, Numbers, Values, calculate, categorical
@@ -46,7 +46,8 @@ class Encoder:
                 "of your own is not saved: pass it with gp.load(path, context={...})."
             ) from error
         self._plan = Plan(self.reading)
-        self._x = _named(self._plan.x, design.x_names)
+        own = [name for name in design.x_names if name not in design.unit_terms]
+        self._x = _named(self._plan.x, own)
         self._z = _named(self._plan.z, design.z_names)
         request, compiled = source.request, self.reading.expressions
         texts = {text for column in (*self._x, *self._z) for text, _ in column.parts}
@@ -67,6 +68,10 @@ class Encoder:
             self._plan.fill(columns, values, rows.period, len(rows.unit))
             for columns in (self._x, self._z)
         )
+        if terms := self.design.unit_terms:
+            with_new = np.pad(mundlak.unit_values(self.design), [(0, 1), (0, 0)])
+            at = self.design.x_names.index(terms[0])
+            X = np.hstack([X[:, :at], with_new[rows.unit], X[:, at:]])
         return replace(rows, X=X, Z=Z)
 
     def _evaluate(

@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from grouppanel._typing import FloatArray, IntArray
+from grouppanel._typing import BoolArray, FloatArray, IntArray
 
 
 def unit_sums(values: np.ndarray, starts: IntArray) -> FloatArray:
@@ -51,3 +51,16 @@ def take_units(starts: IntArray, units: IntArray) -> tuple[IntArray, IntArray]:
     rows = np.repeat(starts[units] - new_starts[:-1], counts)
     rows += np.arange(new_starts[-1])
     return rows, new_starts
+
+
+def half_panels(counts: IntArray) -> list[tuple[BoolArray, float]]:
+    """Return the rows of each half panel, and its weight in the jackknife.
+
+    Each unit's rows are split. With an odd number, the middle row goes once to each
+    side, which makes four halves (Dhaene and Jochmans, 2015).
+    """
+    position = np.arange(counts.sum()) - np.repeat(starts_of(counts)[:-1], counts)
+    cuts = [counts // 2, (counts + 1) // 2] if (counts % 2).any() else [counts // 2]
+    early = [position < np.repeat(cut, counts) for cut in cuts]
+    halves = [half for rows in early for half in (rows, ~rows)]
+    return [(half, float(half.mean()) / len(cuts)) for half in halves]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from grouppanel._parallel import count_workers, make_rng, progress_bar, run_tasks
-from grouppanel._typing import FloatArray
+from grouppanel._typing import FloatArray, IntArray
 from grouppanel.base.options import Run
 from grouppanel.families.family import Family
 from grouppanel.grouping.labels import reported_order
@@ -17,10 +17,11 @@ from grouppanel.panel.design import Design
 from grouppanel.quasibayes.kernels._sampler import add_up_by_unit
 from grouppanel.quasibayes.options import Assumptions, Options
 from grouppanel.quasibayes.record import Calibration, Draws, Fit
-from grouppanel.quasibayes.solver.calibration import calibrate
+from grouppanel.quasibayes.solver.calibration import calibrate, check
 from grouppanel.quasibayes.solver.chains import Chain, Sampler, Start
 from grouppanel.quasibayes.solver.coordinates import fit_coordinates
 from grouppanel.quasibayes.solver.coverage import Bootstrap
+from grouppanel.quasibayes.solver.spread import Controls, stretching
 from grouppanel.quasibayes.solver.starts import approximate_at, find_starts
 
 # Starts and the learning rate come from a sample of about this many units: fewer if a
@@ -41,15 +42,38 @@ def estimate(
     family = assumptions.family
     rng = np.random.default_rng(make_rng(run.seed).integers(2**63))
     calibration_seed, chain_seed = rng.integers(2**63, size=2).tolist()
-    bootstrap = Bootstrap.of(design, family, options)
     coordinates = fit_coordinates(design, family)
-    pilot = Sampler.of(*_pilot_units(design, assumptions, rng), options, coordinates)
+    units = _pilot_units(design, assumptions, rng)
+    is_whole = len(units) == design.n_units
+    some = design if is_whole else design.take_units(units)
+    pilot = Sampler.of(
+        some, assumptions if is_whole else assumptions.take(units), options, coordinates
+    )
     starts, rate = find_starts(pilot, options.chains, rng)
+    calibration = spread = None
     if options.learning_rate is None:
-        search = replace(run, seed=calibration_seed)
-        rate, calibration = calibrate(pilot, starts[0], rate, bootstrap, search)
+        controls, search = (
+            Controls.of(design, family),
+            replace(run, seed=calibration_seed),
+        )
+        bootstrap = Bootstrap.of(design, family, options, controls.by_unit(units))
+        rate, calibration, resamples = calibrate(
+            pilot, starts[0], rate, bootstrap, search
+        )
+        if not options.errors.is_legacy:
+            calibration, spread = check(
+                pilot,
+                starts[0],
+                rate,
+                bootstrap,
+                search,
+                calibration,
+                resamples,
+                controls,
+                options.may_add_resamples,
+            )
     else:
-        rate, calibration = options.learning_rate * coordinates.loss_scale, None
+        rate = options.learning_rate * coordinates.loss_scale
     work = pilot.work * design.n_units // pilot.n_units
     thin = options.thin or min(max(_WORK_A_DRAW // work, 1), 4)
     pilot_chain = Chain(pilot, starts[0], rate, rng)
@@ -68,6 +92,8 @@ def estimate(
         if draws.modal_n_groups() != len(pivot):
             continue
         fit = _record(design, family, chains, pivot, sampled, calibration)
+        if spread is not None and options.target != "average" and len(fit.reported):
+            fit = _stretched(fit, spread.for_panel(design.n_units, options.level))
         thin *= 4
         work = thin * len(draws) * sampler.work
         is_affordable = thin <= _MOST_THINNING and work <= _MOST_WORK
@@ -77,18 +103,25 @@ def estimate(
 
 def _pilot_units(
     design: Design, assumptions: Assumptions, rng: np.random.Generator
-) -> tuple[Design, Assumptions]:
+) -> IntArray:
     """Return a sample of a large panel; all of one with a graph, to keep its edges."""
     is_quadratic = assumptions.family.is_least_squares
     size = _PILOT_UNITS if is_quadratic else _METROPOLIS_PILOT_UNITS
     if design.n_units <= size or assumptions.edges is not None:
-        return design, assumptions
+        return np.arange(design.n_units)
     shuffled = rng.permutation(design.n_units)
     chosen = [shuffled[:size]]
     for group in range(assumptions.n_known):
         chosen.append(shuffled[assumptions.known[shuffled] == group][:_KNOWN_IN_PILOT])
-    units = np.unique(np.concatenate(chosen))
-    return design.take_units(units), assumptions.take(units)
+    return np.unique(np.concatenate(chosen))
+
+
+def _stretched(fit: Fit, cov: FloatArray) -> Fit:
+    """Return the fit with its draws of `params` mapped to have the covariance `cov`."""
+    assert fit.calibration is not None
+    draws = np.hstack([fit.draws.common, fit.average_effects])
+    moves = stretching(draws, fit.reported, cov)
+    return replace(fit, calibration=replace(fit.calibration, stretching=moves))
 
 
 class _Sampled(NamedTuple):

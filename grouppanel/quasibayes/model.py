@@ -72,6 +72,7 @@ class QuasiBayesGrouped(GroupedModel):
         groups: Any = None,
         graph: Any = None,
         graph_strength: float | None = None,
+        correlated: bool | Literal["auto"] = "auto",
         offset: Any = None,
         exposure: Any = None,
         time_step: Any = None,
@@ -101,6 +102,7 @@ class QuasiBayesGrouped(GroupedModel):
             groups=groups,
             graph=graph,
             graph_strength=graph_strength,
+            correlated=correlated,
         )
 
     @classmethod
@@ -120,6 +122,7 @@ class QuasiBayesGrouped(GroupedModel):
         groups: Any = None,
         graph: Any = None,
         graph_strength: float | None = None,
+        correlated: bool | Literal["auto"] = "auto",
         offset: Any = None,
         exposure: Any = None,
         time_step: Any = None,
@@ -155,6 +158,11 @@ class QuasiBayesGrouped(GroupedModel):
             to share a group.
         graph_strength : float, default 1
             An edge within a group multiplies the prior by ``exp(strength * weight)``.
+        correlated : {"auto", True, False}
+            Let each unit's intercept depend on its means of the regressors (Mundlak),
+            and on the first value of a lagged outcome. The added terms stay out of
+            `params`. "auto" does so if the bar has an intercept and `fit` is left to
+            choose the groups.
         offset, exposure : str, optional
             Added to the linear index: as it is, and for ``loss="poisson"`` in logs.
         time_step : optional
@@ -191,6 +199,7 @@ class QuasiBayesGrouped(GroupedModel):
             groups=groups,
             graph=graph,
             graph_strength=graph_strength,
+            correlated=correlated,
         )
         return cls._create(design, assumptions)
 
@@ -223,9 +232,10 @@ class QuasiBayesGrouped(GroupedModel):
             The weight on the loss. For the squared loss, ``1 / (2 * variance)`` gives
             the ordinary posterior under normal errors; for a likelihood, 1 does.
         target : {"groups", "average"} or callable
-            What calibration makes cover: `group_params`, `params`, or a function
+            What the rate makes cover: `group_params`, `params`, or a function
             ``f(coefficients, groups)`` of one draw that ignores how groups are named.
-            See `QuasiBayesGroupedResults.posterior`.
+            See `QuasiBayesGroupedResults.posterior`. Whatever the target, `params` get
+            the spread that they have in the bootstrap.
         max_groups : int, default 10
             With ``n_groups="auto"``, the prior is uniform from 1 to this.
         draws, burn : int
@@ -245,7 +255,7 @@ class QuasiBayesGrouped(GroupedModel):
             default up to 10 million are stored; past that, `coclustering` and
             `posterior` draw them afresh, given the coefficients.
         convention : "0.1", optional
-            Give the errors and tests of that release.
+            Give the default model, the errors and the tests of that release.
         seed : int or Generator
         n_jobs : int
             The number of workers, which does not affect the result.
@@ -284,7 +294,8 @@ class QuasiBayesGrouped(GroupedModel):
             chains=chains,
             keep_labels=keep_labels,
         )
-        results = self._as_released(errors)._fit_with(options, run)
+        model = self._with_unit_terms(options.is_default)
+        results = model._as_released(errors)._fit_with(options, run)
         # Warned of here, so that a resample need not diagnose its chains.
         for message in report.warnings(results._fit, results._trace_names):
             warn(message, ConvergenceWarning)

@@ -16,6 +16,7 @@ from grouppanel._errors import (
 )
 from grouppanel._records import record
 from grouppanel._typing import FloatArray, IntArray
+from grouppanel.base.correlated import check_correlated
 from grouppanel.base.options import (
     Errors,
     check_n_groups,
@@ -50,6 +51,7 @@ class Assumptions:
     known: IntArray  # each unit's known group from 0, or -1
     edges: IntArray | None  # (n_edges, 2): pairs of units, each listed once
     strengths: FloatArray | None  # (n_edges,): their log prior odds
+    correlated: bool | str = False
 
     @property
     def n_known(self) -> int:
@@ -94,6 +96,8 @@ class Options:
     may_lengthen: bool  # whether chains that have not converged are thinned further
     chains: int
     keep_labels: bool
+    is_default: bool = False  # whether the groups were left to the library
+    may_add_resamples: bool = False  # until the errors of `params` hardly vary by seed
 
     @property
     def samples_n_groups(self) -> bool:
@@ -140,6 +144,7 @@ def check_assumptions(
     groups: Any,
     graph: Any,
     graph_strength: Any,
+    correlated: Any,
 ) -> Assumptions:
     """Check the options of `from_formula` against a ``grouped()`` design."""
     if design.entity_effects and not family.is_least_squares:
@@ -181,6 +186,7 @@ def check_assumptions(
         known=known,
         edges=edges,
         strengths=strengths,
+        correlated=check_correlated(correlated, design, family),
     )
 
 
@@ -213,6 +219,8 @@ def check_options(
         refuse(where, target=other_target, n_boot=n_boot, alpha=alpha)
     if not callable(target):
         check_choice("target", target, ("groups", "average"))
+    is_default = weights is not None and not (assumptions.n_known or errors.is_legacy)
+    may_add_resamples = is_default and n_boot is None and target != "average"
     if n_boot is None:
         is_quadratic = assumptions.family.is_least_squares
         n_boot = _DEFAULT_N_BOOT if is_quadratic else _METROPOLIS_N_BOOT
@@ -230,6 +238,8 @@ def check_options(
         may_lengthen=thin is None,
         chains=check_count("chains", chains),
         keep_labels=check_choice("keep_labels", keep_labels, (False, True)),
+        is_default=is_default,
+        may_add_resamples=may_add_resamples,
     )
     size = most * len(assumptions.family.effect_names(design))
     size += design.n_units if keep_labels else 0

@@ -78,6 +78,12 @@ class Calibration:
     widening: float  # the factor on the chosen step's intervals
     coefficient_widening: FloatArray  # (p + dim,): those on `coefficient_draws`
     n_units: int  # in a resample
+    # The rest is None under the convention of release 0.1.
+    fresh_coverage: float | None = None  # in resamples that set nothing
+    fresh_params_coverage: float | None = None
+    error_noise: FloatArray | None = None  # relative, in the errors of `params`
+    n_resamples: int | None = None  # behind those errors
+    stretching: FloatArray | None = None  # a matrix in place of `coefficient_widening`
 
 
 @record("quasibayes.fit")
@@ -136,6 +142,9 @@ class Fit:
         values = np.hstack([self.draws.common, self.average_effects])
         if self.calibration is None:
             return values
+        if (stretching := self.calibration.stretching) is not None:
+            mean = values.mean(axis=0)
+            return mean + (values - mean) @ stretching.T
         return self.widened(values, self.calibration.coefficient_widening)
 
     @cached_property

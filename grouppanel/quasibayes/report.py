@@ -1,12 +1,15 @@
 """What the summary says beyond the coefficients, and the warnings that a fit gives."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
+from grouppanel._typing import FloatArray
+from grouppanel.base.describe import listed
 from grouppanel.families.family import Family
 from grouppanel.quasibayes.record import Calibration, Fit
-from grouppanel.quasibayes.solver.calibration import covers
+from grouppanel.quasibayes.solver.calibration import SEED_NOISE, covers
 from grouppanel.report.content import Report, Table
 
 _TARGETS = {
@@ -15,6 +18,8 @@ _TARGETS = {
     "function": "the target function",
 }
 _POOR_SHORTFALL = 0.05
+_CHANCE_SHORTFALL = 4.0  # binomial errors: the widening and the check are both noisy
+_CHAIN_NOISE = 0.07  # with which five seeds stay within 0.3 of a standard error
 _NOTABLE_SHARE = 0.05
 
 
@@ -62,6 +67,40 @@ def warnings(fit: Fit, trace_names: Sequence[str]) -> Iterator[str]:
             f"{search.coverage[search.chosen]:.1%}, so the intervals are too "
             "short. Try fewer groups or more draws, and see the result's `calibration`."
         )
+    elif search:
+        yield from _fresh_warnings(fit, search)
+    if search and search.error_noise is not None and fit.options.may_add_resamples:
+        is_noisy = (search.error_noise > SEED_NOISE) | (
+            _chain_noise(fit) > _CHAIN_NOISE
+        )
+        if names := list(compress(trace_names, is_noisy)):
+            yield (
+                f"The estimates or errors of {listed(names)} may change noticeably with "
+                "the seed. Raise n_boot= and draws=, and compare a few seeds."
+            )
+
+
+def _fresh_warnings(fit: Fit, search: Calibration) -> Iterator[str]:
+    level, n_boot = fit.options.level, fit.options.n_boot
+    lowest = level - _CHANCE_SHORTFALL * np.sqrt(level * (1 - level) / n_boot)
+    found = {
+        _TARGETS[str(fit.options.target)]: search.fresh_coverage,
+        "a coefficient of the first table": search.fresh_params_coverage,
+    }
+    for what, coverage in found.items():
+        if coverage is not None and coverage < lowest:
+            yield (
+                f"In fresh resamples, intervals covered {what} only {coverage:.0%} of "
+                "the time, so they are too short. Raise n_boot=, or try fewer groups."
+            )
+
+
+def _chain_noise(fit: Fit) -> FloatArray:
+    """Return the Monte Carlo error of `params`, in their standard errors."""
+    raw = np.hstack([fit.draws.common, fit.average_effects])[:, fit.reported]
+    errors = fit.coefficient_draws[:, fit.reported].std(axis=0)
+    sizes = fit.diagnostics.ess_bulk[: len(errors)]
+    return raw.std(axis=0) / np.sqrt(sizes) / np.where(errors > 0, errors, np.inf)
 
 
 def _notes(family: Family, fit: Fit) -> Iterator[str]:
@@ -100,6 +139,9 @@ def _calibration_notes(fit: Fit, search: Calibration) -> Iterator[str]:
     options, resamples = fit.options, f"{fit.options.n_boot} resamples"
     if search.n_units < len(fit.unit_effects):
         resamples += f" of {search.n_units:,} of the units"
+    if search.fresh_coverage is not None:
+        yield from _checked_notes(fit, search, resamples)
+        return
     before_widening = 0 if search.widening > 1 else search.chosen
     yield (
         f"In {resamples}, {100 * options.level:g}% intervals covered "
@@ -119,3 +161,24 @@ def _calibration_notes(fit: Fit, search: Calibration) -> Iterator[str]:
             "As intervals for the population, those of the first table covered as "
             f"little as {worst:.0%}; target='average' calibrates them instead."
         )
+
+
+def _checked_notes(fit: Fit, search: Calibration, resamples: str) -> Iterator[str]:
+    options, target = fit.options, _TARGETS[str(fit.options.target)]
+    if search.widening > 1:
+        yield (
+            f"Intervals covered {target} {search.coverage[0]:.1%} of the time in the "
+            "bootstrap, which widened them. A rate low enough to cover would dissolve "
+            "the groups: units may differ within groups too (see GRE)."
+        )
+    if search.stretching is not None:
+        yield (
+            "The first table's errors are for the population: its draws have the "
+            f"spread that their mean had in {search.n_resamples} resamples."
+        )
+    yield (
+        f"In {resamples} that set neither the rate nor any widening, "
+        f"{100 * options.level:g}% intervals covered {target} "
+        f"{search.fresh_coverage:.1%} of the time, and each coefficient of the first "
+        f"table at least {search.fresh_params_coverage:.1%}."
+    )

@@ -17,6 +17,7 @@ from grouppanel.base.user_functions import as_series, warn_unless_finite
 from grouppanel.inference.averages import Averaging
 from grouppanel.inference.covariance import draws_covariance
 from grouppanel.inference.wald import percentile_intervals
+from grouppanel.panel import mundlak
 from grouppanel.panel.labels import match_labels
 from grouppanel.panel.limits import check_size
 from grouppanel.panel.rows import Rows
@@ -62,8 +63,7 @@ class QuasiBayesGroupedResults(GroupedResults):
     def widening(self) -> float:
         """The factor on the groups' intervals and standard errors.
 
-        It is 1 unless a rate low enough to cover would dissolve the groups. Each of
-        `params` then has a factor of its own.
+        It is 1 unless a rate low enough to cover would dissolve the groups.
         """
         return self._fit.widening
 
@@ -73,6 +73,8 @@ class QuasiBayesGroupedResults(GroupedResults):
 
         `coverage` is the bootstrap's for the target, and `params_coverage` its lowest
         for any of `params`. In a widened step they reach the level by construction.
+        `fresh_coverage` and `fresh_params_coverage` are those of the reported
+        intervals, in resamples that set neither the rate nor any widening.
         """
         search = self._fit.calibration
         if search is None:
@@ -85,6 +87,9 @@ class QuasiBayesGroupedResults(GroupedResults):
             "params_coverage": search.params_coverage,
             "chosen": steps == search.chosen + 1,
         }
+        for name in ("fresh_coverage", "fresh_params_coverage"):
+            if (value := getattr(search, name)) is not None:
+                path[name] = np.where(path["chosen"], value, np.nan)
         return pd.DataFrame(path, steps)
 
     @property
@@ -96,7 +101,9 @@ class QuasiBayesGroupedResults(GroupedResults):
     @property
     def unit_params(self) -> pd.DataFrame:
         """Each unit's posterior mean coefficients, over the groups it may be in."""
-        return self._by_unit(self._fit.unit_effects)
+        names, common = self._varying_names(), self._means.common
+        shifts = mundlak.effect_shifts(self._design, names, common)
+        return self._by_unit(self._fit.unit_effects + shifts)
 
     @property
     def n_groups_posterior(self) -> pd.Series:
@@ -178,7 +185,10 @@ class QuasiBayesGroupedResults(GroupedResults):
         >>> bool(0.3 < spread.params["sd"] < 0.7)
         True
         """
-        user, fit = DrawFunction(function, "posterior's argument"), self._fit
+        user, fit = (
+            DrawFunction(function, "posterior's argument", self._design),
+            self._fit,
+        )
         values: list[FloatArray] = []
         index, notes = None, []
         for draws, labels in labelled_draws(self._design, self.model._assumptions, fit):
@@ -331,6 +341,13 @@ class QuasiBayesGroupedResults(GroupedResults):
 
     def _covariance(self) -> FloatArray:
         return draws_covariance(self._fit.coefficient_draws)
+
+    def _centring_variance(self) -> float:
+        return 0.0  # calibration puts it into the draws
+
+    @property
+    def _is_default(self) -> bool:
+        return self._fit.options.is_default and self._fit.calibration is not None
 
     def _limits(self, alpha: float) -> FloatArray:
         return percentile_intervals(self._fit.coefficient_draws[:, self._shown], alpha)

@@ -15,7 +15,7 @@ from grouppanel.gfe.solver import joint
 from grouppanel.gfe.solver.moments import Moments
 from grouppanel.gfe.solver.panel import Panel
 from grouppanel.gfe.solver.step import SecondStep, Solution
-from grouppanel.grouping.kmeans import fewest_groups, kmeans
+from grouppanel.grouping.kmeans import Clustering, fewest_groups, kmeans
 from grouppanel.grouping.partition import best_partition
 
 Groups = tuple[IntArray, Classification]
@@ -23,13 +23,27 @@ _ROUNDING = 1e-14  # a loss that misses its threshold by less has met it
 
 
 class Classifier:
-    """Chooses one partition. One seed serves every count, so each can be refitted."""
+    """Chooses one partition. One seed serves every count, so each can be refitted.
+
+    It classifies on the panel's moments, unless it is given others.
+    """
 
     def __init__(
-        self, panel: Panel, step: SecondStep, options: Options, run: Run
+        self,
+        panel: Panel,
+        step: SecondStep,
+        options: Options,
+        run: Run,
+        moments: Moments | None = None,
     ) -> None:
         self.panel, self.step, self.options, self.run = panel, step, options, run
+        self._moments = moments
         self.search = {"n_starts": options.n_starts, **vars(run)}
+
+    @property
+    def moments(self) -> Moments:
+        """What k-means classifies on."""
+        return self._moments or self.panel.moments
 
     def classify(self) -> Groups:
         """Return the labels, and how they were found."""
@@ -43,9 +57,8 @@ class Classifier:
 
     def _with_count(self, n_groups: int) -> Groups:
         panel, seed, n_starts = self.panel, self.options.seed, self.options.n_starts
-        if self.options.method == "two-step":
-            clustering = kmeans(panel.moments.values, n_groups, **self.search)
-            return self._iterated(clustering.labels)
+        if self.options.method != "joint":
+            return self._iterated(kmeans(self.moments.values, n_groups, **self.search))
         if panel.family.is_least_squares:
             best = best_partition(panel.absorbed, n_groups, **self.search)
             labels, n_best, n_starts = best.labels, best.n_best, best.n_starts
@@ -59,14 +72,18 @@ class Classifier:
             labels, n_best, n_starts = search.best(guesses, n_starts, self.run)
         return labels, Classification(n_starts=n_starts, n_starts_at_best=n_best)
 
-    def _iterated(self, labels: IntArray) -> Groups:
-        n_formed = int(labels.max()) + 1
-        labels, done = joint.iterate(self.step, labels, self.options.iterate)
-        return labels, Classification(n_formed=n_formed, n_iterations=done)
+    def _iterated(self, clustering: Clustering) -> Groups:
+        labels, done = joint.iterate(self.step, clustering.labels, self.options.iterate)
+        return labels, Classification(
+            n_formed=clustering.n_groups,
+            n_iterations=done,
+            n_starts=clustering.n_starts,
+            n_starts_at_best=clustering.n_starts_at_best,
+        )
 
     def _by_noise(self) -> Groups:
         """Apply rule (12)."""
-        moments, options = self.panel.moments, self.options
+        moments, options = self.moments, self.options
         # A resample may hold no unit with two rows.
         noise = 0.0 if moments.noise is None else float(moments.noise.sum())
         threshold = options.xi * noise
@@ -78,7 +95,7 @@ class Classifier:
             "loss": np.array(list(losses.values())),
             "threshold": np.full(len(losses), threshold),
         }
-        labels, found = self._iterated(clustering.labels)
+        labels, found = self._iterated(clustering)
         capped = clustering.loss > threshold + _ROUNDING
         return labels, replace(found, selection=selection, capped=capped)
 
@@ -91,8 +108,8 @@ class Classifier:
     def _by_bic(self) -> Groups:
         """Apply the BIC of Bonhomme and Manresa (2015), or its likelihood form."""
         panel, largest = self.panel, self.options.n_groups
-        if self.options.method == "two-step":
-            _ = panel.moments  # once, before the threads ask for them
+        if self.options.method != "joint":
+            _ = self.moments  # once, before the threads ask for them
         tried, label = range(largest, 0, -1), "Numbers of groups"
         candidates = run_tasks(self._candidate, tried, label=label, **vars(self.run))
         by_count = {len(each.effects): (each, found) for each, found in candidates}

@@ -15,7 +15,7 @@ from grouppanel._typing import FloatArray, IntArray
 from grouppanel.gfe.record import GroupFit
 from grouppanel.gfe.solver.curvature import ROUNDING_MARGIN, Curvature
 from grouppanel.gfe.solver.index import Identified, IndexStep
-from grouppanel.gfe.solver.step import Solution
+from grouppanel.gfe.solver.step import Reporting, Solution
 from grouppanel.inference.covariance import Covariance
 from grouppanel.numerics.elimination import diagonal, invert
 from grouppanel.panel.design import Design
@@ -96,13 +96,16 @@ class AdditiveStep(IndexStep):
         confounded = self._moved(self.R @ (aliases / scale)[:, width:])
         fit = solution.record((~dropped).sum(), unidentified, infinite, confounded)
 
+        def loadings() -> FloatArray:
+            return self._filled(fit, moves, self.R.toarray())
+
         def restricted(free: Covariance) -> Covariance:
             core = free.of(inverse @ RH)
-            loadings = self._filled(fit, moves, self.R.toarray())
-            return Covariance(loadings, core, np.zeros_like(free.blocks))
+            return Covariance(loadings(), core, np.zeros_like(free.blocks))
 
         values = np.where(np.isinf(point), 0.0, point)
-        return fit, self._filled(fit, moves, values[:, None])[:, 0], restricted
+        filling = Reporting(restricted, lambda rows: rows @ loadings() @ inverse @ RH)
+        return fit, self._filled(fit, moves, values[:, None])[:, 0], filling
 
     def _filled(
         self, fit: GroupFit, moves: FloatArray, columns: FloatArray

@@ -9,8 +9,7 @@ an infinite intercept at once. Other separation shows as rows whose weight has v
 when the likelihood stops rising; what only those rows identify is reported as infinite.
 """
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -22,7 +21,7 @@ from grouppanel.families._rows import GaussianRows, RowKernel
 from grouppanel.gfe.kernels._index import IndexRows
 from grouppanel.gfe.record import GroupFit
 from grouppanel.gfe.solver.curvature import Curvature
-from grouppanel.gfe.solver.step import Equations, SecondStep, Solution
+from grouppanel.gfe.solver.step import Equations, Reporting, SecondStep, Solution
 from grouppanel.inference.covariance import Covariance, GroupedInfluence
 from grouppanel.numerics.batches import IN_MEMORY, batches
 from grouppanel.panel.design import Design
@@ -34,8 +33,8 @@ _MAX_STEPS, _MAX_HALVINGS = 100, 60
 _TOLERANCE, _FLAT = 1e-10, 1e-7  # on the Newton decrement, and on a row's weight
 _FAR = 8.0  # a start that moves the index this much may be on its way to infinity
 
-# A fit with its marks; its working values, filled in; what that does to a covariance.
-Identified = tuple[GroupFit, FloatArray, Callable[[Covariance], Covariance]]
+# A fit with its marks; its working values, filled in; the map that fills them in.
+Identified = tuple[GroupFit, FloatArray, Reporting]
 
 
 class IndexStep(SecondStep):
@@ -76,12 +75,7 @@ class IndexStep(SecondStep):
         if INTERCEPT in design.x_names:
             self.common_map[design.x_names.index(INTERCEPT)] -= shift[q:]
 
-        # The size of a change in the log-likelihood that matters, in the units of y.
-        if family.is_least_squares:
-            self.resolution = scaling.y_scale**2
-        else:
-            least = design.y.min(where=design.y > 0, initial=design.y.max())
-            self.resolution = least + 1e-14 * design.y.sum() or 1.0
+        self.resolution = family.resolution(design.y, scaling.y_scale)
 
     def maximise(self, labels: IntArray, start: Solution | None = None) -> Solution:
         """Maximise the likelihood, halving any step that would lower it."""
@@ -150,17 +144,9 @@ class IndexStep(SecondStep):
         cells = np.repeat(labels * n_cells, design.counts)
         if design.varying_periods and design.period is not None:
             cells += design.period
-        totals = partial(np.bincount, cells, minlength=(labels.max() + 1) * n_cells)
-        counts = totals()
-        seen, counts = counts > 0, np.maximum(counts, 1)
-        intercepts = self.family.link(totals(design.y) / counts)
-        if design.offset is not None:
-            middle = totals(design.offset) / counts
-            if self.family.has_log_link:
-                exposure = totals(np.exp(design.offset - middle[cells]))
-                middle += np.log(np.where(seen, exposure, 1.0) / counts)
-            intercepts -= middle
-        return np.where(seen, intercepts, 0.0).reshape(-1, n_cells)
+        size = (labels.max() + 1) * n_cells
+        intercepts = self.family.intercepts(design.y, design.offset, cells, size)
+        return intercepts.reshape(-1, n_cells)
 
     def unit_loglikes(self, solution: Solution) -> Iterator[FloatArray]:
         """Yield, group by group, every unit's log-likelihood in that group."""
@@ -173,12 +159,7 @@ class IndexStep(SecondStep):
 
     def llf(self, solution: Solution) -> float:
         """Return the full log-likelihood; for least squares, at the best variance."""
-        if not self.family.is_least_squares:
-            return solution.loglike + self.constant
-        n = self.design.n_rows
-        variance = -2 * solution.loglike / n
-        log_variance = math.log(variance) if variance else -math.inf
-        return self.constant - n / 2 * (log_variance + 1)
+        return self.family.llf(solution.loglike, self.constant, self.design.n_rows)
 
     def finish(self, solution: Solution) -> tuple[GroupFit, Equations]:
         """Find what is infinite or unidentified, and undo the centring."""
@@ -197,17 +178,36 @@ class IndexStep(SecondStep):
         values[self._reordered(saturated)] = point[saturated]
 
         def to_reported(working: Covariance) -> Covariance:
-            cov = fill(working)
+            cov = fill.covariance(working)
             blocks = self.effect_map @ cov.blocks @ self.effect_map.T
             return Covariance(self._reported(cov.loadings), cov.core, blocks)
 
-        def scores(units: IntArray, by_row: bool) -> GroupedInfluence:
-            group = np.repeat(labels[units], self.design.counts[units] if by_row else 1)
-            out = np.zeros((len(group), self.p + self.k))
-            self.rows.scores(self.family.kernel, labels, point, units, by_row, out)
-            return GroupedInfluence(out[:, : self.p], out[:, self.p :], group)
+        def pull_back(combinations: FloatArray) -> FloatArray:
+            common, effects = np.split(combinations, [self.p], axis=1)
+            effects = effects.reshape(len(common), fit.n_groups, self.k)
+            common = common @ self.common_map + effects.sum(axis=1) @ self.cross_map
+            effects = (effects @ self.effect_map).reshape(len(common), -1)
+            return fill.pull_back(np.hstack([common, effects]))
 
-        return fit.at(values), Equations(weighted.system, scores, to_reported)
+        scores, reporting = (
+            partial(self._scores, solution),
+            Reporting(to_reported, pull_back),
+        )
+        return fit.at(values), Equations(weighted.system, scores, reporting)
+
+    def _scores(
+        self, solution: Solution, units: IntArray, by_row: bool
+    ) -> GroupedInfluence:
+        labels, point = solution.labels, solution.stacked()
+        group = np.repeat(labels[units], self.design.counts[units] if by_row else 1)
+        out = np.zeros((len(group), self.p + self.k))
+        self.rows.scores(self.family.kernel, labels, point, units, by_row, out)
+        return GroupedInfluence(out[:, : self.p], out[:, self.p :], group)
+
+    def unit_scores(self, solution: Solution) -> FloatArray:
+        """Return each unit's score in `common` and in its group's effects."""
+        scores = self._scores(solution, np.arange(self.design.n_units), False)
+        return np.hstack([scores.common, scores.effects])
 
     def _identify(
         self, solution: Solution, weighted: Curvature, unweighted: Curvature
@@ -217,7 +217,7 @@ class IndexStep(SecondStep):
         if not weighted.dropped.any():
             none = np.zeros(len(point), dtype=bool)
             fit = solution.record(len(point), none, none, none)
-            return fit, point, lambda cov: cov
+            return fit, point, Reporting()
         saturated = np.isinf(point)
         dropped = unweighted.dropped & ~saturated
         unidentified, aliases = self._reordered(dropped), unweighted.aliases(dropped)
@@ -238,7 +238,11 @@ class IndexStep(SecondStep):
         averages[cells] += averages[cells] @ moves[:, slopes] @ averages[slopes]
         values = np.where(saturated, 0.0, point)
         values += moves @ (averages @ values)
-        return fit, values, lambda cov: cov.shifted(moves, averages)
+        filling = Reporting(
+            lambda cov: cov.shifted(moves, averages),
+            lambda combinations: combinations + combinations @ moves @ averages,
+        )
+        return fit, values, filling
 
     def _moved(self, moves: FloatArray) -> BoolArray:
         """Mark the reported parameters that working `moves` change beyond rounding."""

@@ -10,7 +10,7 @@ from grouppanel.families.family import Family
 from grouppanel.gfe.solver.measurements import Measurements
 from grouppanel.gfe.solver.moments import Moments, unit_moments
 from grouppanel.panel.design import Design
-from grouppanel.panel.within import starts_of
+from grouppanel.panel.within import half_panels, starts_of
 
 
 @dataclass(frozen=True)
@@ -67,20 +67,21 @@ class Panel:
     def halves(self) -> list[tuple[BoolArray, float]]:
         """Return the rows of each half panel, and its weight in the jackknife.
 
-        Each unit's rows are split. With an odd number, the middle row goes once to
-        each side, which makes four halves (Dhaene and Jochmans, 2015). With outside
-        measurements it is those that are split, as the bias comes from their noise.
+        With outside measurements it is those that are split, as the bias comes from
+        their noise.
         """
-        counts = self.split_counts
-        position = np.arange(counts.sum()) - np.repeat(starts_of(counts)[:-1], counts)
-        cuts = [counts // 2, (counts + 1) // 2] if (counts % 2).any() else [counts // 2]
-        early = [position < np.repeat(cut, counts) for cut in cuts]
-        halves = [half for rows in early for half in (rows, ~rows)]
-        return [(half, float(half.mean()) / len(cuts)) for half in halves]
+        return half_panels(self.split_counts)
+
+    def half_units(self) -> list[IntArray]:
+        """Return the units that each of `halves` has."""
+        return [np.flatnonzero(self._counts_in(rows)) for rows, _ in self.halves()]
+
+    def _counts_in(self, rows: BoolArray) -> IntArray:
+        return np.add.reduceat(rows, starts_of(self.split_counts)[:-1], dtype=np.intp)
 
     def take_half(self, rows: BoolArray) -> tuple["Panel", IntArray]:
         """Return the panel of one of `halves`, and the units that it has."""
-        counts = np.add.reduceat(rows, starts_of(self.split_counts)[:-1], dtype=np.intp)
+        counts = self._counts_in(rows)
         units, classify_on = np.flatnonzero(counts), self.classify_on
         if isinstance(classify_on, Measurements):
             classify_on = classify_on.take(rows, starts_of(counts[units]))

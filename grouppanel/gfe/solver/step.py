@@ -5,7 +5,7 @@ Classification, the jackknife and the covariance need nothing of a model but thi
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from grouppanel.gfe.record import GroupFit
 from grouppanel.inference.covariance import Covariance, GroupedInfluence
 from grouppanel.numerics.bordered import Bordered
 from grouppanel.panel.design import Design
+
+_Value = TypeVar("_Value")
 
 
 class Solution(NamedTuple):
@@ -41,12 +43,23 @@ class Solution(NamedTuple):
         return GroupFit(*values, int(rank), unidentified, infinite, confounded)
 
 
+def _unchanged(value: _Value) -> _Value:
+    return value
+
+
+class Reporting(NamedTuple):
+    """The linear map T from a `Solution`'s parameters to those of its `GroupFit`."""
+
+    covariance: Callable[[Covariance], Covariance] = _unchanged  # V to T V T'
+    pull_back: Callable[[FloatArray], FloatArray] = _unchanged  # C to C T
+
+
 class Equations(NamedTuple):
     """The first-order conditions at a `Solution`, in its coordinates."""
 
     system: Bordered  # minus their Jacobian
     scores: Callable[[IntArray, bool], GroupedInfluence]  # of some units; if True, rows
-    to_reported: Callable[[Covariance], Covariance]  # to that of the `GroupFit`
+    reporting: Reporting
 
 
 class SecondStep(ABC):
@@ -61,6 +74,10 @@ class SecondStep(ABC):
     @abstractmethod
     def unit_loglikes(self, solution: Solution) -> Iterator[FloatArray]:
         """Yield, group by group, every unit's log-likelihood (N,) in that group."""
+
+    @abstractmethod
+    def unit_scores(self, solution: Solution) -> FloatArray:
+        """Return each unit's (N, p + k) score in `common` and in its group's effects."""
 
     @abstractmethod
     def finish(self, solution: Solution) -> tuple[GroupFit, Equations]:

@@ -6,6 +6,6 @@
     How a prior is laid out as working parameters, and the units of those.
 ``eamp``, ``search``, ``starts``
     One run to a local maximum, the best of many, and the partitions they start from.
-``distributions``, ``rules``, ``densities``
-    Priors and posteriors, the points that stand for them, and their mixtures.
+``distributions``, ``densities``
+    Priors and posteriors, and their mixtures.
 """

@@ -17,9 +17,9 @@ from grouppanel.gre.options import Assumptions, Options
 from grouppanel.gre.record import Parameters
 from grouppanel.gre.solver.distributions import Normal, covariance_root
 from grouppanel.gre.solver.likelihood import IntegratedLikelihood, Working
-from grouppanel.gre.solver.rules import Rule, even_draws
 from grouppanel.gre.solver.standardise import Standardisation
 from grouppanel.numerics.elimination import diagonal
+from grouppanel.numerics.rules import Rule, even_draws
 from grouppanel.panel.design import Design
 
 _STEP = 0.05  # posterior standard deviations, for third derivatives

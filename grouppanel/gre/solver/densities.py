@@ -8,12 +8,19 @@ import numpy as np
 
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.gre.record import Parameters
-from grouppanel.gre.solver.distributions import Component, Normal, normal_cdf, on_rows
+from grouppanel.gre.solver.distributions import (
+    Component,
+    Distribution,
+    Normal,
+    normal_cdf,
+    on_rows,
+)
 from grouppanel.numerics.batches import batches
 from grouppanel.panel.design import Design
 from grouppanel.panel.rows import Rows
 
 Cdf = Callable[[FloatArray], FloatArray]
+_N_SHIFTS = 200
 
 
 class Mixture(NamedTuple):
@@ -80,15 +87,38 @@ def shock_posteriors(
     return Mixture(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def posterior_cdf(
-    components: Iterable[Component], effect: int, points: FloatArray
+def prior_cdf(
+    priors: Distribution,
+    labels: IntArray,
+    shares: FloatArray,
+    effect: int,
+    shifts: FloatArray,
+    points: FloatArray,
 ) -> FloatArray:
-    """Return one effect's distribution function, averaged over the posteriors."""
+    """Return one effect's distribution function, averaged over shifted priors."""
+    if not shifts.any():
+        return shares @ priors.cdf(effect, points)
+    # Some quantiles of the shifts of a group's members stand for them all.
+    levels = (np.arange(_N_SHIFTS) + 0.5) / _N_SHIFTS
+    members = (
+        shifts[labels == g] if g in labels else shifts for g in range(len(shares))
+    )
+    quantiles = np.transpose([np.quantile(each, levels) for each in members])
+    cdfs = [shares @ priors.cdf(effect, points - at[:, None]) for at in quantiles]
+    return np.mean(cdfs, axis=0)
+
+
+def posterior_cdf(
+    components: Iterable[Component], effect: int, shifts: FloatArray, points: FloatArray
+) -> FloatArray:
+    """Return one effect's distribution function, averaged over shifted posteriors."""
     total, n_units = np.zeros(len(points)), 0.0
-    for _, _, weights, posterior in components:
+    for units, _, weights, posterior in components:
         n_units += weights.sum()
         for some in batches(len(points), len(weights), multiple=16):
-            total[some] += weights @ posterior.cdf(effect, points[some])
+            total[some] += weights @ posterior.cdf(
+                effect, points[some] - shifts[units, None]
+            )
     return total / n_units
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.families.family import Transform
 from grouppanel.gre.record import Parameters
-from grouppanel.gre.solver.rules import Rule, gauss_hermite
+from grouppanel.numerics.rules import Rule, gauss_hermite
 from grouppanel.panel.rows import Rows
 
 

@@ -18,10 +18,10 @@ from grouppanel.gre.record import Parameters
 from grouppanel.gre.solver.distributions import Normal, covariance_root
 from grouppanel.gre.solver.likelihood import IntegratedLikelihood, Working
 from grouppanel.gre.solver.priors import Stage
-from grouppanel.gre.solver.rules import Rule
 from grouppanel.gre.solver.standardise import standard_columns
 from grouppanel.numerics.batches import batches
 from grouppanel.numerics.elimination import invert
+from grouppanel.numerics.rules import Rule
 from grouppanel.panel.design import Design
 from grouppanel.panel.statistics import unit_statistics
 from grouppanel.panel.within import take_units

@@ -16,12 +16,12 @@ from grouppanel.gre.options import Assumptions
 from grouppanel.gre.record import Parameters
 from grouppanel.gre.solver.distributions import Distribution
 from grouppanel.gre.solver.priors import NormalLayout, Stage, prior_layout
-from grouppanel.gre.solver.rules import Rule, gauss_hermite
 from grouppanel.gre.solver.standardise import (
     Standardisation,
     column_scaling,
     standard_columns,
 )
+from grouppanel.numerics.rules import Rule, gauss_hermite
 from grouppanel.panel.design import Design
 from grouppanel.panel.scaling import Scaling
 

@@ -13,8 +13,8 @@ from grouppanel.gre.record import Parameters
 from grouppanel.gre.solver.distributions import LogGamma, Normal
 from grouppanel.gre.solver.likelihood import IntegratedLikelihood, Working
 from grouppanel.gre.solver.priors import Stage
-from grouppanel.gre.solver.rules import Rule
 from grouppanel.gre.solver.standardise import standard_columns
+from grouppanel.numerics.rules import Rule
 from grouppanel.panel.design import Design
 
 

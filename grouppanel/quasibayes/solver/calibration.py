@@ -6,6 +6,7 @@ first rate stays, and the intervals are widened by the factor that the bootstrap
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -20,12 +21,16 @@ from grouppanel.quasibayes.record import Calibration, Draws
 from grouppanel.quasibayes.solver.chains import Chain, Sampler, Start
 from grouppanel.quasibayes.solver.coverage import (
     Bootstrap,
+    Resamples,
     Stretches,
     bootstrap_stretches,
 )
+from grouppanel.quasibayes.solver.spread import Controls, Spread
 from grouppanel.quasibayes.solver.targets import DrawFunction
 
-_MOST_STEPS = 10
+# A standard error that is this uncertain moves by a fifth in 1.5% of sets of five seeds.
+SEED_NOISE = 0.045
+_MOST_STEPS, _MOST_ROUNDS = 10, 5
 # In the log rate.
 _LONGEST_FALL, _LONGEST_RISE = math.log(8.0), math.log(2.0)
 _NARROWEST_BRACKET = 0.15  # 7% in an interval's width
@@ -52,8 +57,8 @@ def covers(coverage: Any, level: float) -> Any:
 
 def calibrate(
     sampler: Sampler, start: Start, rate: float, bootstrap: Bootstrap, run: Run
-) -> tuple[float, Calibration]:
-    """Return the working rate, and the search for it, which starts from `rate`.
+) -> tuple[float, Calibration, Resamples]:
+    """Return the working rate, the search for it from `rate`, and its resamples.
 
     Every step uses the same resamples and random numbers.
     """
@@ -83,9 +88,51 @@ def calibrate(
     return _conclude(sampler, bootstrap, np.exp(logs), steps)
 
 
+def check(
+    sampler: Sampler,
+    start: Start,
+    rate: float,
+    bootstrap: Bootstrap,
+    run: Run,
+    search: Calibration,
+    first: Resamples,
+    controls: Controls,
+    may_add: bool,
+) -> tuple[Calibration, Spread]:
+    """Find the spread of `params`, and then the coverage in fresh resamples.
+
+    With `may_add`, the `first` resamples gain others until that spread is precise.
+    """
+    draws = _pilot(sampler, start, bootstrap, run.seed, math.log(rate)).draws
+    rng = make_rng(run.seed).spawn(1)[0]
+    more = partial(
+        bootstrap_stretches, sampler, draws, rate, bootstrap, replace(run, seed=rng)
+    )
+    parts = [first]
+    while True:
+        spread = Spread.of(controls, Resamples.join(parts), sampler.n_units)
+        is_precise = (spread.noise <= SEED_NOISE).all()
+        if is_precise or not may_add or len(parts) == _MOST_ROUNDS:
+            break
+        parts.append(more("More resamples").resamples)
+    fresh = more("Checking the coverage")
+    params_coverage = spread.coverage(controls, fresh.resamples, bootstrap.level)
+    if bootstrap.target == "average":  # its draws stay as the rate left them
+        params_coverage = fresh.widened(
+            1.0, search.coefficient_widening[bootstrap.judged]
+        ).params_coverage
+    return replace(
+        search,
+        fresh_coverage=float(fresh.widened(search.widening, np.ones(1)).coverage),
+        fresh_params_coverage=float(params_coverage),
+        error_noise=spread.noise,
+        n_resamples=len(parts) * bootstrap.n_boot,
+    ), spread
+
+
 def _conclude(
     sampler: Sampler, bootstrap: Bootstrap, rates: FloatArray, steps: list[Stretches]
-) -> tuple[float, Calibration]:
+) -> tuple[float, Calibration, Resamples]:
     """Choose the highest rate that covers, or else widen the first one's intervals."""
     covered = [covers(step.coverage, bootstrap.level) for step in steps]
     chosen = int(np.where(covered, rates, -np.inf).argmax())
@@ -97,7 +144,7 @@ def _conclude(
         rates = np.append(rates, rates[0])
         steps = [*steps, steps[0].widened(factor, for_params)]
         chosen = len(steps) - 1
-    return float(rates[chosen]), Calibration(
+    search = Calibration(
         rates=rates / sampler.coordinates.loss_scale,
         coverage=np.array([step.coverage for step in steps]),
         params_coverage=np.array([step.params_coverage for step in steps]),
@@ -106,6 +153,7 @@ def _conclude(
         coefficient_widening=coefficient_widening,
         n_units=sampler.n_units,
     )
+    return float(rates[chosen]), search, steps[chosen].resamples
 
 
 def next_log_rate(

@@ -5,6 +5,7 @@ hold the average of the resamples' estimates.
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -13,7 +14,7 @@ import numpy as np
 
 from grouppanel._errors import PanelDataError
 from grouppanel._parallel import run_tasks
-from grouppanel._typing import FloatArray
+from grouppanel._typing import FloatArray, IntArray
 from grouppanel.base.options import Run
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.family import Family
@@ -41,9 +42,12 @@ class Bootstrap:
     draws: int
     thin: int
     judged: list[int]  # which of the common coefficients and then the average effects
+    unit_values: FloatArray  # (units, m) to be averaged over each resample
 
     @classmethod
-    def of(cls, design: Design, family: Family, options: Options) -> Self:
+    def of(
+        cls, design: Design, family: Family, options: Options, unit_values: FloatArray
+    ) -> Self:
         """Judge `params`, less any effects that a `Likelihood` names for itself."""
         common, effects = family.common_names(design), family.effect_names(design)
         if isinstance(family, UserFamily):
@@ -51,13 +55,16 @@ class Bootstrap:
         judged = family.reported_names(design)
         target = options.target
         return cls(
-            target=DrawFunction(target, "target=") if callable(target) else target,
+            target=DrawFunction(target, "target=", design)
+            if callable(target)
+            else target,
             level=options.level,
             n_boot=options.n_boot,
             burn=max(options.burn // _SHORTENING, _FEWEST_BURN),
             draws=max(options.draws // _SHORTENING, _FEWEST_DRAWS),
             thin=options.thin or 1,
             judged=[(common + effects).index(name) for name in judged or effects],
+            unit_values=unit_values,
         )
 
 
@@ -68,8 +75,25 @@ class _Interval(NamedTuple):
     centre: Draws | None = None  # for groups: their mean, to match the resamples by
 
 
-# A resample's intervals for the target, by its size, and its limits for `params`.
-_Summary = tuple[dict[int, _Interval], FloatArray]
+class Resamples(NamedTuple):
+    """A row for each resample. The coefficients are the common and the average ones."""
+
+    means: FloatArray  # of the coefficients
+    half_gaps: FloatArray  # between those of a chain's two halves: Monte Carlo error
+    unit_means: FloatArray  # of `Bootstrap.unit_values`
+
+    @classmethod
+    def join(cls, parts: Sequence["Resamples"]) -> "Resamples":
+        """Return the rows of all the `parts`."""
+        return cls(*map(np.vstack, zip(*parts, strict=True)))
+
+
+class _Summary(NamedTuple):
+    """What one resample's chain gives."""
+
+    target: dict[int, _Interval]  # by the target's size
+    params: FloatArray  # their limits
+    row: Resamples
 
 
 @dataclass(frozen=True)
@@ -81,6 +105,7 @@ class Stretches:
 
     target: list[FloatArray]
     params: FloatArray
+    resamples: Resamples
 
     @property
     def coverage(self) -> float:
@@ -100,7 +125,8 @@ class Stretches:
 
     def widened(self, factor: float, for_params: FloatArray) -> "Stretches":
         """Return what is left to stretch after widening."""
-        return Stretches([x / factor for x in self.target], self.params / for_params)
+        target = [each / factor for each in self.target]
+        return replace(self, target=target, params=self.params / for_params)
 
 
 def bootstrap_stretches(
@@ -120,8 +146,8 @@ def bootstrap_stretches(
     summaries = [summary for outcome in outcomes for summary in outcome]
 
     by_size = defaultdict(list)
-    for intervals, _ in summaries:
-        for size, interval in intervals.items():
+    for summary in summaries:
+        for size, interval in summary.target.items():
             by_size[size].append(interval)
     fewest = min(_SHARE_OF_RESAMPLES * n_boot, max(map(len, by_size.values())))
     judged = [size for size, intervals in by_size.items() if len(intervals) >= fewest]
@@ -132,7 +158,8 @@ def bootstrap_stretches(
         least = min(_SHARE_OF_DRAWS, max(shares))
         judged = [n for n, share in zip(judged, shares, strict=True) if share >= least]
     target = [_stretches(_varying(_matched(sampler, by_size[size]))) for size in judged]
-    return Stretches(target, _stretches(np.array([each for _, each in summaries])))
+    params = _stretches(np.array([summary.params for summary in summaries]))
+    return Stretches(target, params, Resamples.join([each.row for each in summaries]))
 
 
 def _resample(
@@ -147,11 +174,13 @@ def _resample(
         units = stream.integers(sampler.n_units, size=sampler.n_units)
         chain = Chain(sampler, start, rate, stream, bootstrap.thin, units)
         chain.burn(bootstrap.burn)
-        summaries.append(_summarise(sampler, chain, bootstrap))
+        summaries.append(_summarise(sampler, chain, bootstrap, units))
     return summaries
 
 
-def _summarise(sampler: Sampler, chain: Chain, bootstrap: Bootstrap) -> _Summary:
+def _summarise(
+    sampler: Sampler, chain: Chain, bootstrap: Bootstrap, units: IntArray
+) -> _Summary:
     coordinates, target, level = sampler.coordinates, bootstrap.target, bootstrap.level
     if isinstance(target, DrawFunction):
         labels = np.empty((bootstrap.draws, sampler.n_units), dtype=np.uint8)
@@ -178,7 +207,10 @@ def _summarise(sampler: Sampler, chain: Chain, bootstrap: Bootstrap) -> _Summary
             intervals[size] = _Interval(limits, _mean(some))
     else:
         intervals[0] = _Interval(params)
-    return intervals, params
+    early, late = (half.mean(axis=0) for half in np.array_split(coefficients, 2))
+    unit_means = bootstrap.unit_values[units].mean(axis=0)
+    row = Resamples((early + late) / 2, (early - late) / 2, unit_means)
+    return _Summary(intervals, params, row)
 
 
 def _frequent(sizes: np.ndarray) -> list[int]:

@@ -9,14 +9,19 @@ import numpy as np
 from grouppanel._errors import PanelDataError
 from grouppanel._parallel import check_interrupt
 from grouppanel._typing import FloatArray
+from grouppanel.panel.design import Design
+from grouppanel.panel.mundlak import is_unit_term
 from grouppanel.quasibayes.record import Draws
 
 
 class DrawFunction:
     """Calls ``function(coefficients, groups)``, with ``common=`` if it has one."""
 
-    def __init__(self, function: Callable[..., Any], option: str) -> None:
+    def __init__(
+        self, function: Callable[..., Any], option: str, design: Design
+    ) -> None:
         self._function, self.option = function, option
+        self._hidden = np.flatnonzero(is_unit_term(design))
         try:
             signature = inspect.signature(function)
             self._takes_common = "common" in signature.parameters
@@ -31,7 +36,11 @@ class DrawFunction:
         """Return its value at draw m. It gets copies, which it may change."""
         check_interrupt()
         effects = draws.effects[m, : draws.n_groups[m]].copy()
-        common = {"common": draws.common[m].copy()} if self._takes_common else {}
+        common = (
+            {"common": np.delete(draws.common[m], self._hidden)}
+            if self._takes_common
+            else {}
+        )
         return self._function(effects, labels[m].astype(np.intp), **common)
 
     def over(self, draws: Draws, labels: np.ndarray) -> list[FloatArray]:

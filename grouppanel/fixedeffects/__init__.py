@@ -1,0 +1,27 @@
+"""Fixed effects: k effects for every unit, and no dummy columns.
+
+`GFE` reports these estimates, and every class is compared with them.
+
+============ ===================================================================
+Here         Meaning
+============ ===================================================================
+common       The p parameters that all units share
+effects      A unit's k parameters, in the working coordinates of a `Geometry`
+response     How a unit's best effects fall as `common` rises
+aliases      Moves of `common` that the effects can undo, as they can that of a
+             regressor which is constant within units
+coefficients `common`, and then each effect's average over the units
+============ ===================================================================
+
+``profile``
+    The likelihood with the effects profiled out: of an ``index`` family, by the kernel
+    ``_units``, or of a user's ``likelihood``.
+``between``, ``normal``
+    What only comparing units can tell: the effects' averages, and the aliases.
+``solution``, ``estimate``
+    All the estimates at one profile; `FixedEffects`, with its bias corrections.
+``averages``
+    Averages of functions of the effects.
+``hausman``
+    The test of another estimator against this one.
+"""

@@ -1,0 +1,295 @@
+"""The fixed-effects estimator, and the corrections of its bias in short panels."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from grouppanel._errors import PanelDataError
+from grouppanel._typing import BoolArray, FloatArray, IntArray
+from grouppanel.families.adaptor import UserFamily
+from grouppanel.fixedeffects.index import IndexProfiler
+from grouppanel.fixedeffects.likelihood import LikelihoodProfiler
+from grouppanel.fixedeffects.profile import Profiler
+from grouppanel.fixedeffects.solution import Linearised, Solution
+from grouppanel.inference.covariance import (
+    cluster_factor,
+    inflated,
+    sandwich,
+    transform,
+)
+from grouppanel.numerics.elimination import invert
+from grouppanel.panel.design import Design
+from grouppanel.panel.dynamics import lagged_outcomes
+from grouppanel.panel.terms import INTERCEPT
+from grouppanel.panel.within import half_panels
+
+# A correction that takes more than this share of the estimates overshoots.
+_LARGEST_CORRECTION = 0.4
+_MAX_STEPS = 30
+
+
+class NoWithinVariation(PanelDataError):
+    """No unit has rows to spare for an effect of its own."""
+
+
+class Half(NamedTuple):
+    """One half panel of the jackknife."""
+
+    weight: float
+    rows: BoolArray
+    units: IntArray
+    solution: Solution
+
+
+def has_analytical_bias(design: Design, family: Any) -> bool:
+    """Say whether a static model has a bias that ``"analytical"`` corrects."""
+    if isinstance(family, UserFamily) or family.has_identity_link or family.is_duration:
+        return False
+    return not (family.has_free_intercepts and design.z_names == (INTERCEPT,))
+
+
+def needed_correction(design: Design, family: Any) -> str | None:
+    """Return the correction that a model needs, whether or not the panel allows it."""
+    if lagged_outcomes(design) or isinstance(family, UserFamily):
+        return "jackknife"
+    if has_analytical_bias(design, family):
+        return "analytical"
+    return None if family.has_free_intercepts else "jackknife"
+
+
+def best_correction(design: Design, family: Any) -> str | None:
+    """Return that correction, or what can be done in its place."""
+    needed = needed_correction(design, family)
+    needs_order = isinstance(family, UserFamily) or lagged_outcomes(design)
+    width = len(family.effect_names(design)) + design.entity_effects
+    can_split = design.counts.max() >= 2 * (width + 1)
+    if needed != "jackknife" or (
+        can_split and not (needs_order and design.period is None)
+    ):
+        return needed
+    return "analytical" if has_analytical_bias(design, family) else None
+
+
+def _profiler(design: Design, family: Any) -> Profiler:
+    kind = LikelihoodProfiler if isinstance(family, UserFamily) else IndexProfiler
+    return kind(design.absorbed(), family)
+
+
+@dataclass(frozen=True)
+class FixedEffects:
+    """The estimates on a ``grouped()`` design without period effects in the bar.
+
+    With `may_iterate`, an analytical correction that is too large to be made in one
+    step gives way to the root of the corrected score.
+    """
+
+    design: Design
+    family: Any
+    correction: str | None = None
+    may_iterate: bool = False
+
+    @cached_property
+    def plain(self) -> Solution:
+        """The estimates before any correction."""
+        solution = Solution.maximum(_profiler(self.design, self.family))
+        if not solution.estimated.any():
+            raise NoWithinVariation(
+                "No unit has a finite estimate of its own effects: each has one "
+                "outcome, or is predicted perfectly."
+            )
+        return solution
+
+    @cached_property
+    def halves(self) -> list[Half]:
+        """The half panels that the jackknife fits, if it is the correction."""
+        design, halves = self.design, []
+        if self.correction == "jackknife":
+            for rows, weight in half_panels(design.counts):
+                profiler = _profiler(design.take_rows(rows), self.family)
+                units = np.flatnonzero(np.bincount(design.unit[rows]))
+                halves.append(Half(weight, rows, units, Solution.maximum(profiler)))
+        return halves
+
+    @cached_property
+    def solution(self) -> Solution:
+        """The estimates, given the corrected common parameters."""
+        if self.correction is None:
+            return self.plain
+        found = self._jackknife() if self.halves else self._analytical[0]
+        return replace(found, is_corrected=True)
+
+    @property
+    def is_iterated(self) -> bool:
+        """Whether the estimates are the root of the corrected score."""
+        return self.correction == "analytical" and self._analytical[1]
+
+    @property
+    def converged(self) -> bool:
+        """Whether every maximum was reached."""
+        fits = self.plain, *(half.solution for half in self.halves)
+        return all(fit.profile.converged for fit in fits)
+
+    @cached_property
+    def _analytical(self) -> tuple[Solution, bool]:
+        """Subtract the estimated bias; the errors are those at the corrected values."""
+        profiler, plain = self.plain.profiler, self.plain.profile
+        assert isinstance(profiler, IndexProfiler)
+        bias = profiler.bias(plain).common
+        profile = profiler.at(plain.common - bias, plain)
+        sizes = [each @ plain.hessian @ each for each in (bias, plain.common)]
+        iterate = self.may_iterate and sizes[0] > _LARGEST_CORRECTION**2 * sizes[1]
+        for _ in range(_MAX_STEPS if iterate else 0):
+            gradient = (profile.scores - profiler.bias(profile).scores).sum(axis=0)
+            step = profile.bread @ gradient
+            if gradient @ step < 1e-12:
+                break
+            profile = profiler.at(profile.common + step, profile)
+        influence = profile.influence - profile.influence.mean(axis=0)
+        profile = replace(profile, infinite=plain.infinite)
+        return Solution(profiler, profile, influence), bool(iterate)
+
+    @cached_property
+    def _in_every_half(self) -> BoolArray:
+        fits = self.plain, *(half.solution for half in self.halves)
+        return np.all([fit.profile.is_within for fit in fits], axis=0)
+
+    @cached_property
+    def _spillover(self) -> FloatArray:
+        """Return how all the common parameters follow those that the halves estimate.
+
+        The rest, such as period dummies, maximise the likelihood given those.
+        """
+        profile, chosen = self.plain.profile, self._in_every_half
+        rest = (profile.bread.diagonal() != 0) & ~chosen
+        hessian = profile.hessian * np.outer(rest, rest)
+        following = invert(hessian, hessian.diagonal()) @ profile.hessian
+        return (np.eye(len(chosen)) - following) * chosen
+
+    def _jackknife(self) -> Solution:
+        plain, spillover = self.plain, self._spillover
+        halves = [(h.weight, h.units, h.solution.common) for h in self.halves]
+        corrected = plain.common.jackknifed(halves)
+        common = plain.profile.common
+        common = common + spillover @ (corrected.values - common)
+        influence = (
+            plain.influence + (corrected.carried - plain.influence) @ spillover.T
+        )
+        profile = plain.profiler.at(common, plain.profile)
+        profile = replace(profile, infinite=plain.profile.infinite)
+        return Solution(plain.profiler, profile, influence)
+
+    @cached_property
+    def _jackknifed(self) -> BoolArray:
+        """Mark the coefficients that mean the same in the panel and in each half."""
+        fits = [self.plain, *(half.solution for half in self.halves)]
+        if self.plain.is_nonlinear:  # the averages come from ``normal.py``
+            return np.pad(self._in_every_half, (0, fits[0].estimated.shape[1]))
+        aliased = [fit.profile.geometry.is_aliased for fit in fits]
+        chosen = np.all([np.isfinite(fit.coefficients.values) for fit in fits], axis=0)
+        if (aliased != aliased[0]).any():
+            chosen &= np.all([fit.is_within for fit in fits], axis=0)
+        return chosen
+
+    @cached_property
+    def coefficients(self) -> Linearised:
+        """The coefficients: infinite or NaN where they are not estimated."""
+        found = self.solution.coefficients
+        if not self.halves or self.plain.is_nonlinear:
+            return found
+        halves = [(h.weight, h.units, h.solution.coefficients) for h in self.halves]
+        return self.plain.coefficients.jackknifed(halves).where(self._jackknifed, found)
+
+    @property
+    def uncorrectable(self) -> BoolArray:
+        """Mark the coefficients that a jackknife has no estimate of in some half."""
+        if not self.halves:
+            return np.zeros_like(self.plain.is_within)
+        missed = self.plain.is_within & ~self._jackknifed
+        if self.plain.is_nonlinear:
+            missed[len(self._in_every_half) :] = False
+        return missed
+
+    @property
+    def n_periods(self) -> float:
+        """The mean number of rows for each effect, in units that have any to spare."""
+        counts, k = self.design.counts, self.plain.profile.effects.shape[1]
+        return float(counts[counts > k].mean()) / k if counts.max() > k else 1.0
+
+    @property
+    def effective_units(self) -> FloatArray:
+        """How many equally informative units each coefficient is worth.
+
+        The count is that of Carter, Schnepel and Steigerwald (2017).
+        """
+        plain, profile = self.plain, self.plain.profile
+        counts = np.full(len(plain.is_within), float(self.design.n_units))
+        p, parts = len(profile.common), profile.unit_curvatures
+        if parts is not None:
+            shares = parts[:, profile.is_within] / parts[:, profile.is_within].sum(
+                axis=0
+            )
+            counts[:p][profile.is_within] = 1 / (shares**2).sum(axis=0)
+        n_estimated = plain.estimated.sum(axis=0)[profile.geometry.order]
+        counts[p:] = np.where(plain.is_within[p:], n_estimated, counts[p:])
+        return counts
+
+    @cached_property
+    def remaining_bias(self) -> FloatArray:
+        """Roughly the size of each coefficient's bias of order 1 / T^2.
+
+        It is the correction's size over T, and zero where there is no correction.
+        """
+        plain, p = self.plain, len(self.plain.profile.common)
+        if self.halves and not plain.is_nonlinear:
+            with np.errstate(invalid="ignore"):
+                change = self.coefficients.values - plain.coefficients.values
+        else:
+            change = np.zeros(len(plain.is_within))
+            change[:p] = self.solution.profile.common - plain.profile.common
+        return (
+            np.where(plain.is_within, np.abs(np.nan_to_num(change)), 0.0)
+            / self.n_periods
+        )
+
+    @property
+    def cluster_factor(self) -> float:
+        """The small-sample factor. It counts each kind of effect once."""
+        profile, design = self.plain.profile, self.design
+        count = np.count_nonzero(profile.bread.diagonal()) + profile.effects.shape[1]
+        factor = cluster_factor(design.n_units, design.n_rows, count)
+        return factor if self.plain.residual_df > 0 else math.nan
+
+    def covariance(
+        self, estimates: Linearised, cov_type: str = "cluster"
+    ) -> FloatArray:
+        """Return the covariance of some estimates. The units are always a sample."""
+        if not estimates.slopes.any():
+            cov = sandwich(estimates.own)
+        elif cov_type == "cluster":
+            factor = math.sqrt(self.cluster_factor)
+            cov = sandwich(estimates.own + factor * estimates.carried)
+        else:
+            cov = transform(estimates.slopes, self._by_rows(cov_type))
+            cov += sandwich(estimates.own)
+        lacking = ~np.isfinite(estimates.values)
+        cov[lacking] = cov[:, lacking] = np.nan
+        return cov
+
+    def _by_rows(self, cov_type: str) -> FloatArray:
+        """Return the covariance of the common parameters, if rows are independent."""
+        solution = self.plain if self.halves else self.solution
+        profiler, profile, df = (
+            solution.profiler,
+            solution.profile,
+            solution.residual_df,
+        )
+        cov = profile.bread
+        if isinstance(profiler, IndexProfiler) and cov_type == "robust":
+            factor = self.design.n_rows / df if df > 0 else math.nan
+            cov = factor * transform(cov, profiler.row_products(profile))
+        elif self.family.is_least_squares:
+            cov = solution.dispersion * cov
+        return inflated(cov, solution.influence, self.solution.influence)

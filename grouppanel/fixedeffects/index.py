@@ -1,0 +1,324 @@
+"""Profile a family in which a row depends on its linear index.
+
+The working effects are any intercept, at the means of Z, and then the slopes. One pass
+of least squares finds what the regressors identify. Newton's method then climbs the
+profile likelihood, which is concave. A unit whose outcome is always 0 (or always 1) has
+an infinite intercept from the start. Other separation shows as rows whose weight has
+vanished when the likelihood stops rising.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from grouppanel._typing import FloatArray, IntArray
+from grouppanel.families._rows import GaussianRows, RowKernel
+from grouppanel.families.family import IndexFamily
+from grouppanel.fixedeffects._units import UnitRows
+from grouppanel.fixedeffects.profile import Geometry, Profile, Profiler
+from grouppanel.numerics.batches import IN_CACHE, batches
+from grouppanel.numerics.elimination import diagonal, invert
+from grouppanel.panel.design import Design
+from grouppanel.panel.limits import MAX_CELLS, check_size
+from grouppanel.panel.scaling import Scaling
+from grouppanel.panel.terms import INTERCEPT
+from grouppanel.panel.within import unit_sums
+
+_MAX_STEPS, _MAX_HALVINGS = 100, 60
+_TOLERANCE, _FLAT = 1e-10, 1e-7  # on the Newton decrement, and on a row's weight
+_UNIT_TOLERANCE = 1e-13
+_NEGLIGIBLE = 1e-6  # of a column's spread
+
+
+class Rows(NamedTuple):
+    """What the kernel finds on the rows of some adjacent units."""
+
+    units: slice
+    starts: IntArray  # from the first of those rows
+    partialled: FloatArray  # (p, m) X less its weighted regression on the unit's Z
+    scores: FloatArray
+    weights: FloatArray
+    skews: FloatArray  # times the row's leverage over its weight
+
+
+class Bias(NamedTuple):
+    """The biases of order 1 / T (Fernandez-Val, 2009), by expected derivatives."""
+
+    common: FloatArray  # (p,)
+    scores: FloatArray  # (N, p) each unit's part in that of the profile score
+    effects: FloatArray  # (N, k) given `common`
+    inverse: FloatArray  # (N, k, k) of the effects' expected information
+
+
+class _Sweep(NamedTuple):
+    effects: FloatArray
+    information: FloatArray
+    inverse: FloatArray
+    response: FloatArray
+    scores: FloatArray
+    curvatures: FloatArray
+    hessian: FloatArray
+    loglike: float
+
+
+class IndexProfiler(Profiler):
+    """The profile likelihood of an `IndexFamily`, on a ``grouped()`` design."""
+
+    def __init__(self, design: Design, family: IndexFamily) -> None:
+        design, self._constant = family.kernel_design(design)
+        self.design, self.family = design, family
+        k, p = len(design.z_names), len(design.x_names)
+        size, remedy = design.n_units * k * (k + p), "Use fewer terms, or groups."
+        check_size("Derivatives of the units' effects", size, MAX_CELLS // 5, remedy)
+        self.slopes = [j for j, name in enumerate(design.z_names) if name != INTERCEPT]
+        self.has_intercept = len(self.slopes) < k
+        scaling = Scaling.grouped(design)
+        self.shift, self._scale = scaling.shift[self.slopes], scaling.scale[k:-1]
+        self._resolution = family.resolution(design.y, scaling.y_scale)
+        self._rows = UnitRows(
+            y=design.y,
+            offset=design.offset,
+            X=design.X.T,
+            Z=design.Z.T,
+            slopes=np.array(self.slopes, dtype=np.intp),
+            shift=self.shift,
+            starts=design.starts,
+            has_intercept=self.has_intercept,
+        )
+
+    def working_columns(self, rows: slice) -> FloatArray:
+        """Return the (k, m) columns that the working effects multiply."""
+        slopes = (self.design.Z[rows, self.slopes] - self.shift).T
+        return np.pad(slopes, [(int(self.has_intercept), 0), (0, 0)], constant_values=1)
+
+    def _sweep(
+        self,
+        kernel: RowKernel,
+        common: FloatArray,
+        start: FloatArray,
+        expected: bool = False,
+        visit: Callable[[Rows], None] | None = None,
+    ) -> _Sweep:
+        """Maximise over every unit's effects, and show each batch's rows to `visit`."""
+        (n_units, k), p, starts = start.shape, len(common), self.design.starts
+        effects, (information, inverse) = start.copy(), np.zeros((2, n_units, k, k))
+        response, (scores, curvatures) = (
+            np.zeros((n_units, k, p)),
+            np.zeros((2, n_units, p)),
+        )
+        hessian, loglike = np.zeros((p, p)), 0.0
+        limits = _UNIT_TOLERANCE * self._resolution, _MAX_STEPS, 0.0
+        if isinstance(kernel, GaussianRows):
+            limits = 0.0, 1, 0.0
+        elif not self.family.has_identity_link:
+            limits = *limits[:2], _FLAT * self._resolution
+        for units in batches(n_units, (p + 3) * starts[-1] / n_units, IN_CACHE):
+            bounds = starts[units.start : units.stop + 1] - starts[units.start]
+            partialled, by_row = np.zeros((p, bounds[-1])), np.zeros((3, bounds[-1]))
+            by_unit = (
+                each[units] for each in (effects, information, inverse, response)
+            )
+            loglike += self._rows.profile(
+                kernel, common, units.start, *limits, expected, *by_unit, partialled,
+                by_row,
+            )  # fmt: skip
+            rows = Rows(units, bounds, partialled, *by_row)
+            scores[units] = unit_sums((partialled * rows.scores).T, bounds)
+            weighted = partialled * rows.weights
+            hessian += weighted @ partialled.T
+            curvatures[units] = unit_sums((weighted * partialled).T, bounds)
+            if visit is not None:
+                visit(rows)
+        return _Sweep(
+            effects,
+            information,
+            inverse,
+            response,
+            scores,
+            curvatures,
+            hessian,
+            loglike,
+        )
+
+    @cached_property
+    def _least_squares(self) -> _Sweep:
+        """The pass with weights of 1, at zero."""
+        effects = np.zeros((self.design.n_units, len(self.design.z_names)))
+        return self._sweep(GaussianRows(), np.zeros(len(self._scale)), effects)
+
+    def _invert(self, hessian: FloatArray, weight: float = 1.0) -> FloatArray:
+        """Invert, keeping period dummies before a column that they span."""
+        order = np.ix_(*[self.design.x_priority()] * 2)
+        sizes = weight * self.design.n_rows * self._scale**2
+        inverse = np.empty_like(hessian)
+        inverse[order] = invert(hessian[order], sizes[order[1][0]])
+        return inverse
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        """What the regressors identify."""
+        plain = self._least_squares
+        inverse, variances = self._invert(plain.hessian), diagonal(plain.inverse)
+        dropped = inverse.diagonal() == 0
+        aliases = (np.eye(len(inverse)) - inverse @ plain.hessian)[:, dropped]
+        aliases /= self._scale[dropped]
+        aliases[np.abs(aliases) * self._scale[:, None] < _NEGLIGIBLE] = 0.0
+        k = variances.shape[1]
+        order = np.argsort(
+            [*(j for j in range(k) if j not in self.slopes), *self.slopes]
+        )
+        basis = np.eye(k)
+        basis[0, k - len(self.slopes) :] -= self.shift
+        return Geometry(
+            basis=basis[order],
+            order=order,
+            has_intercept=self.has_intercept,
+            identified=variances > 0,
+            products=plain.information,
+            variances=variances,
+            aliases=aliases,
+            alias_moves=-plain.response @ aliases,
+        )
+
+    @cached_property
+    def _free(self) -> FloatArray:
+        """Ones where the Hessian is of two parameters that are not held at zero."""
+        free = self._invert(self._least_squares.hessian).diagonal() != 0
+        return np.outer(free, free).astype(np.float64)
+
+    def _evaluate(self, common: FloatArray, start: FloatArray) -> Profile:
+        return self._profile(common, self._sweep(self.family.kernel, common, start))
+
+    def _profile(self, common: FloatArray, found: _Sweep) -> Profile:
+        scores, hessian, loglike = found.scores, found.hessian, found.loglike
+        if self.family.further_names:
+            further = self.family.further_terms(self.design, common[-1])
+            scores[:, -1] += unit_sums(further.score, self.design.starts)
+            hessian[-1, -1] += further.weight.sum()
+            loglike += further.loglike.sum()
+        weight = 1.0 if self.family.is_least_squares else self._mean_weight(found)
+        bread = self._invert(hessian * self._free, weight)
+        is_lost = (bread.diagonal() == 0) & (self._free.diagonal() > 0)
+        identified = self.geometry.identified
+        is_separated = ((diagonal(found.inverse) > 0) != identified).any(axis=1)
+        return Profile(
+            geometry=self.geometry,
+            common=common,
+            effects=found.effects,
+            diverging=identified & is_separated[:, None],
+            information=found.information,
+            inverse=found.inverse,
+            response=found.response,
+            scores=scores,
+            hessian=hessian,
+            bread=bread,
+            infinite=is_lost & (np.abs(common) * self._scale > _NEGLIGIBLE),
+            loglike=loglike,
+            unit_curvatures=found.curvatures,
+        )
+
+    def _mean_weight(self, found: _Sweep) -> float:
+        unweighted = self._least_squares.information[:, 0, 0].sum()
+        return found.information[:, 0, 0].sum() / unweighted if unweighted else 1.0
+
+    def _start(self) -> Profile:
+        """Return least squares at zero, or the profile at the units' mean outcomes."""
+        design, family = self.design, self.family
+        common = np.zeros(len(design.x_names))
+        if family.is_least_squares:
+            return self._profile(common, self._least_squares)
+        if family.has_identity_link:
+            plain = self._least_squares
+            common = self._invert(plain.hessian) @ plain.scores.sum(axis=0)
+            return self._evaluate(common, plain.effects - plain.response @ common)
+        offset = design.offset
+        if family.further_names:
+            common[-1] = 1.0
+            offset = design.X[:, -1] + (0.0 if offset is None else offset)
+        effects = np.zeros((design.n_units, len(design.z_names)))
+        if self.has_intercept:
+            effects[:, 0] = family.intercepts(design.y, offset, design.unit)
+        elif INTERCEPT in design.x_names:
+            pooled = family.intercepts(design.y, offset, np.zeros_like(design.unit))
+            common[design.x_names.index(INTERCEPT)] = np.clip(pooled.item(), -700, 700)
+        return self._evaluate(common, effects)
+
+    def maximise(self) -> Profile:
+        """Take Newton steps, halving any that would lower the likelihood."""
+        profile, is_quadratic = self._start(), self.family.is_least_squares
+        for iteration in range(_MAX_STEPS):
+            gradient = profile.scores.sum(axis=0)
+            step = profile.bread @ gradient
+            # Least squares takes one step, and a second to mend its rounding error.
+            is_exact = is_quadratic and iteration > 0
+            if is_exact or gradient @ step <= _TOLERANCE * self._resolution:
+                effects = profile.effects - profile.response @ step
+                loglike = min(profile.loglike + gradient @ step / 2, 0.0)
+                last = replace(profile, common=profile.common + step, effects=effects)
+                return replace(last, loglike=loglike) if is_quadratic else last
+            for halving in range(_MAX_HALVINGS):
+                with np.errstate(all="ignore"):  # a long step may overflow
+                    trial = self.at(profile.common + 0.5**halving * step, profile)
+                fall = profile.loglike - trial.loglike
+                if is_quadratic or fall <= 1e-11 * abs(profile.loglike):
+                    break
+            else:
+                break
+            profile = trial
+        return replace(profile, converged=False)
+
+    def at(self, common: FloatArray, near: Profile) -> Profile:
+        """Return the profile at `common`, starting the effects from their tangents."""
+        # A separated unit has no weights left, so it follows the unweighted tangent.
+        is_separated = near.diverging.any(axis=1)[:, None]
+        move, plain = common - near.common, self._least_squares.response
+        falls = near.response @ move
+        if is_separated.any():
+            falls = np.where(is_separated, plain @ move, falls)
+        return self._evaluate(common, near.effects - falls)
+
+    def llf(self, profile: Profile) -> float:
+        """Return the full log-likelihood; for least squares, at the best variance."""
+        return self.family.llf(profile.loglike, self._constant, self.design.n_rows)
+
+    def row_products(self, profile: Profile) -> FloatArray:
+        """Return the sum over rows of the outer products of their profile scores."""
+        total = np.zeros_like(profile.hessian)
+
+        def add(rows: Rows) -> None:
+            scores = rows.partialled * rows.scores
+            total[:] += scores @ scores.T
+
+        self._sweep(self.family.kernel, profile.common, profile.effects, visit=add)
+        return total
+
+    def unit_squares(self, profile: Profile) -> FloatArray:
+        """Return each unit's sum of squared Pearson residuals."""
+        squares = np.empty(self.design.n_units)
+
+        def add(rows: Rows) -> None:
+            weights = np.where(rows.weights > 0, rows.weights, np.inf)
+            squares[rows.units] = unit_sums(rows.scores**2 / weights, rows.starts)
+
+        self._sweep(self.family.kernel, profile.common, profile.effects, True, add)
+        return squares
+
+    def bias(self, profile: Profile) -> Bias:
+        """Return the biases of the estimates, were they those of `profile`."""
+        scores, pulls = np.empty_like(profile.scores), np.empty_like(profile.effects)
+
+        def add(rows: Rows) -> None:
+            first, last = self.design.starts[[rows.units.start, rows.units.stop]]
+            Z, skews = self.working_columns(slice(first, last)), -0.5 * rows.skews
+            scores[rows.units] = unit_sums((rows.partialled * skews).T, rows.starts)
+            pulls[rows.units] = unit_sums((Z * skews).T, rows.starts)
+
+        kernel = self.family.kernel
+        found = self._sweep(kernel, profile.common, profile.effects, True, add)
+        estimated = np.outer(*[profile.bread.diagonal() != 0] * 2)
+        bread = self._invert(found.hessian * estimated, self._mean_weight(found))
+        effects = np.einsum("ijk,ik->ij", found.inverse, pulls)
+        return Bias(bread @ scores.sum(axis=0), scores, effects, found.inverse)

@@ -1,0 +1,267 @@
+"""The mean of the effects in a nonlinear model, where their estimates will not do.
+
+An estimated effect is biased there, and often infinite. So, with the common parameters
+held at their estimates, the effects are taken to be normal about a regression on
+`features` of the units, and are integrated out by adaptive quadrature. As the panel
+grows long, that regression becomes least squares on the estimates themselves.
+
+With the prior N(m, S) and ``u = S^-1 (effects - m)``, a unit's score in m is E[u], and
+in S it is (E[uu'] - S^-1) / 2, over its posterior. Derivatives follow Louis (1982).
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from grouppanel._typing import BoolArray, FloatArray
+from grouppanel.fixedeffects.index import IndexProfiler
+from grouppanel.fixedeffects.profile import Geometry, Profile
+from grouppanel.numerics.batches import IN_CACHE, batches
+from grouppanel.numerics.elimination import independent_vectors
+from grouppanel.numerics.rules import gauss_hermite
+from grouppanel.numerics.spectral import Spectrum
+from grouppanel.panel.design import Design
+from grouppanel.panel.mundlak import unit_summaries
+from grouppanel.panel.within import unit_sums
+
+POINTS = {1: 15, 2: 7, 3: 5, 4: 3}  # of quadrature, by the number of effects
+_MAX_STEPS = 60
+_TOLERANCE = 1e-12  # on a step's squared length, in standard errors
+_LARGEST_RATIO = 3.0  # by which a variance may change in one step
+_LEAST_VARIANCE = 0.02  # as a share of the noise in one unit's estimate
+
+
+class Regression(NamedTuple):
+    """The effects' means, ``features @ coefficients``, and how they were estimated."""
+
+    features: FloatArray  # (N, f)
+    coefficients: FloatArray  # (f, k)
+    influence: FloatArray  # (N, f, k) given the common parameters
+    slopes: FloatArray  # (f, k, p) in the common parameters
+    alias_moves: FloatArray  # those of the `Geometry`, filled in for every unit
+
+
+class _Posteriors(NamedTuple):
+    means: FloatArray  # (N, k)
+    covariances: FloatArray  # (N, k, k)
+    with_spread: FloatArray  # (N, k, s) the covariance of u and the score in S
+    with_common: FloatArray  # (N, k + s, p) of both with the score in `common`
+
+
+def _filled_moves(geometry: Geometry) -> FloatArray:
+    """Fill in how an alias moves the slopes of units that do not identify them.
+
+    For x:w that is w, which is usually a regressor too, and so moves the intercept.
+    """
+    moves, identified = geometry.alias_moves.copy(), geometry.identified
+    is_complete = identified[:, identified.any(axis=0)].all(axis=1)
+    of_slopes = geometry.moved_effects[int(geometry.has_intercept) :].any(axis=0)
+    known = np.column_stack([np.ones(len(moves)), moves[:, 0, ~of_slopes]])
+    for alias in np.flatnonzero(of_slopes & is_complete.any()):
+        fit = np.linalg.lstsq(known[is_complete], moves[is_complete, :, alias])[0]
+        moves[~is_complete, :, alias] = known[~is_complete] @ fit
+    return moves
+
+
+def _features(design: Design, profile: Profile, moves: FloatArray) -> FloatArray:
+    """Return orthogonal columns: 1, what the aliases move, and the regressors' means.
+
+    The means of X enter as one index, so that many regressors cost nothing.
+    """
+    of_X, of_Z = np.split(unit_summaries(design), [len(design.x_names)], axis=1)
+    index = of_X @ np.where(profile.is_within, profile.common, 0.0)
+    moves = moves * np.sqrt(profile.geometry.mean_squares)[:, None]
+    moves = moves.reshape(design.n_units, -1)
+    columns = np.column_stack([moves, of_Z, index])
+    columns -= columns.mean(axis=0)
+    sizes = np.concatenate([np.ones(moves.shape[1]), design.Z.std(axis=0), [1.0]])
+    floors = 1e-6 * np.sqrt(design.n_units) * np.where(sizes > 0, sizes, 1.0)
+    kept = independent_vectors(columns, floors)[: design.n_units // 3]
+    return np.linalg.qr(np.column_stack([np.ones(design.n_units), columns[:, kept]]))[0]
+
+
+class NormalEffects:
+    """The integrated likelihood of the `used` effects; the others are held at zero."""
+
+    def __init__(
+        self,
+        profiler: IndexProfiler,
+        profile: Profile,
+        used: BoolArray,
+        dispersion: float,
+    ) -> None:
+        self._profiler, self._profile = profiler, profile
+        self._used, self._dispersion = used, dispersion
+        self._moves, k = _filled_moves(profile.geometry), int(used.sum())
+        self._features = _features(profiler.design, profile, self._moves)
+        self._rule = gauss_hermite(POINTS[k], k)
+        self._information = profile.information[:, used][:, :, used] / dispersion
+        # In these coordinates a typical unit's estimates have a variance of 1.
+        self._noise_root = Spectrum.of(self._information.mean(axis=0)).inverse_root()
+        rows, columns = np.triu_indices(k)
+        self._axes = np.zeros((len(rows), k, k))  # the directions in which S may move
+        self._axes[np.arange(len(rows)), rows, columns] = 1.0
+        self._axes[np.arange(len(rows)), columns, rows] = 1.0
+
+    def fit(self, start: FloatArray) -> Regression | None:
+        """Maximise from finite (N, k) estimates of the effects; None if that fails."""
+        features, (n_units, k) = self._features, start.shape
+        if self._noise_root.shape[1] < k:
+            return None
+        coefficients = features.T @ start
+        gaps = start - features @ coefficients
+        cov, _ = self._floored(gaps.T @ gaps / n_units)
+        covariances = np.linalg.inv(np.linalg.inv(cov) + self._information)
+        pulls = covariances @ self._information @ gaps[:, :, None]
+        centres = features @ coefficients + pulls[:, :, 0]
+        is_last = at_floor = False
+        for _ in range(_MAX_STEPS):
+            means = features @ coefficients
+            found = self._posteriors(means, cov, centres, covariances, is_last)
+            scores, hessian = self._derivatives(means, cov, found)
+            if not np.isfinite(hessian).all():
+                return None
+            if is_last:
+                return self._regression(coefficients, scores, hessian, found, at_floor)
+            step, cov, at_floor = self._step(scores.sum(axis=0), hessian, cov)
+            coefficients = coefficients + step.reshape(-1, k)
+            # Keeping a little of the old spread stops the nodes from collapsing.
+            centres, covariances = found.means, found.covariances + covariances / 50
+            of_means = hessian[: len(step), : len(step)]
+            is_last = step @ of_means @ step < _TOLERANCE
+        return None
+
+    def _floored(self, cov: FloatArray) -> tuple[FloatArray, bool]:
+        whiten = np.linalg.inv(self._noise_root)
+        values, vectors = np.linalg.eigh(whiten @ cov @ whiten.T)
+        root = self._noise_root @ vectors * np.sqrt(values.clip(_LEAST_VARIANCE))
+        return root @ root.T, bool(values[0] < _LEAST_VARIANCE)
+
+    def _step(
+        self, gradient: FloatArray, hessian: FloatArray, cov: FloatArray
+    ) -> tuple[FloatArray, FloatArray, bool]:
+        """Return the coefficients' step, the next S, and whether that is at a floor."""
+        n, axes = len(gradient) - len(self._axes), self._axes
+        inverse = Spectrum.of(hessian).positive_inverse(0.05)
+        root = np.linalg.cholesky(cov)
+        whiten = np.linalg.inv(root)
+        change = np.tensordot(inverse[n:] @ gradient, axes, 1)
+        values, vectors = np.linalg.eigh(whiten @ change @ whiten.T)
+        ratios = (1 + values).clip(1 / _LARGEST_RATIO, _LARGEST_RATIO)
+        root = root @ vectors * np.sqrt(ratios)
+        following, at_floor = self._floored(root @ root.T)
+        taken = (following - cov)[np.triu_indices(len(cov))]
+        rest = gradient[:n] - hessian[:n, n:] @ taken
+        step = Spectrum.of(hessian[:n, :n]).positive_inverse(1e-6) @ rest
+        return step, following, at_floor
+
+    def _derivatives(
+        self, means: FloatArray, cov: FloatArray, found: _Posteriors
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the units' scores and minus the Hessian, in the coefficients and S."""
+        features, axes, precision = self._features, self._axes, np.linalg.inv(cov)
+        (n_units, f), k = features.shape, len(cov)
+        u = (found.means - means) @ precision
+        weights = precision - precision @ found.covariances @ precision
+        of_means = (features[:, :, None] * u[:, None, :]).reshape(n_units, f * k)
+        squares = u[:, :, None] * u[:, None, :] - weights
+        of_spread = 0.5 * np.einsum("njk,sjk->ns", squares, axes)
+
+        means_block = np.empty((f, k, f, k))
+        for a, b in np.ndindex(k, k):
+            means_block[:, a, :, b] = (features.T * weights[:, a, b]) @ features
+        cross = np.einsum("sjk,nk->njs", precision @ axes, u) - found.with_spread
+        cross = np.tensordot(features.T, cross, 1).reshape(f * k, -1)
+        moved = weights[:, None] @ axes
+        spread_block = 0.5 * np.einsum("nsjk,ntkj->st", moved, moved)
+        blocks = [[means_block.reshape(f * k, -1), cross], [cross.T, spread_block]]
+        return np.hstack([of_means, of_spread]), np.block(blocks)
+
+    def _regression(
+        self,
+        coefficients: FloatArray,
+        scores: FloatArray,
+        hessian: FloatArray,
+        found: _Posteriors,
+        at_floor: bool,
+    ) -> Regression:
+        features, (f, k), n = self._features, coefficients.shape, coefficients.size
+        n_units, p = len(features), found.with_common.shape[2]
+        of_means = np.tensordot(features.T, found.with_common[:, :k], 1).reshape(n, p)
+        slopes = np.vstack([of_means, found.with_common[:, k:].sum(axis=0)])
+        free = n if at_floor or Spectrum.of(hessian).values[0] < 0.01 else len(hessian)
+        inverse = Spectrum.of(hessian[:free, :free]).positive_inverse(1e-6)[:n]
+        influence = scores[:, :free] @ inverse.T * np.sqrt(n_units / (n_units - f))
+        slopes = (inverse @ slopes[:free]).reshape(f, k, p)
+        influence = influence.reshape(n_units, f, k)
+        return Regression(features, coefficients, influence, slopes, self._moves)
+
+    def _posteriors(
+        self,
+        means: FloatArray,
+        cov: FloatArray,
+        centres: FloatArray,
+        covariances: FloatArray,
+        with_common: bool,
+    ) -> _Posteriors:
+        """Integrate, on nodes that are spread by `covariances` about `centres`."""
+        parts = self._batches(means, cov, centres, covariances, with_common)
+        return _Posteriors(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _batches(
+        self,
+        means: FloatArray,
+        cov: FloatArray,
+        centres: FloatArray,
+        covariances: FloatArray,
+        with_common: bool,
+    ) -> Iterator[_Posteriors]:
+        design, (points, masses) = self._profiler.design, self._rule
+        precision, p = np.linalg.inv(cov), len(design.x_names) if with_common else 0
+        log_masses = np.log(masses) + 0.5 * (points**2).sum(axis=1)
+        width = len(masses) * design.n_rows / design.n_units
+        for units in batches(design.n_units, width, IN_CACHE):
+            roots = np.linalg.cholesky(covariances[units])
+            nodes = centres[units, None] + points @ roots.mT  # (b, nodes, k)
+            loglikes, of_common = self._at_nodes(units, nodes, p)
+            gaps = nodes - means[units, None]
+            u = gaps @ precision
+            logs = loglikes + log_masses - 0.5 * (gaps * u).sum(axis=2)
+            weights = np.exp(logs - logs.max(axis=1, keepdims=True))[:, :, None]
+            weights /= weights.sum(axis=1, keepdims=True)
+            of_spread = 0.5 * np.einsum("nqj,sjk,nqk->nqs", u, self._axes, u)
+            both = np.concatenate([u, of_spread], axis=2)
+            centred = (weights * (both - weights.mT @ both)).mT
+            posterior_means = weights.mT @ nodes
+            deviations = nodes - posterior_means
+            yield _Posteriors(
+                posterior_means[:, 0],
+                (weights * deviations).mT @ deviations,
+                centred[:, : len(cov)] @ of_spread,
+                centred @ of_common,
+            )
+
+    def _at_nodes(
+        self, units: slice, nodes: FloatArray, p: int
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return (b, nodes) log-likelihoods, and their scores in the first p of X."""
+        design, kernel = self._profiler.design, self._profiler.family.kernel
+        starts = design.starts[units.start : units.stop + 1]
+        rows, counts = slice(starts[0], starts[-1]), design.counts[units]
+        base = design.X[rows] @ self._profile.common
+        if design.offset is not None:
+            base += design.offset[rows]
+        index = np.tile(base, (nodes.shape[1], 1))
+        columns = self._profiler.working_columns(rows)[self._used]
+        for column, effect in zip(columns, nodes.T, strict=True):
+            index += column * np.repeat(effect, counts, axis=1)
+        y, slopes = np.tile(design.y[rows], len(index)), np.empty_like(index)
+        kernel.evaluate_losses(y, index.ravel(), slopes.ravel())
+        scores = np.empty((*nodes.shape[:2], p))
+        for j in range(p):
+            scores[:, :, j] = unit_sums(
+                (slopes * design.X[rows, j]).T, starts - starts[0]
+            )
+        losses = unit_sums(index.T, starts - starts[0])
+        return -losses / self._dispersion, -scores / self._dispersion

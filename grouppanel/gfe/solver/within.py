@@ -1,0 +1,120 @@
+"""Groups from the units' estimated effects, given the within coefficients.
+
+This is the classification of footnote 21 and appendix S2.4 of Bonhomme, Lamadon and
+Manresa (2017). With one effect it is k-means on a line, which is solved exactly.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from grouppanel._typing import BoolArray, FloatArray, IntArray
+from grouppanel.families.adaptor import UserFamily
+from grouppanel.families.driver import Parameters
+from grouppanel.fixedeffects.between import filled_effects
+from grouppanel.fixedeffects.solution import Solution
+from grouppanel.gfe.record import GroupFit
+from grouppanel.gfe.solver.index import IndexStep
+from grouppanel.gfe.solver.likelihood import LikelihoodStep
+from grouppanel.gfe.solver.moments import Moments
+from grouppanel.gfe.solver.panel import Panel
+from grouppanel.gfe.solver.step import SecondStep
+from grouppanel.inference.covariance import Covariance
+from grouppanel.numerics.bordered import sum_by_group
+from grouppanel.numerics.elimination import diagonal, invert
+
+
+def effect_moments(panel: Panel, solution: Solution) -> Moments:
+    """Return the centred effects, each in units of the information that a unit has."""
+    profile, estimated = solution.profile, solution.estimated
+    dispersion = np.nan_to_num(solution.dispersion)
+    information = np.abs(diagonal(profile.information)).mean(axis=0)
+    scale = np.sqrt(information / (dispersion or 1.0))
+    values = solution.bounded(solution.parameters()[1]) * scale
+    values -= values.mean(axis=0)
+    variances = dispersion * np.abs(diagonal(profile.inverse)) * scale**2
+    # A unit that is all but separated has a variance with no bearing on the others.
+    noise = np.minimum(variances, np.ptp(values, axis=0) ** 2) * estimated
+    noise = np.minimum(noise.mean(axis=0), values.var(axis=0) * (1 + 1e-9))
+    order = profile.geometry.order
+    return Moments(values[:, order], panel.effect_names, noise[order])
+
+
+def step_given_common(panel: Panel, solution: Solution) -> SecondStep:
+    """Return the second step that fits only the groups' effects."""
+    design, (common, _) = panel.absorbed, solution.parameters()
+    if isinstance(panel.family, UserFamily):
+        average = solution.between.unknowns[: len(panel.effect_names)]
+        return LikelihoodStep(design, panel.family, Parameters(average, common))
+    offset = design.X @ common + (0.0 if design.offset is None else design.offset)
+    only_effects = design.select([], range(len(design.z_names)))
+    return IndexStep(replace(only_effects, offset=offset), panel.family)
+
+
+def unit_fit(solution: Solution, with_covariance: bool) -> GroupFit:
+    """Return the effects of groups that each have one unit, without `common`."""
+    profile, geometry = solution.profile, solution.profile.geometry
+    is_own = geometry.identified & ~profile.diverging
+    no_move = np.zeros_like(profile.common)
+    effects = filled_effects(profile, is_own, solution.between.unknowns, no_move)
+    is_saturated = np.isinf(effects).any(axis=1, keepdims=True)
+    infinite = np.where(is_saturated, np.isinf(effects), profile.diverging)
+    covariance = None
+    if with_covariance:
+        blocks = geometry.basis @ profile.inverse @ geometry.basis.T
+        none = np.zeros((effects.size, 0))
+        covariance = Covariance(none, np.zeros((0, 0)), solution.dispersion * blocks)
+    return GroupFit(
+        labels=np.arange(len(effects)),
+        common=np.zeros(0),
+        effects=geometry.reported(effects),
+        rank=int(geometry.identified.sum()),
+        unidentified=(~is_own & ~infinite)[:, geometry.order].ravel(),
+        infinite=infinite[:, geometry.order].ravel(),
+        confounded=np.zeros(effects.size, dtype=bool),
+        covariance=covariance,
+    )
+
+
+def group_responses(solution: Solution, labels: IntArray) -> FloatArray:
+    """Return how the groups' flat effects fall as the common parameters rise."""
+    profile, n_groups = solution.profile, int(labels.max()) + 1
+    blocks = sum_by_group(profile.information, labels, n_groups)
+    borders = sum_by_group(profile.information @ profile.response, labels, n_groups)
+    responses = profile.geometry.basis @ invert(blocks, diagonal(blocks)) @ borders
+    return responses.reshape(n_groups * blocks.shape[1], -1)
+
+
+def with_common(
+    groups: GroupFit, solution: Solution, shown: FloatArray, cov: FloatArray | None
+) -> GroupFit:
+    """Put the common parameters into a fit of the effects alone.
+
+    `shown` has their marks, and `cov` their covariance, which carries into the effects.
+    """
+    p, size = len(shown), groups.effects.size
+
+    def marks(of_common: BoolArray, stacked: BoolArray) -> BoolArray:
+        return np.append(of_common, stacked[-size:])
+
+    covariance = groups.covariance
+    if covariance is not None and cov is not None:
+        carried = np.vstack([np.eye(p), -group_responses(solution, groups.labels)])
+        own, r = (
+            np.pad(covariance.loadings[-size:], [(p, 0), (0, 0)]),
+            len(covariance.core),
+        )
+        core = np.pad(covariance.core, (0, p))
+        core[r:, r:] = np.nan_to_num(cov)
+        covariance = Covariance(np.hstack([own, carried]), core, covariance.blocks)
+    return replace(
+        groups,
+        common=solution.parameters()[0],
+        rank=groups.rank
+        + solution.profile.rank
+        - int(solution.profile.geometry.identified.sum()),
+        unidentified=marks(np.isnan(shown), groups.unidentified),
+        infinite=marks(np.isinf(shown), groups.infinite),
+        confounded=marks(np.zeros(p, dtype=bool), groups.confounded),
+        covariance=covariance,
+    )

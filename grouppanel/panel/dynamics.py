@@ -1,0 +1,68 @@
+"""Find the regressors that are the outcome's own past.
+
+Such a regressor depends on earlier errors. That biases an estimator with an effect for
+every unit (Nickell, 1981), and its unit mean is no control for those effects.
+"""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from grouppanel._typing import FloatArray
+from grouppanel.panel.design import Design
+from grouppanel.panel.expressions import Expression
+from grouppanel.panel.terms import Column
+
+_LONGEST_LAG = 4  # of a column that the user made
+_FIRST_LOOK = 500  # rows, which rule out most columns
+
+
+def _columns_read(expression: Expression, only_past: bool = False) -> set[str]:
+    """Return the frame's columns that a factor reads, or reads in earlier periods."""
+    found: set[str] = set()
+    for source in expression.inputs.values():
+        if source.argument is not None:
+            looks_back = source.function in ("lag", "diff")
+            found |= _columns_read(source.argument, only_past and not looks_back)
+        elif not only_past:
+            found.add(source.name)
+    return found
+
+
+def written_as_lags(
+    outcome: Expression, columns: Iterable[Column], factors: Mapping[str, Expression]
+) -> tuple[str, ...]:
+    """Name the columns with a factor that lags all that the outcome is made from."""
+    sources = _columns_read(outcome)
+    lags = {
+        text
+        for text, factor in factors.items()
+        if sources and sources <= _columns_read(factor, only_past=True)
+    }
+    names = (c.name for c in columns if any(text in lags for text, _ in c.parts))
+    return tuple(dict.fromkeys(names))
+
+
+def lagged_outcomes(design: Design) -> list[str]:
+    """Name the columns that the formula lags, and those that equal a lag of y."""
+    names, columns = design.x_names + design.z_names, [*design.X.T, *design.Z.T]
+    lags = range(1, _LONGEST_LAG + 1)
+    found = (
+        name
+        for name, column in zip(names, columns, strict=True)
+        if name in design.lagged or any(_is_lag(design, column, lag) for lag in lags)
+    )
+    return list(dict.fromkeys(found))
+
+
+def _is_lag(design: Design, column: FloatArray, lag: int) -> bool:
+    """Say whether a column is the outcome `lag` periods earlier, wherever that shows."""
+    for n_rows in (min(_FIRST_LOOK, design.n_rows), design.n_rows):
+        now, before = slice(lag, n_rows), slice(0, max(n_rows - lag, 0))
+        shows = design.unit[now] == design.unit[before]
+        if design.period is not None:
+            shows &= design.period[now] - design.period[before] == lag
+        lagged, values = design.y[before][shows], column[now][shows]
+        if not np.allclose(values, lagged, rtol=1e-6, atol=0):  # Stata stores floats
+            return False
+    return len(lagged) > 1 and bool(np.ptp(lagged))
