@@ -15,7 +15,7 @@ from grouppanel.grouping.labels import reported_order
 from grouppanel.numerics.batches import IN_MEMORY, batches
 from grouppanel.panel.design import Design
 from grouppanel.quasibayes.kernels._sampler import add_up_by_unit
-from grouppanel.quasibayes.options import Assumptions, Options
+from grouppanel.quasibayes.options import Assumptions, Options, keeps_first_rate
 from grouppanel.quasibayes.record import Calibration, Draws, Fit
 from grouppanel.quasibayes.solver.calibration import calibrate, check
 from grouppanel.quasibayes.solver.chains import Chain, Sampler, Start
@@ -57,8 +57,9 @@ def estimate(
             replace(run, seed=calibration_seed),
         )
         bootstrap = Bootstrap.of(design, family, options, controls.by_unit(units))
+        may_move = not keeps_first_rate(design, options)
         rate, calibration, resamples = calibrate(
-            pilot, starts[0], rate, bootstrap, search
+            pilot, starts[0], rate, bootstrap, search, may_move
         )
         if not options.errors.is_legacy:
             calibration, spread = check(

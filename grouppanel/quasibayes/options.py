@@ -248,6 +248,15 @@ def check_options(
     return options
 
 
+def keeps_first_rate(design: Design, options: Options) -> bool:
+    """Say whether calibration only widens, as in a default fit with unit terms.
+
+    The search for a rate is noisy, and a lower rate blurs the groups. With it, the
+    estimates would depend on the seed.
+    """
+    return options.is_default and options.target == "groups" and bool(design.unit_terms)
+
+
 def _group_counts(
     assumptions: Assumptions, n_groups: Any, max_groups: Any
 ) -> tuple[int, FloatArray | None]:

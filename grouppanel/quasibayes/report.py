@@ -168,8 +168,8 @@ def _checked_notes(fit: Fit, search: Calibration, resamples: str) -> Iterator[st
     if search.widening > 1:
         yield (
             f"Intervals covered {target} {search.coverage[0]:.1%} of the time in the "
-            "bootstrap, which widened them. A rate low enough to cover would dissolve "
-            "the groups: units may differ within groups too (see GRE)."
+            "bootstrap, which widened them: a lower rate would blur the groups. Units "
+            "may differ within groups too (see GRE)."
         )
     if search.stretching is not None:
         yield (

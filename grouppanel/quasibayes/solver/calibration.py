@@ -56,11 +56,17 @@ def covers(coverage: Any, level: float) -> Any:
 
 
 def calibrate(
-    sampler: Sampler, start: Start, rate: float, bootstrap: Bootstrap, run: Run
+    sampler: Sampler,
+    start: Start,
+    rate: float,
+    bootstrap: Bootstrap,
+    run: Run,
+    may_move: bool = True,
 ) -> tuple[float, Calibration, Resamples]:
     """Return the working rate, the search for it from `rate`, and its resamples.
 
-    Every step uses the same resamples and random numbers.
+    Every step uses the same resamples and random numbers. Unless the rate `may_move`,
+    there is one step, and then any widening.
     """
     run_pilot = partial(_pilot, sampler, start, bootstrap, run.seed)
     logs, steps = [math.log(rate)], []
@@ -75,7 +81,7 @@ def calibrate(
         )
         coverage = np.array([step.coverage for step in steps])
         following = next_log_rate(np.array(logs), coverage, bootstrap, floor, ceiling)
-        if following is None or len(logs) == _MOST_STEPS:
+        if following is None or not may_move or len(logs) == _MOST_STEPS:
             break
         safe, pilot = min(logs[0] - _SAFE_FALL, *logs), run_pilot(following)
         if following < safe and pilot.between < _DISSOLVED_SHARE * first.between:
