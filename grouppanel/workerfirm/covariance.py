@@ -5,12 +5,13 @@ With D the node dummies and M the demeaning by worker, the node effects are
 error in beta and of the movers' residuals, added up by node.
 """
 
+import math
+
 import numpy as np
 
 from grouppanel._typing import FloatArray
 from grouppanel.inference.covariance import cluster_factor, sandwich, transform
-from grouppanel.panel.within import unit_sums
-from grouppanel.workerfirm.solver.regression import Residuals
+from grouppanel.workerfirm.solver.regression import Regression, Residuals
 
 
 def residual_df(n_rows: int, n_workers: int, n_controls: int, n_nodes: int) -> int:
@@ -20,18 +21,11 @@ def residual_df(n_rows: int, n_workers: int, n_controls: int, n_nodes: int) -> i
 
 def covariance(found: Residuals, cov_type: str, with_nodes: bool) -> FloatArray:
     """Return the covariance of all the controls, and then perhaps of the nodes."""
-    jobs, (n_nodes, p) = found.jobs, found.node_slopes.shape
-    n_rows, n_workers = len(jobs.y), len(jobs.first)
-    n_controls = int(np.count_nonzero(found.inverse.diagonal()))
-    df = residual_df(n_rows, n_workers, n_controls, n_nodes)
+    n_nodes, p = found.node_slopes.shape
     if cov_type == "cluster":
         cov = _clustered(found, with_nodes)
-        cov *= cluster_factor(n_workers, n_rows, n_controls + n_nodes)
     else:
-        cov = np.pad(found.inverse, (0, n_nodes if with_nodes else 0))
-        if with_nodes:
-            cov[p:, p:] = found.laplacian.matrix.toarray()
-        cov *= found.y @ found.y / max(df, 1)
+        cov = _nonrobust(found, with_nodes)
     if with_nodes:
         inverse = found.laplacian.solve(np.eye(n_nodes))
         by_totals = inverse - found.shares @ inverse
@@ -39,21 +33,43 @@ def covariance(found: Residuals, cov_type: str, with_nodes: bool) -> FloatArray:
             [np.eye(p, p + n_nodes), np.hstack([-found.node_slopes, by_totals])]
         )
         cov = transform(jacobian, cov)
-    return cov if df > 0 else np.full_like(cov, np.nan)
+    return cov
+
+
+def _scales(found: Residuals, source: Regression | None = None) -> tuple[float, float]:
+    """Return the cluster factor and the error variance, of the fit or of a source."""
+    resid = found.y if source is None else source.resid
+    n_nodes = (source or found).laplacian.rank + 1
+    n_rows, n_workers = len(resid), len(found.jobs.first)
+    n_controls = int(found.identified.sum())
+    df = residual_df(n_rows, n_workers, n_controls, n_nodes)
+    if df <= 0:
+        return math.nan, math.nan
+    factor = cluster_factor(n_workers, n_rows, n_controls + n_nodes)
+    return factor, float(resid @ resid) / df
+
+
+def _nonrobust(found: Residuals, with_nodes: bool) -> FloatArray:
+    """Return the covariance of beta, and then perhaps of the residuals' node totals."""
+    n_nodes, p = found.node_slopes.shape
+    cov = np.zeros((p + n_nodes * with_nodes,) * 2)
+    for to, source in found.sources:
+        cov[:p, :p] += transform(to, source.inverse) * _scales(found, source)[1]
+    if with_nodes:
+        cov[p:, p:] = found.laplacian.matrix.toarray() * _scales(found)[1]
+    return cov
 
 
 def _clustered(found: Residuals, with_nodes: bool) -> FloatArray:
     """Return the sandwich of beta, and then perhaps of the residuals' node totals."""
     from scipy import sparse
 
-    jobs, p = found.jobs, len(found.inverse)
-    scores = np.empty((len(jobs.first), p))
-    for column, total in zip(found.X.T, scores.T, strict=True):
-        total[:] = unit_sums(column * found.y, jobs.starts)
-    influence = scores @ found.inverse
+    jobs, p = found.jobs, len(found.identified)
+    influence = found.influence() * math.sqrt(_scales(found, found.sources[0][1])[0])
     if not with_nodes:
         return sandwich(influence)
-    entries = found.y[jobs.mover_rows], found.mover_nodes, jobs.mover_starts
+    resid = found.y[jobs.mover_rows] * math.sqrt(_scales(found)[0])
+    entries = resid, found.mover_nodes, jobs.mover_starts
     totals = sparse.csr_array(entries, shape=(jobs.is_mover.sum(), len(found.shares)))
     cov = sandwich(sparse.hstack([sparse.csr_array(influence[jobs.is_mover]), totals]))
     cov[:p, :p] += sandwich(influence[~jobs.is_mover])

@@ -1,4 +1,4 @@
-"""The two-step and fixed-effects estimators, and their jackknife."""
+"""Choose the firms' nodes and the sample, fit, and correct the decomposition."""
 
 from dataclasses import replace
 from functools import partial
@@ -12,9 +12,14 @@ from grouppanel.base.options import Run
 from grouppanel.workerfirm.covariance import covariance
 from grouppanel.workerfirm.options import Options
 from grouppanel.workerfirm.record import Fit
+from grouppanel.workerfirm.solver.choice import least_biased
 from grouppanel.workerfirm.solver.classify import FirmGroups, classify_firms
-from grouppanel.workerfirm.solver.network import Jobs, connected_workers
-from grouppanel.workerfirm.solver.regression import TwoWayFit, fit_two_way
+from grouppanel.workerfirm.solver.coworkers import with_coworkers
+from grouppanel.workerfirm.solver.leave_out import leave_out, leave_out_among
+from grouppanel.workerfirm.solver.matches import leave_out_workers
+from grouppanel.workerfirm.solver.moments import Decomposed
+from grouppanel.workerfirm.solver.network import Jobs, connected_workers, number_nodes
+from grouppanel.workerfirm.solver.regression import Residuals, TwoWayFit, fit_two_way
 
 
 def estimate(jobs: Jobs, options: Options, run: Run) -> tuple[BoolArray, Fit]:
@@ -22,31 +27,32 @@ def estimate(jobs: Jobs, options: Options, run: Run) -> tuple[BoolArray, Fit]:
 
     Also return which controls the worker and firm effects leave identified.
     """
-    rng = make_rng(run.seed)
-    run, two_step = replace(run, seed=rng), options.method == "two-step"
-    groups = _classify(jobs, options, run)
-    connected, nodes = _connect(jobs, groups.labels)
-    jobs = jobs.take(connected)
-    whole, residuals = fit_two_way(jobs, nodes)
-    identified, cov = residuals.inverse.diagonal() > 0, None
+    run, is_auto = replace(run, seed=make_rng(run.seed)), options.method == "auto"
+    if options.resample is not None:
+        jobs = replace(jobs, copy_of=options.resample.copy_of)
+    groups, connected, jobs, nodes = _sample(jobs, options, run)
+    whole, residuals = fit_two_way(jobs, nodes, within_firms=is_auto)
+    identified, cov = residuals.identified, None
     order, kept = np.arange(len(whole.node_effects)), np.flatnonzero(identified)
-    if two_step:  # groups are numbered from the lowest firm effect to the highest
+    if options.groups_firms:  # they are numbered from the lowest effect to the highest
         order = np.argsort(whole.node_effects, kind="stable")
         kept = np.append(kept, len(identified) + order)
     if options.errors.cov_type != "bootstrap":
-        cov = covariance(residuals, options.errors.cov_type, two_step)[
-            np.ix_(kept, kept)
-        ]
-    del residuals
+        cov = covariance(residuals, options.errors.cov_type, options.groups_firms)
+        cov = cov[np.ix_(kept, kept)]
+    n_nodes_with_controls = residuals.sources[0][1].laplacian.rank + 1
+    by_groups_only = np.flatnonzero(residuals.by_groups_only[identified])
+    residuals = replace(residuals, sources=[])  # they are as large as the data
 
     halves: list[TwoWayFit] = []
-    decomposition = whole.decomposition
+    found = _decompose(whole, residuals, nodes, options, run)
+    del residuals
     if options.jackknife:
-        in_first = split_workers(jobs, rng)
+        in_first = split_workers(jobs, make_rng(run.seed))
         fit_half = partial(_fit_half, jobs, options)
         halves = run_tasks(fit_half, [in_first, ~in_first], label="Halves", **vars(run))
         average = np.mean([half.decomposition for half in halves], axis=0)
-        decomposition = 2 * decomposition - average
+        found = replace(found, corrected=2 * whole.decomposition - average)
     return identified, Fit(
         options=options,
         connected=connected,
@@ -56,14 +62,20 @@ def estimate(jobs: Jobs, options: Options, run: Run) -> tuple[BoolArray, Fit]:
         cov=cov,
         worker_mean=whole.worker_mean[order],
         worker_var=whole.worker_var[order],
-        uncorrected=whole.decomposition,
-        decomposition=decomposition,
+        uncorrected=found.uncorrected,
+        decomposition=found.corrected,
         groups_in_halves=tuple(len(half.node_effects) for half in halves),
         groups_tried=np.array(list(groups.losses), dtype=np.intp),
         losses=np.array(list(groups.losses.values()), dtype=float),
         noise=groups.noise,
         n_without_stayers=groups.n_without_stayers,
-        converged=all(part.converged for part in [whole, *halves]),
+        converged=found.converged and all(part.converged for part in [whole, *halves]),
+        correction=found.correction,
+        on_spells=groups.on_spells,
+        n_starts=groups.n_starts,
+        n_starts_at_best=groups.n_starts_at_best,
+        n_nodes_with_controls=n_nodes_with_controls,
+        by_groups_only=tuple(by_groups_only.tolist()),
     )
 
 
@@ -77,42 +89,76 @@ def split_workers(jobs: Jobs, rng: np.random.Generator) -> BoolArray:
     return in_first
 
 
-def _classify(jobs: Jobs, options: Options, run: Run) -> FirmGroups:
+def _sample(
+    jobs: Jobs, options: Options, run: Run
+) -> tuple[FirmGroups, BoolArray, Jobs, IntArray]:
+    """Return the groups, the workers who are used, their jobs, and the firms' nodes."""
     if not len(jobs.moves):
         raise PanelDataError(
             "No worker changes firm, so worker and firm effects cannot be told apart. "
             "The data need two or more periods, with some workers who move."
         )
-    if options.method == "fixed-effects":
-        return FirmGroups(np.arange(jobs.n_firms), {}, np.nan, 0)
-    seed = int(make_rng(run.seed).integers(2**63))
-    return classify_firms(jobs, options.n_groups, options.xi, replace(run, seed=seed))
-
-
-def _connect(jobs: Jobs, labels: IntArray) -> tuple[BoolArray, IntArray]:
-    """Return the connected set's workers, and its nodes renumbered from zero."""
-    connected = connected_workers(jobs, labels)
-    kept = np.zeros(jobs.n_firms, dtype=bool)
-    kept[jobs.firm[np.repeat(connected, jobs.counts)]] = True
-    nodes = np.full(jobs.n_firms, -1, dtype=np.intp)
-    nodes[kept] = np.unique(labels[kept], return_inverse=True)[1]
-    if nodes.max() == 0 and labels.max() > 0:
+    if options.groups_firms:
+        groups = _classify(jobs, options, run)
+    else:
+        groups = FirmGroups(np.arange(jobs.n_firms), {}, np.nan, 0)
+    if options.method == "leave-out":
+        if not (used := leave_out_workers(jobs)).any():
+            raise PanelDataError(
+                "No two firms stay connected when any one worker is left out: there "
+                "are too few movers for method='leave-out'. The default uses groups."
+            )
+    else:
+        used = connected_workers(jobs, groups.labels)
+    jobs = jobs.take(used)
+    nodes = number_nodes(jobs, groups.labels)
+    if nodes.max() == 0 and groups.labels.max() > 0:
         raise PanelDataError(
-            f"No worker moves between the {labels.max() + 1} groups of firms, so their "
-            "effects cannot be compared. Try a larger n_groups."
+            f"No worker moves between the {groups.labels.max() + 1} groups of firms, "
+            "so their effects cannot be compared. Try a larger n_groups."
         )
-    return connected, nodes
+    return groups, used, jobs, nodes
+
+
+def _classify(jobs: Jobs, options: Options, run: Run) -> FirmGroups:
+    run = replace(run, seed=int(make_rng(run.seed).integers(2**63)))
+    classify = partial(classify_firms, jobs, options.n_groups, options.xi, run)
+    if options.method == "auto":
+        groups = classify(on_spells=True)
+        # A handful of movers can pull the firms that they link into the same groups.
+        left, joined = (groups.labels[jobs.firm[jobs.moves - k]] for k in (1, 0))
+        if groups.labels.max() == 0 or (left != joined).any():
+            return groups
+    return classify(on_spells=False)
+
+
+def _decompose(
+    whole: TwoWayFit, residuals: Residuals, nodes: IntArray, options: Options, run: Run
+) -> Decomposed:
+    """Return the method's decomposition, before any jackknife."""
+    resample, jobs = options.resample, residuals.jobs
+    # The resamples of cov_type="bootstrap" are read for their coefficients alone.
+    is_unread = resample is not None and options.errors.cov_type == "bootstrap"
+    if is_unread or options.method in ("two-step", "fixed-effects"):
+        return Decomposed(whole.decomposition, whole.decomposition)
+    if options.method == "leave-out":
+        return leave_out(whole, residuals, nodes, run, as_published=resample is None)
+    if resample is None:
+        return least_biased(whole, residuals, nodes, run)
+    is_left_out = resample.decomposition_method == "leave-out"
+    if is_left_out and (workers := leave_out_workers(jobs)).any():
+        return leave_out_among(jobs, workers, run)
+    return with_coworkers(whole, residuals, nodes)
 
 
 def _fit_half(
     jobs: Jobs, options: Options, workers: BoolArray, rng: np.random.Generator
 ) -> TwoWayFit:
-    half = jobs.take(workers)
     try:
-        connected, nodes = _connect(half, _classify(half, options, Run(rng)).labels)
+        _, _, half, nodes = _sample(jobs.take(workers), options, Run(rng))
     except PanelDataError as error:
         raise PanelDataError(
             f"The jackknife fails in one half of the workers: {error} Or fit with "
             "bias_correction=None."
         ) from error
-    return fit_two_way(half.take(connected), nodes)[0]
+    return fit_two_way(half, nodes)[0]

@@ -27,9 +27,10 @@ from grouppanel.workerfirm.solver.network import Jobs
 class WorkerFirmGFE(Model):
     """Wages as the sum of a worker effect, a firm effect and controls.
 
-    Firms are grouped by their stayers' wages, and movers give one effect for each
-    group (Bonhomme, Lamadon and Manresa, 2017, section 7). Pooling movers in this way
-    avoids the bias that few movers cause in an effect for every firm.
+    Few movers bias a decomposition with an effect for every firm. Grouping the firms by
+    their wages pools the movers (Bonhomme, Lamadon and Manresa, 2017, section 7), and
+    leaving out one match at a time estimates the bias (Kline, Saggio and Solvsten,
+    2020).
 
     Parameters
     ----------
@@ -135,7 +136,7 @@ class WorkerFirmGFE(Model):
         self,
         n_groups: int | Literal["auto"] = "auto",
         *,
-        method: Literal["two-step", "fixed-effects"] = "two-step",
+        method: Literal["auto", "two-step", "fixed-effects", "leave-out"] = "auto",
         xi: float = 1.0,
         bias_correction: Literal["jackknife"] | None = None,
         cov_type: Literal["cluster", "nonrobust", "bootstrap"] = "cluster",
@@ -152,9 +153,16 @@ class WorkerFirmGFE(Model):
         n_groups : "auto" or int
             The number of groups of firms. ``"auto"`` takes the fewest for which the
             classification loss is at most `xi` times its sampling noise.
-        method : {"two-step", "fixed-effects"}
-            ``"fixed-effects"`` gives every firm its own effect (Abowd, Kramarz and
-            Margolis), on the largest set of firms that movers connect.
+        method : {"auto", "two-step", "fixed-effects", "leave-out"}
+            ``"auto"`` groups the firms on their job spells, fits the controls with an
+            effect for every firm, and reports the leave-out decomposition, or one from
+            the groups if movers are too few. With a number of groups, a
+            `bias_correction` or a `convention` it means ``"two-step"``, the estimator
+            of Bonhomme, Lamadon and Manresa. ``"fixed-effects"`` gives every firm its
+            own effect (Abowd, Kramarz and Margolis), on the largest set of firms that
+            movers connect. ``"leave-out"`` does so on the set that stays connected
+            without any one worker, and corrects the decomposition (Kline, Saggio and
+            Solvsten).
         xi : float
             A smaller value chooses more groups.
         bias_correction : {None, "jackknife"}
@@ -165,7 +173,7 @@ class WorkerFirmGFE(Model):
         n_boot : int, optional
             Resamples for ``cov_type="bootstrap"``; 200 by default.
         convention : "0.1", optional
-            Give the errors and tests of that release.
+            Give the default method, the errors and the tests of that release.
         seed : int or Generator
         n_jobs : int
             The number of parallel tasks, which does not affect the result.
@@ -183,6 +191,8 @@ class WorkerFirmGFE(Model):
         >>> res = gp.WorkerFirmGFE.from_formula(formula, jobs, time="year").fit()
         >>> list(res.decomposition.index)
         ['var_worker', 'var_firm', 'cov', 'corr', 'var_resid']
+        >>> res.decomposition_method
+        'leave-out'
         """
         run = Run.checked(seed, n_jobs, progress)
         options = check_options(
@@ -202,6 +212,6 @@ class WorkerFirmGFE(Model):
             why = "the worker and firm effects"
             design = self._design.drop_collinear(kept, [0], why)
             model = self._create(design, self._assumptions)
-        for message in report.warnings(self._design, fit):
+        for message in report.warnings(model._design, fit):
             warn(message)
         return WorkerFirmResults(model, fit)

@@ -1,14 +1,18 @@
 """What the model assumes and how it is fitted, checked."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
 from grouppanel._errors import PanelDataError, check_between, check_choice, check_count
-from grouppanel._records import record
+from grouppanel._records import UNSAVED, record
+from grouppanel._typing import IntArray
 from grouppanel.base.options import Errors, refuse
 from grouppanel.panel.design import Design
 from grouppanel.panel.formula import Term, parse_formula
 from grouppanel.panel.rank import Span
 from grouppanel.panel.terms import INTERCEPT
+
+METHODS = ("auto", "two-step", "fixed-effects", "leave-out")
 
 
 @record("workerfirm.assumptions")
@@ -18,22 +22,36 @@ class Assumptions:
     firm: str
 
 
+@dataclass(frozen=True)
+class Resample:
+    """What the fit of a resample must know of the fit to the data."""
+
+    copy_of: IntArray  # each worker's original
+    decomposition_method: str
+
+
 @record("workerfirm.options")
 class Options:
     """How the model is fitted."""
 
     errors: Errors
-    method: str
+    method: str  # "auto" only where it does not stand for "two-step"
     n_groups: int | None  # None: by rule (12)
     xi: float
     jackknife: bool
+    resample: Resample | None = field(default=None, metadata=UNSAVED)
+
+    @property
+    def groups_firms(self) -> bool:
+        """Whether the firms are grouped, or each has its own effect."""
+        return self.method in ("auto", "two-step")
 
 
 def check_options(
     errors: Errors, *, n_groups: Any, method: Any, xi: Any, bias_correction: Any
 ) -> Options:
     """Return the options of `fit`, refusing any that would be ignored."""
-    method = check_choice("method", method, ("two-step", "fixed-effects"))
+    method = check_choice("method", method, METHODS)
     check_choice("bias_correction", bias_correction, (None, "jackknife"))
     xi, count = check_between("xi", xi), None
     if isinstance(n_groups, str):
@@ -41,10 +59,17 @@ def check_options(
     else:
         count = check_count("n_groups", n_groups)
         refuse("without n_groups='auto'", xi=xi != 1)
-    if method == "fixed-effects":
-        where = "to method='fixed-effects', which does not group firms"
+    jackknife = bias_correction is not None
+    if method == "auto" and (count is not None or jackknife or errors.is_legacy):
+        method = "two-step"
+    options = Options(errors, method, count, xi, jackknife)
+    if not options.groups_firms:
+        where = f"to method={method!r}, which does not group firms"
         refuse(where, n_groups=count, xi=xi != 1)
-    return Options(errors, method, count, xi, bias_correction is not None)
+    if method == "leave-out":
+        where = "to method='leave-out', which is corrected already"
+        refuse(where, bias_correction=bias_correction)
+    return options
 
 
 def firm_column(formula: str) -> str:

@@ -11,13 +11,15 @@ from grouppanel._errors import PanelDataError
 from grouppanel._typing import FloatArray, IntArray, Progress, Seed
 from grouppanel.base.estimates import Estimates
 from grouppanel.base.grouped import GroupedResults
+from grouppanel.inference.covariance import draws_covariance
 from grouppanel.inference.wald import standard_errors
 from grouppanel.panel.rows import Rows
 from grouppanel.panel.terms import INTERCEPT
 from grouppanel.report.content import Report
 from grouppanel.workerfirm import covariance, predict, report
-from grouppanel.workerfirm.options import Options
+from grouppanel.workerfirm.options import Options, Resample
 from grouppanel.workerfirm.record import COMPONENTS, Fit
+from grouppanel.workerfirm.solver.regression import fit_two_way, regress_with_firms
 
 
 class WorkerFirmResults(GroupedResults):
@@ -25,8 +27,8 @@ class WorkerFirmResults(GroupedResults):
 
     The units are the workers and the groups are of firms, in rising order of their
     effect. `params` holds the controls. `group_summary` describes workers by the group
-    of their first firm. After ``method="fixed-effects"`` every firm is a group, in the
-    order of the firms' labels. Only the connected set is reported.
+    of their first firm. After ``method="fixed-effects"`` or ``"leave-out"`` every firm
+    is a group, in the order of the firms' labels. Only the connected set is reported.
 
     Examples
     --------
@@ -42,17 +44,27 @@ class WorkerFirmResults(GroupedResults):
 
     @property
     def decomposition(self) -> pd.Series:
-        """The variance of workers' first wages, net of controls, by source.
+        """The variance of wages, net of controls, by source.
 
         The entries are ``var_worker``, ``var_firm``, ``cov``, ``corr`` and
-        ``var_resid``, bias-corrected if the fit was.
+        ``var_resid``, bias-corrected if the fit was. See `decomposition_method`.
         """
         return self._components(self._fit.decomposition)
 
     @property
     def uncorrected_decomposition(self) -> pd.Series:
-        """The decomposition before any jackknife."""
+        """The decomposition before any correction, on the same sample."""
         return self._components(self._fit.uncorrected)
+
+    @property
+    def decomposition_method(self) -> str:
+        """Which decomposition this is, and so of which wages.
+
+        ``"leave-out"`` is of the rows of the leave-out set, and ``"groups"``, the
+        default where that set is small, of all rows. ``"two-step"`` and
+        ``"fixed-effects"`` are of each worker's first wage.
+        """
+        return report.decomposition_method(self._fit)
 
     @staticmethod
     def _components(values: FloatArray) -> pd.Series:
@@ -111,6 +123,16 @@ class WorkerFirmResults(GroupedResults):
         return pd.DataFrame(columns, index, copy=True)
 
     @property
+    def n_starts(self) -> int | None:
+        """The number of k-means starts; None if the firms are not grouped."""
+        return self._fit.n_starts
+
+    @property
+    def n_starts_at_best(self) -> int | None:
+        """How many of `n_starts` reached the lowest loss."""
+        return self._fit.n_starts_at_best
+
+    @property
     def nobs(self) -> int:
         """The number of rows in the connected set."""
         return int(self._design.counts[self._fit.connected].sum())
@@ -151,9 +173,9 @@ class WorkerFirmResults(GroupedResults):
     ) -> Estimates:
         """Classify and fit again on resamples of workers, in the same firms.
 
-        The number of groups is held at `n_groups`. Repeating workers makes firms look
-        noisier than they are, which moves all the draws one way, so the draws are
-        centred on the estimates.
+        `n_groups` and `decomposition_method` are held as they are. Repeating workers
+        makes firms look noisier than they are, which moves all the draws one way, so
+        the draws are centred on the estimates.
 
         Parameters
         ----------
@@ -181,39 +203,66 @@ class WorkerFirmResults(GroupedResults):
         """
         raw = super().bootstrap(
             n_boot,
-            statistic or _params_and_decomposition,
+            statistic or _with_finite_corr,
             seed=seed,
             n_jobs=n_jobs,
             progress=progress,
         )
+        estimates = raw.params if statistic else _params_and_decomposition(self)
         draws = np.asarray(raw.draws)
-        draws = draws - draws.mean(axis=0) + raw.params.to_numpy()
+        draws = draws - draws.mean(axis=0) + estimates.to_numpy()
         note = (
             f"{len(draws):,} resamples of workers in the same firms; percentile "
             "intervals of draws centred on the estimates."
         )
-        return Estimates(raw.params, raw._cov, "Bootstrap", draws=draws, notes=[note])
+        cov = draws_covariance(draws)
+        return Estimates(estimates, cov, "Bootstrap", draws=draws, notes=[note])
 
     # The hooks of the base classes.
 
     @property
-    def _two_step(self) -> bool:
-        return self._fit.options.method == "two-step"
+    def _has_groups(self) -> bool:
+        return self._fit.options.groups_firms
 
     def _needs_groups(self, what: str) -> None:
-        if not self._two_step:
-            raise PanelDataError(f"Only method='two-step' has {what}.")
+        if not self._has_groups:
+            raise PanelDataError(f"Only method='two-step' or 'auto' has {what}.")
 
     def _resample_options(self, units: IntArray) -> Options:
-        count = self.n_groups if self._two_step else None
-        return replace(self._fit.options, n_groups=count)
+        count = self.n_groups if self._has_groups else None
+        resample = Resample(units, self.decomposition_method)
+        return replace(self._fit.options, n_groups=count, resample=resample)
 
     @property
     def _residual_df(self) -> float | None:
         if self._errors.is_legacy and self.cov_type == "cluster":
             return None
-        sizes = self.nobs, self.n_units, len(self._fit.common), self.n_groups
+        n_nodes = self._fit.n_nodes_with_controls or self.n_groups
+        sizes = self.nobs, self.n_units, len(self._fit.common), n_nodes
         return covariance.residual_df(*sizes)
+
+    def _influence(self) -> FloatArray:
+        """Return each worker's influence on `params`, with no small-sample factor."""
+        fit = self._fit
+        jobs, is_auto = (
+            self.model._jobs.take(fit.connected),
+            fit.options.method == "auto",
+        )
+        _, residuals = fit_two_way(jobs, fit.node_of_firm, within_firms=is_auto)
+        return residuals.influence()[:, self._shown]
+
+    def _with_every_effect(self) -> tuple[FloatArray, FloatArray]:
+        """Return `params` with an effect for every firm, and the workers' influence.
+
+        The workers are this result's, whether or not movers connect their firms. A
+        control that the effects absorb, alone or with others, gets NaN in both.
+        """
+        jobs = self.model._jobs.take(self._fit.connected)
+        firms = regress_with_firms(jobs)
+        absorbed = firms.flat_directions(jobs, ~firms.kept).any(axis=1)
+        coef = np.where(absorbed, np.nan, firms.coef)
+        influence = np.where(absorbed, np.nan, firms.influence(jobs.starts))
+        return coef[self._shown], influence[:, self._shown]
 
     def _coefficients(self) -> pd.Series:
         return pd.Series(self._fit.common, list(self._design.x_names), copy=True)
@@ -232,7 +281,7 @@ class WorkerFirmResults(GroupedResults):
         return ("firm_effect",)
 
     def _further_names(self) -> list[str]:
-        return super()._further_names() if self._two_step else []
+        return super()._further_names() if self._has_groups else []
 
     def _selection_curves(self) -> tuple[pd.DataFrame, int]:
         return self.selection, self.n_groups
@@ -263,7 +312,7 @@ class WorkerFirmResults(GroupedResults):
 
     def _report(self, alpha: float) -> Report:
         groups = None
-        if self._two_step:
+        if self._has_groups:
             workers = self.group_workers
             columns = {
                 "Firms": self.group_sizes,
@@ -281,3 +330,12 @@ class WorkerFirmResults(GroupedResults):
 def _params_and_decomposition(results: WorkerFirmResults) -> pd.Series:
     parts = [results.params, results.decomposition]
     return pd.concat([part for part in parts if len(part)])
+
+
+def _with_finite_corr(results: WorkerFirmResults) -> pd.Series:
+    """Keep a resample whose corrected variance is not positive: corr is at a bound."""
+    values = _params_and_decomposition(results)
+    if results._fit.correction is not None:
+        _, _, cov, corr, _ = results._fit.decomposition
+        values.iloc[-2] = np.sign(cov) if np.isnan(corr) else np.clip(corr, -1, 1)
+    return values

@@ -1,1 +1,1 @@
-"""The network of jobs, the classification of firms, and two-way least squares."""
+"""The network of jobs, the groups of firms, least squares, and its corrections."""

@@ -1,4 +1,4 @@
-"""The first step: group firms by the distribution of their stayers' wages."""
+"""The first step: group firms by the distribution of their workers' wages."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from grouppanel._errors import PanelDataError, warn
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.base.options import Run
 from grouppanel.grouping.kmeans import fewest_groups, kmeans
-from grouppanel.panel.within import demean
+from grouppanel.panel.within import demean, unit_means
 from grouppanel.workerfirm.solver.network import Jobs
 from grouppanel.workerfirm.solver.regression import regress
 
@@ -25,10 +25,13 @@ class FirmGroups:
     losses: dict[int, float]  # by number of groups tried
     noise: float  # V_h / T of rule (12)
     n_without_stayers: int
+    on_spells: bool = False
+    n_starts: int | None = None
+    n_starts_at_best: int | None = None
 
 
-def wage_distributions(jobs: Jobs) -> tuple[FloatArray, IntArray, int]:
-    """Return the firms' distribution functions and the number of wages behind each.
+def _stayers_wages(jobs: Jobs) -> tuple[FloatArray, IntArray, int]:
+    """Return the paper's wages, and their firms.
 
     A stayer gives one wage, the first. That keeps the groups independent of the movers'
     shocks, which estimate the group effects. Only a firm with no stayer falls back on
@@ -38,29 +41,45 @@ def wage_distributions(jobs: Jobs) -> tuple[FloatArray, IntArray, int]:
     has_stayers = np.bincount(jobs.firm[rows], minlength=jobs.n_firms) > 0
     arrivals = np.concatenate([jobs.first[jobs.is_mover], jobs.moves])
     rows = np.concatenate([rows, arrivals[~has_stayers[jobs.firm[arrivals]]]])
+    firm = jobs.firm[rows]
+    return _net_wages(jobs)[rows], firm, len(np.unique(firm[~has_stayers[firm]]))
 
-    wages = _net_wages(jobs)[rows]
+
+def _spells_wages(jobs: Jobs) -> tuple[FloatArray, IntArray, int]:
+    """Return the mean wage of every job spell, and its firm. No firm lacks one."""
+    spells = jobs.spell_starts()
+    return unit_means(_net_wages(jobs), spells), jobs.firm[spells[:-1]], 0
+
+
+def _distributions(
+    wages: FloatArray, firm: IntArray, n_firms: int
+) -> tuple[FloatArray, IntArray]:
+    """Return the firms' distribution functions and the number of wages behind each."""
     cuts = np.quantile(wages, np.arange(1, N_QUANTILES + 1) / (N_QUANTILES + 1))
-    cell = jobs.firm[rows] * (N_QUANTILES + 1) + np.searchsorted(cuts, wages)
-    tally = np.bincount(cell, minlength=jobs.n_firms * (N_QUANTILES + 1))
-    tally = tally.reshape(jobs.n_firms, -1).cumsum(axis=1)
+    cell = firm * (N_QUANTILES + 1) + np.searchsorted(cuts, wages)
+    tally = np.bincount(cell, minlength=n_firms * (N_QUANTILES + 1))
+    tally = tally.reshape(n_firms, -1).cumsum(axis=1)
     sizes = tally[:, -1]
     ecdf = tally[:, :-1] / np.maximum(sizes, 1)[:, None]
-    return ecdf, sizes, int(np.count_nonzero(sizes) - has_stayers.sum())
+    return ecdf, sizes
 
 
 def _net_wages(jobs: Jobs) -> FloatArray:
     """Take out the controls, by their variation within spells: it needs no groups."""
     if not jobs.X.shape[1]:
         return jobs.y
-    spells = np.sort(np.concatenate([jobs.starts, jobs.moves]), kind="stable")
+    spells = jobs.spell_starts()
     coef, _ = regress(demean(jobs.X, spells), jobs.X, demean(jobs.y, spells))
     return jobs.y - jobs.X @ coef
 
 
-def classify_firms(jobs: Jobs, n_groups: int | None, xi: float, run: Run) -> FirmGroups:
+def classify_firms(
+    jobs: Jobs, n_groups: int | None, xi: float, run: Run, on_spells: bool
+) -> FirmGroups:
     """Run k-means weighted by firm size; with `n_groups` None, follow rule (12)."""
-    ecdf, sizes, n_without_stayers = wage_distributions(jobs)
+    sample = _spells_wages if on_spells else _stayers_wages
+    wages, firm, n_without_stayers = sample(jobs)
+    ecdf, sizes = _distributions(wages, firm, jobs.n_firms)
     present = sizes > 0
     ecdf, weights = ecdf[present], sizes[present].astype(float)
     # The variance of one worker's indicators, over the average size of a firm.
@@ -98,4 +117,5 @@ def classify_firms(jobs: Jobs, n_groups: int | None, xi: float, run: Run) -> Fir
             )
     labels = np.full(jobs.n_firms, -1, dtype=np.intp)
     labels[present] = clustering.labels
-    return FirmGroups(labels, losses, noise, n_without_stayers)
+    starts = clustering.n_starts, clustering.n_starts_at_best
+    return FirmGroups(labels, losses, noise, n_without_stayers, on_spells, *starts)

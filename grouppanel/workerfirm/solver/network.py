@@ -23,6 +23,7 @@ class Jobs:
     starts: IntArray
     firm: IntArray
     n_firms: int  # some may have no rows
+    copy_of: IntArray | None = None  # in a resample, each worker's original; sorted
 
     @property
     def first(self) -> IntArray:
@@ -58,13 +59,24 @@ class Jobs:
         """Where each mover starts among `mover_rows`."""
         return starts_of(self.counts[self.is_mover])
 
+    def spell_starts(self) -> IntArray:
+        """Return the starts of the runs of one worker's rows in one firm."""
+        return np.sort(np.concatenate([self.starts, self.moves]), kind="stable")
+
+    def net_wages(self, common: FloatArray) -> FloatArray:
+        """Return the wages with the controls held at their means."""
+        explained = self.X @ common
+        return self.y - (explained - explained.mean())
+
     def take(self, workers: BoolArray) -> "Jobs":
         """Return the chosen workers' rows, with the firms' codes unchanged."""
         if workers.all():
             return self
         rows = np.repeat(workers, self.counts)
         starts = starts_of(self.counts[workers])
-        return Jobs(self.y[rows], self.X[rows], starts, self.firm[rows], self.n_firms)
+        copy_of = None if self.copy_of is None else self.copy_of[workers]
+        y, X, firm = self.y[rows], self.X[rows], self.firm[rows]
+        return Jobs(y, X, starts, firm, self.n_firms, copy_of)
 
 
 def connected_workers(jobs: Jobs, node_of_firm: IntArray) -> BoolArray:
@@ -85,11 +97,25 @@ def connected_workers(jobs: Jobs, node_of_firm: IntArray) -> BoolArray:
     return set_of_worker == np.argmax(sizes * linked if linked.any() else sizes)
 
 
+def totals_by(labels: IntArray, values: np.ndarray, n_labels: int = 0) -> FloatArray:
+    """Return the total of the values that have each label."""
+    return np.bincount(labels, values, n_labels).astype(float, copy=False)
+
+
+def number_nodes(jobs: Jobs, labels: IntArray) -> IntArray:
+    """Renumber the firms' labels from zero, with -1 for a firm that has no rows."""
+    present = np.bincount(jobs.firm, minlength=jobs.n_firms) > 0
+    nodes = np.full(jobs.n_firms, -1, dtype=np.intp)
+    nodes[present] = np.unique(labels[present], return_inverse=True)[1]
+    return nodes
+
+
 class Laplacian:
-    """D'MD, for node dummies D and demeaning by worker M, on a connected network."""
+    """D'MD, for node dummies D and demeaning by worker M."""
 
     def __init__(self, node: IntArray, starts: IntArray, n_nodes: int) -> None:
         from scipy.sparse import csr_array, diags_array
+        from scipy.sparse.csgraph import connected_components
 
         shape = (len(starts) - 1, n_nodes)
         visits = csr_array((np.ones(len(node)), node, starts), shape=shape)
@@ -97,22 +123,31 @@ class Laplacian:
         links = shared - diags_array(shared.diagonal())
         self._degree = links.sum(axis=1)
         self.matrix: Any = (diags_array(self._degree) - links).tocsr()
+        self._n_sets, self._set = connected_components(links, directed=False)
+        self.rank: int = n_nodes - self._n_sets
         self.converged = True
 
-    def solve(self, totals: FloatArray) -> FloatArray:
-        """Return the solution whose columns sum to zero, for (n_nodes, m) `totals`."""
-        totals = totals - totals.mean(axis=0)
-        n_nodes = len(totals)
-        if n_nodes == 1:
+    def solve(self, totals: FloatArray, tolerance: float = 1e-11) -> FloatArray:
+        """Solve for (n_nodes, m) `totals`, with a sum of zero in each connected set."""
+        totals = self._centered(totals)
+        if self.rank == 0:
             return totals
-        if n_nodes <= max(_MOST_DENSE_NODES, totals.shape[1]):
+        if len(totals) <= max(_MOST_DENSE_NODES, totals.shape[1]):
             # Adding a constant fills the null space and leaves the solution alone.
-            filled = self.matrix.toarray() + self._degree.mean() / n_nodes
+            constant = self._degree.mean() / np.bincount(self._set)[self._set]
+            filled = self.matrix.toarray()
+            filled += constant * (self._set[:, None] == self._set)
             return np.linalg.solve(filled, totals)
-        solution = np.column_stack([self._iterate(column) for column in totals.T])
-        return solution - solution.mean(axis=0)
+        columns = [self._iterate(column, tolerance) for column in totals.T]
+        return self._centered(np.column_stack(columns))
 
-    def _iterate(self, totals: FloatArray) -> FloatArray:
+    def _centered(self, values: FloatArray) -> FloatArray:
+        if self._n_sets == 1:
+            return values - values.mean(axis=0)
+        sums = np.column_stack([np.bincount(self._set, column) for column in values.T])
+        return values - (sums / np.bincount(self._set)[:, None])[self._set]
+
+    def _iterate(self, totals: FloatArray, tolerance: float) -> FloatArray:
         """Use conjugate gradients: a factor of a well-mixed network would be dense."""
         from scipy.sparse import diags_array
         from scipy.sparse.linalg import cg
@@ -120,8 +155,8 @@ class Laplacian:
         solution, failed = cg(
             self.matrix,
             totals,
-            rtol=1e-11,
-            M=diags_array(1 / self._degree),
+            rtol=tolerance,
+            M=diags_array(1 / np.where(self._degree > 0, self._degree, 1.0)),
             callback=lambda _: check_interrupt(),
         )
         if failed and self.converged:

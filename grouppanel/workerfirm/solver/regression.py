@@ -9,10 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from grouppanel._typing import FloatArray, IntArray
+from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.numerics.elimination import invert
-from grouppanel.panel.within import demean
+from grouppanel.panel.within import demean, unit_sums
 from grouppanel.workerfirm.solver.network import Jobs, Laplacian
+
+# A control with less weight than this in a collinear set is no part of it.
+_NEGLIGIBLE_WEIGHT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -28,17 +31,62 @@ class TwoWayFit:
 
 
 @dataclass(frozen=True)
+class Regression:
+    """Least squares on controls from which worker and node effects were taken."""
+
+    coef: FloatArray  # zero for a control that is not identified
+    X: FloatArray
+    resid: FloatArray
+    inverse: FloatArray  # of X'X, with zeros for such a control
+    laplacian: Laplacian
+
+    @property
+    def kept(self) -> BoolArray:
+        """Which controls the effects and the earlier controls do not span."""
+        return self.inverse.diagonal() > 0
+
+    def influence(self, starts: IntArray) -> FloatArray:
+        """Return each worker's influence on `coef`."""
+        scores = np.empty((len(starts) - 1, len(self.coef)))
+        for column, total in zip(self.X.T, scores.T, strict=True):
+            total[:] = unit_sums(column * self.resid, starts)
+        return scores @ self.inverse
+
+    def flat_directions(self, jobs: Jobs, among: BoolArray) -> FloatArray:
+        """Return the changes to `coef` that the effects absorb, as columns.
+
+        There is one for each control `among` these that was not kept.
+        """
+        lost = among & ~self.kept
+        directions = np.eye(len(lost))[:, lost]
+        directions -= self.inverse @ (self.X.T @ self.X[:, lost])
+        if lost.any():
+            scale = jobs.X.std(axis=0)
+            sizes = np.abs(directions) * scale[:, None]
+            directions[sizes < _NEGLIGIBLE_WEIGHT * scale[lost]] = 0.0
+        return directions
+
+
+@dataclass(frozen=True)
 class Residuals:
     """What a fit leaves of its columns, which is all that its covariance needs."""
 
     jobs: Jobs
-    X: FloatArray  # net of worker and node effects
-    y: FloatArray  # net of those and of X
-    inverse: FloatArray  # of X'X, with zeros for a control that is not identified
+    y: FloatArray  # net of worker effects, node effects and controls
+    # The coefficients' error adds up these regressions', each through its matrix.
+    sources: list[tuple[FloatArray, Regression]]
+    identified: BoolArray  # by control
+    by_groups_only: BoolArray  # by control: it would not be, with every firm's effect
     node_slopes: FloatArray  # (nodes, p) the node effects of each control
     mover_nodes: IntArray  # the node of each of the movers' rows
     shares: FloatArray  # each node's share of the first jobs
     laplacian: Laplacian
+
+    def influence(self) -> FloatArray:
+        """Return each worker's influence on the controls' coefficients."""
+        starts = self.jobs.starts
+        parts = [source.influence(starts) @ to.T for to, source in self.sources]
+        return sum(parts[1:], parts[0])
 
 
 def regress(
@@ -53,8 +101,14 @@ def regress(
     return inverse @ (remainder.T @ y), inverse
 
 
-def fit_two_way(jobs: Jobs, node_of_firm: IntArray) -> tuple[TwoWayFit, Residuals]:
-    """Fit the model on a connected network."""
+def regress_with_nodes(
+    jobs: Jobs, node_of_firm: IntArray
+) -> tuple[Regression, FloatArray, FloatArray]:
+    """Regress wages on controls, on a network that need not be connected.
+
+    Also return the node effects of each control and then of wages, and the nodes'
+    shares of the first jobs, over which those effects average zero.
+    """
     n_nodes = int(node_of_firm.max()) + 1
     mover_rows, mover_starts = jobs.mover_rows, jobs.mover_starts
     node = node_of_firm[jobs.firm[mover_rows]]
@@ -72,6 +126,50 @@ def fit_two_way(jobs: Jobs, node_of_firm: IntArray) -> tuple[TwoWayFit, Residual
         column[mover_rows] -= demean(effects[node], mover_starts)
     coef, inverse = regress(X, jobs.X, resid)
     resid -= X @ coef
+    return Regression(coef, X, resid, inverse, laplacian), by_node, shares
+
+
+def regress_with_firms(jobs: Jobs) -> Regression:
+    """Regress wages on controls with an effect for every firm, connected or not."""
+    return regress_with_nodes(jobs, np.arange(jobs.n_firms))[0]
+
+
+def _within_firms(
+    jobs: Jobs, grouped: Regression
+) -> tuple[FloatArray, list[tuple[FloatArray, Regression]], BoolArray]:
+    """Return coefficients that owe nothing to the groups, but where they must.
+
+    A control that is constant within firms is left to the groups to identify. The
+    sources of the error and a mark for each such control are returned too.
+    """
+    firms = regress_with_firms(jobs)
+    flat, identity = firms.flat_directions(jobs, grouped.kept), np.eye(len(firms.coef))
+    absorbed = np.count_nonzero(flat, axis=1) > 0
+    if not absorbed.any():
+        return firms.coef, [(identity, firms)], absorbed
+    X, y = grouped.X @ flat, grouped.resid + grouped.X @ (grouped.coef - firms.coef)
+    step, inverse = regress(X, jobs.X @ flat, y)
+    between = Regression(step, X, y - X @ step, inverse, grouped.laplacian)
+    passed_on = identity - flat @ inverse @ (X.T @ grouped.X)
+    sources = [(passed_on, firms), (flat, between)]
+    return firms.coef + flat @ step, sources, absorbed
+
+
+def fit_two_way(
+    jobs: Jobs, node_of_firm: IntArray, *, within_firms: bool = False
+) -> tuple[TwoWayFit, Residuals]:
+    """Fit the model on a connected network.
+
+    With `within_firms`, the controls' coefficients are those that an effect for every
+    firm gives, and the nodes' effects are fitted to what they leave.
+    """
+    by_nodes, by_node, shares = regress_with_nodes(jobs, node_of_firm)
+    coef, resid = by_nodes.coef, by_nodes.resid
+    sources, by_groups_only = [(np.eye(len(coef)), by_nodes)], np.zeros(len(coef), bool)
+    if within_firms and len(coef):
+        coef, sources, by_groups_only = _within_firms(jobs, by_nodes)
+        resid = resid + by_nodes.X @ (by_nodes.coef - coef)
+    mover_rows, first_node = jobs.mover_rows, node_of_firm[jobs.firm[jobs.first]]
     node_effects = by_node[:, -1] - by_node[:, :-1] @ coef
 
     mover_resid = resid[mover_rows]
@@ -80,12 +178,21 @@ def fit_two_way(jobs: Jobs, node_of_firm: IntArray) -> tuple[TwoWayFit, Residual
     worker_mean, worker_var, decomposition = _decompose(
         net_wages, first_node, node_effects, var_resid
     )
-    converged = laplacian.converged
-    return (
-        TwoWayFit(
-            coef, node_effects, worker_mean, worker_var, decomposition, converged
-        ),
-        Residuals(jobs, X, resid, inverse, by_node[:, :-1], node, shares, laplacian),
+    laplacians = [by_nodes.laplacian, *(source.laplacian for _, source in sources)]
+    converged = all(laplacian.converged for laplacian in laplacians)
+    fit = TwoWayFit(
+        coef, node_effects, worker_mean, worker_var, decomposition, converged
+    )
+    return fit, Residuals(
+        jobs=jobs,
+        y=resid,
+        sources=sources,
+        identified=by_nodes.kept,
+        by_groups_only=by_groups_only,
+        node_slopes=by_node[:, :-1],
+        mover_nodes=node_of_firm[jobs.firm[mover_rows]],
+        shares=shares,
+        laplacian=by_nodes.laplacian,
     )
 
 

@@ -1,0 +1,112 @@
+"""The decomposition by groups, with what firms' effects still vary within a group.
+
+A firm's effect is its group's plus a remainder, which stays in the residuals of the
+movers who pass through it. Two movers of one firm share that remainder and not their
+errors, so the products of their residuals give its variance. A mover's residual times
+the wages of the firm's other workers gives its covariance with wages. No firm needs to
+be connected to any other. This is the idea of the correlated random effects of Bonhomme
+et al. (2023), and like them it assumes that, given the groups, the firms which a mover
+links have unrelated remainders.
+"""
+
+import math
+
+import numpy as np
+
+from grouppanel._typing import FloatArray, IntArray
+from grouppanel.panel.within import unit_sums
+from grouppanel.workerfirm.record import Correction
+from grouppanel.workerfirm.solver.matches import Matches
+from grouppanel.workerfirm.solver.moments import Decomposed, components, plug_in
+from grouppanel.workerfirm.solver.network import Jobs, Laplacian, totals_by
+from grouppanel.workerfirm.solver.regression import Residuals, TwoWayFit
+
+
+def with_coworkers(fit: TwoWayFit, found: Residuals, nodes: IntArray) -> Decomposed:
+    """Correct a fit that has an effect for every group of firms."""
+    jobs, matches = found.jobs, Matches.of(found.jobs)
+    wages, group = jobs.net_wages(fit.common), nodes[jobs.firm]
+    effects = fit.node_effects[group]
+    var_worker, var_firm, cov, var_resid = plug_in(jobs, wages, effects)
+
+    totals = matches.lengths * matches.means(found.y)
+    # What a unit of the firm's remainder adds to the match's total of residuals.
+    loadings = matches.lengths * (1 - matches.shares)
+    within, error = _shared_variance(jobs, matches, totals)
+    group_means = np.bincount(group, wages) / np.bincount(group)
+    with_wages = _covariance_with_others(
+        jobs, matches, wages - group_means[group], totals, loadings
+    )
+    df = len(wages) - len(jobs.first) - (len(fit.node_effects) - 1)
+    noise = (len(wages) * var_resid - within * loadings.sum()) / max(df, 1)
+    # The parts still add up to the variance of wages.
+    worker = var_worker + (var_resid - noise) + within - 2 * with_wages
+    return Decomposed(
+        components(var_worker, var_firm, cov, var_resid),
+        components(worker, var_firm + within, cov + with_wages - within, noise),
+        Correction(
+            "groups",
+            len(wages),
+            n_firms=int(np.count_nonzero(nodes >= 0)),
+            var_firm_error=math.hypot(error, _error_between(fit, found, group)),
+            similarity=_similarity(jobs, effects),
+        ),
+    )
+
+
+def _shared_variance(
+    jobs: Jobs, matches: Matches, totals: FloatArray
+) -> tuple[float, float]:
+    """Return the remainders' variance and its error, from pairs of movers in a firm."""
+
+    def by_firm(values: FloatArray) -> FloatArray:
+        return totals_by(matches.firm, values, jobs.n_firms)
+
+    products = by_firm(totals) ** 2 - by_firm(totals**2)
+    # The same sums' expectations, for independent remainders of variance one.
+    network = Laplacian(jobs.firm[jobs.mover_rows], jobs.mover_starts, jobs.n_firms)
+    alone = 1 - 2 * matches.shares + matches.mover_sums(matches.shares**2)
+    expected = network.matrix.power(2).sum(axis=1) - by_firm(matches.lengths**2 * alone)
+    # A firm counts as its movers do, and not as their pairs.
+    others = np.bincount(matches.firm, minlength=jobs.n_firms) - 1
+    shared = others > 0
+    if not shared.any():
+        return 0.0, math.inf
+    products, expected = (
+        each[shared] / others[shared] for each in (products, expected)
+    )
+    variance = products.sum() / expected.sum()
+    return variance, np.linalg.norm(products - variance * expected) / expected.sum()
+
+
+def _covariance_with_others(
+    jobs: Jobs,
+    matches: Matches,
+    wages: FloatArray,
+    totals: FloatArray,
+    loadings: FloatArray,
+) -> float:
+    """Return the remainders' covariance with `wages`, which are net of group means."""
+    other_rows = np.bincount(jobs.firm)[matches.firm] - matches.lengths
+    own_wages = matches.lengths * matches.means(wages)
+    other_wages = np.bincount(jobs.firm, wages)[matches.firm] - own_wages
+    seen = other_rows > 0
+    if not seen.any():
+        return 0.0
+    return totals[seen] @ (other_wages[seen] / other_rows[seen]) / loadings[seen].sum()
+
+
+def _error_between(fit: TwoWayFit, found: Residuals, group: IntArray) -> float:
+    """Return the standard error of the variance of the groups' effects."""
+    jobs, shares = found.jobs, np.bincount(group) / len(group)
+    slopes = 2 * shares * (fit.node_effects - shares @ fit.node_effects)
+    by_group = found.laplacian.solve(slopes[:, None])[:, 0]
+    scores = by_group[found.mover_nodes] * found.y[jobs.mover_rows]
+    return float(np.linalg.norm(unit_sums(scores, jobs.mover_starts)))
+
+
+def _similarity(jobs: Jobs, effects: FloatArray) -> float:
+    """Return the correlation of the group effects that movers leave and join."""
+    left, joined = effects[jobs.moves - 1], effects[jobs.moves]
+    spread = left.std() * joined.std()
+    return float(np.mean((left - left.mean()) * joined) / spread) if spread else 0.0

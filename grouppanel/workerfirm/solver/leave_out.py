@@ -1,0 +1,151 @@
+"""The leave-out decomposition of Kline, Saggio and Solvsten (2020), over all rows.
+
+A variance or covariance of estimated effects is a quadratic form in the matches' mean
+wages, so its bias is ``sum B_m v_m``, with v_m the variance of match m's mean error and
+B_m a function of the leverages. The mean wage, times its error of prediction from all
+the other matches, is unbiased for v_m. That holds whatever the variances, and whatever
+the correlation within a match. The controls' coefficients are taken as known.
+"""
+
+import math
+
+import numpy as np
+
+from grouppanel._typing import BoolArray, FloatArray, IntArray
+from grouppanel.base.options import Run
+from grouppanel.panel.within import starts_of, unit_means, unit_sums
+from grouppanel.workerfirm.record import Correction
+from grouppanel.workerfirm.solver.leverages import Leverages, Network, find_leverages
+from grouppanel.workerfirm.solver.matches import Matches
+from grouppanel.workerfirm.solver.moments import Decomposed, components, plug_in
+from grouppanel.workerfirm.solver.network import Jobs, number_nodes
+from grouppanel.workerfirm.solver.regression import Residuals, TwoWayFit, fit_two_way
+
+# Movers' serial correlation is applied to stayers when it is this many errors from 0.
+_CLEARLY_CORRELATED = 3.0
+
+
+def leave_out_among(jobs: Jobs, workers: BoolArray, run: Run) -> Decomposed:
+    """Fit an effect for every firm to the `workers` of a leave-out set, and correct."""
+    jobs = jobs.take(workers)
+    firms = number_nodes(jobs, np.arange(jobs.n_firms))
+    return leave_out(*fit_two_way(jobs, firms), firms, run, as_published=False)
+
+
+def leave_out(
+    fit: TwoWayFit, found: Residuals, nodes: IntArray, run: Run, as_published: bool
+) -> Decomposed:
+    """Correct a fit that has an effect for every firm of a leave-out set."""
+    jobs, matches = found.jobs, Matches.of(found.jobs)
+    n_rows, lengths, node = len(jobs.y), matches.lengths, nodes[jobs.firm]
+    network = Network(matches, nodes[matches.firm], np.bincount(node), found.laplacian)
+    leverages = find_leverages(network, run)
+    wages = jobs.net_wages(fit.common)
+    var_worker, var_firm, cov, var_resid = plug_in(jobs, wages, fit.node_effects[node])
+
+    center = _center(jobs, matches, wages) if as_published else wages.mean()
+    resid = matches.means(found.y)
+    variances = (matches.means(wages) - center) * resid / leverages.unexplained
+    leverage = 1 - leverages.unexplained
+    weights = lengths**2 * variances / n_rows
+    in_firm = float(weights @ leverages.spread)
+    own = (leverage - matches.shares) / lengths
+    in_cov = float(weights @ (leverages.overlap + own)) - in_firm
+    # The fitted wages' noise is that of the three parts, and the residuals lack it.
+    in_fitted = float(weights @ (leverage / lengths - 1 / n_rows))
+    autocovariance = _autocovariance(jobs, matches, found.y, variances)
+    in_fitted += _stayers_noise(jobs, found.y, autocovariance)
+
+    return Decomposed(
+        components(var_worker, var_firm, cov, var_resid),
+        components(
+            var_worker - (in_fitted - in_firm - 2 * in_cov),
+            var_firm - in_firm,
+            cov - in_cov,
+            var_resid + in_fitted,
+        ),
+        Correction(
+            "leave-out",
+            n_rows,
+            n_firms=len(fit.node_effects),
+            var_firm_error=_noise_in_var_firm(leverages, lengths, resid) / n_rows,
+            n_projections=leverages.n_projections,
+            autocovariance=autocovariance,
+        ),
+        found.laplacian.converged,
+    )
+
+
+def _noise_in_var_firm(
+    leverages: Leverages, lengths: IntArray, resid: FloatArray
+) -> float:
+    """Return the rows times var_firm's error, were all effects and variances equal.
+
+    The plug-in estimate and its correction each contribute.
+    """
+    variance = float(lengths @ resid**2) / leverages.unexplained.sum()
+    of_correction = np.sum((lengths * leverages.spread) ** 2 / leverages.unexplained)
+    return float(variance * math.sqrt(2 * (leverages.weakness + of_correction)))
+
+
+def _center(jobs: Jobs, matches: Matches, wages: FloatArray) -> float:
+    """Return what the authors' package takes from wages, where that does no harm.
+
+    Any constant leaves the estimates unbiased. The package centres wages after it has
+    weighted them by the root of a match's length. Between matches of different lengths
+    that leaves noise in proportion to the level of wages, so there the mean serves.
+    """
+    if matches.lengths.max() > 1:
+        return float(wages.mean())
+    weighted = (np.sqrt(jobs.counts) * unit_means(wages, jobs.starts))[~jobs.is_mover]
+    return float(np.append(weighted, wages[matches.rows]).mean())
+
+
+def _stayers_noise(jobs: Jobs, resid: FloatArray, autocovariance: float) -> float:
+    """Return what stayers' mean errors add to the variance of the fitted wages.
+
+    A stayer's only match cannot be left out. If errors are uncorrelated, the residuals
+    give their variance. If not, it is their semivariance plus their autocovariance.
+    """
+    stays = ~jobs.is_mover
+    if not stays.any():
+        return 0.0
+    resid, lengths = resid[np.repeat(stays, jobs.counts)], jobs.counts[stays]
+    starts = starts_of(lengths)
+    squares = unit_means(resid**2, starts)
+    if autocovariance:
+        variances = _semivariances(resid, starts) + autocovariance - squares
+    else:
+        variances = squares / (lengths - 1)
+    shares = lengths / len(jobs.y)
+    return float((shares * (1 - shares)) @ variances)
+
+
+def _autocovariance(
+    jobs: Jobs, matches: Matches, resid: FloatArray, variances: FloatArray
+) -> float:
+    """Return the covariance of successive errors in movers' matches, if it is clear."""
+    resid, starts = resid[matches.rows], matches.row_starts
+    squares = unit_means(resid**2, starts) - unit_means(resid, starts) ** 2
+    worker = np.searchsorted(jobs.starts, matches.rows, side="right")
+    new_copy = np.flatnonzero(np.diff(worker)) + 1
+    gaps = variances + squares - _semivariances(resid, starts, new_copy)
+    seen = ~np.isnan(gaps)
+    mover, gaps = matches.mover[seen], gaps[seen]
+    if not seen.any() or mover[0] == mover[-1]:
+        return 0.0
+    error = np.linalg.norm(np.bincount(mover, gaps - gaps.mean())) / len(gaps)
+    is_clear = abs(gaps.mean()) > _CLEARLY_CORRELATED * error
+    return float(gaps.mean()) if is_clear else 0.0
+
+
+def _semivariances(
+    values: FloatArray, starts: IntArray, breaks: IntArray | None = None
+) -> FloatArray:
+    """Return half each run's mean squared step, but for steps into `breaks`; or NaN."""
+    is_step = np.ones(len(values), dtype=bool)
+    is_step[starts[:-1]] = False
+    if breaks is not None:
+        is_step[breaks] = False
+    steps, counts = np.diff(values, prepend=0.0) * is_step, unit_sums(is_step, starts)
+    return unit_sums(steps**2, starts) / np.where(counts > 0, 2 * counts, np.nan)
