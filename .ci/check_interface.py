@@ -16,7 +16,10 @@ import griffe
 
 RELEASES = ["2b9dd05"]
 # Each has an entry in docs/upgrading.md, which says how to get the old behaviour.
-CHANGED_DEFAULTS = {("grouppanel.GRE.fit", "cov_type")}
+CHANGED_DEFAULTS = {
+    ("grouppanel.GRE.fit", "cov_type"),
+    ("grouppanel.WorkerFirmGFE.fit", "method"),
+}
 # Only the package constructs these classes and their subclasses.
 RESULT_CLASSES = {"Results", "Estimates", "Summary", "Comparison", "LikelihoodData"}
 PUBLIC_SPECIAL_METHODS = {"__init__", "__getitem__", "__contains__", "__len__"}

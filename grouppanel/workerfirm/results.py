@@ -61,7 +61,7 @@ class WorkerFirmResults(GroupedResults):
         """Which decomposition this is, and so of which wages.
 
         ``"leave-out"`` is of the rows of the leave-out set, and ``"groups"``, the
-        default where that set is small, of all rows. ``"two-step"`` and
+        default where mobility is thin, of all rows. ``"two-step"`` and
         ``"fixed-effects"`` are of each worker's first wage.
         """
         return report.decomposition_method(self._fit)
@@ -243,11 +243,8 @@ class WorkerFirmResults(GroupedResults):
 
     def _influence(self) -> FloatArray:
         """Return each worker's influence on `params`, with no small-sample factor."""
-        fit = self._fit
-        jobs, is_auto = (
-            self.model._jobs.take(fit.connected),
-            fit.options.method == "auto",
-        )
+        fit, is_auto = self._fit, self._fit.options.method == "auto"
+        jobs = self.model._jobs.take(fit.connected)
         _, residuals = fit_two_way(jobs, fit.node_of_firm, within_firms=is_auto)
         return residuals.influence()[:, self._shown]
 

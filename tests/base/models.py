@@ -107,7 +107,9 @@ MODELS = {
         draws=60,
         burn=30,
     ),
-    "workerfirm": Model("WorkerFirmGFE", "y", JOBS, {}),
+    "workerfirm": Model("WorkerFirmGFE", "y", JOBS, {"method": "two-step"}),
+    "workerfirm-auto": Model("WorkerFirmGFE", "y", JOBS, {}),
+    "workerfirm-leave-out": Model("WorkerFirmGFE", "y", JOBS, {"method": "leave-out"}),
     "workerfirm-fixed-effects": Model(
         "WorkerFirmGFE", "y", JOBS, {"method": "fixed-effects"}
     ),

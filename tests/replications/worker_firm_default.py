@@ -44,12 +44,7 @@ OTHER_PARTS = ["cov", "var_worker", "var_resid"]
 
 
 def misses(res, data):
-    """Return the errors in percent, on the rows that the decomposition describes.
-
-    That of cov is in percent of var_firm.
-    """
-    if res.decomposition_method == "leave-out":
-        data = data.loc[model(data).fit(method="leave-out", n_jobs=1).resid.index]
+    """Return the errors in percent on these rows; for cov, in percent of var_firm."""
     true = truth(data)
     scale = true.where(true.index != "cov", true["var_firm"])
     return 100 * (res.decomposition - true) / scale
@@ -67,16 +62,22 @@ def replicate(kind, *shape, seed):
         warnings.simplefilter("always")
         default = built.fit(n_jobs=1)
     with patch.object(choice, "LEAST_SHARE", math.inf):
-        fits = {"groups": built.fit(n_jobs=1)}
+        groups = (
+            default if default.decomposition_method == "groups" else built.fit(n_jobs=1)
+        )
     two_step = built.fit(method="two-step", n_jobs=1)
+    found = {"groups": misses(groups, data), "two-step": misses(two_step, data)}
     with contextlib.suppress(gp.PanelDataError):  # too few movers
-        fits["leave-out"] = built.fit(method="leave-out", n_jobs=1)
+        res = built.fit(method="leave-out", n_jobs=1)
+        found["leave-out"] = misses(res, data.loc[res.resid.index])
     with contextlib.suppress(gp.PanelDataError):
-        fits["jackknife"] = built.fit(bias_correction="jackknife", n_jobs=1)
+        found["jackknife"] = misses(
+            built.fit(bias_correction="jackknife", n_jobs=1), data
+        )
     return {
-        **misses(default, data),
-        **{name: misses(res, data)["var_firm"] for name, res in fits.items()},
-        "two-step": misses(two_step, data)["var_firm"],
+        # The default's decomposition is one of those, on the same rows.
+        **found[default.decomposition_method],
+        **{name: errors["var_firm"] for name, errors in found.items()},
         "left out": default.decomposition_method == "leave-out",
         "warned": bool(caught),
         "covers": covers(default),
@@ -92,7 +93,7 @@ def print_table(header, rows):
     print()
 
 
-def main(n_replications=100):
+def main(n_replications=50):
     warnings.simplefilter("ignore", gp.PanelWarning)
     firm, rest = {}, {}
     for design in DESIGNS:

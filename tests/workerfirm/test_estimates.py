@@ -76,7 +76,7 @@ def test_decomposition_follows_the_papers_four_steps():
 
 def test_groups_follow_rule_12_on_stayers_first_wages():
     data = gp.datasets.simulate_worker_firm(60, 30, 300)
-    res = model(data).fit(xi=0.8)
+    res = model(data).fit(method="two-step", xi=0.8)
     stays = data.groupby("worker")["firm"].transform("nunique") == 1
     first = data[stays & (data["year"] == 1)]
     cuts = first["lwage"].quantile(np.arange(1, 21) / 21).to_numpy()

@@ -4,9 +4,11 @@ A firm's effect is its group's plus a remainder, which stays in the residuals of
 movers who pass through it. Two movers of one firm share that remainder and not their
 errors, so the products of their residuals give its variance. A mover's residual times
 the wages of the firm's other workers gives its covariance with wages. No firm needs to
-be connected to any other. This is the idea of the correlated random effects of Bonhomme
-et al. (2023), and like them it assumes that, given the groups, the firms which a mover
-links have unrelated remainders.
+be connected to any other. The assumption is that, given the groups, the firms which a
+mover links have unrelated remainders.
+
+The groups' own noise needs no correction: what it adds to the variance between them, it
+takes from the residuals' products.
 """
 
 import math

@@ -13,7 +13,7 @@ import numpy as np
 
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.base.options import Run
-from grouppanel.panel.within import starts_of, unit_means, unit_sums
+from grouppanel.panel.within import unit_means, unit_sums
 from grouppanel.workerfirm.record import Correction
 from grouppanel.workerfirm.solver.leverages import Leverages, Network, find_leverages
 from grouppanel.workerfirm.solver.matches import Matches
@@ -35,17 +35,24 @@ def leave_out_among(jobs: Jobs, workers: BoolArray, run: Run) -> Decomposed:
 def leave_out(
     fit: TwoWayFit, found: Residuals, nodes: IntArray, run: Run, as_published: bool
 ) -> Decomposed:
-    """Correct a fit that has an effect for every firm of a leave-out set."""
+    """Correct a fit that has an effect for every firm of a leave-out set.
+
+    With `as_published` wages are centred by `_center`, and otherwise on their mean.
+    """
     jobs, matches = found.jobs, Matches.of(found.jobs)
-    n_rows, lengths, node = len(jobs.y), matches.lengths, nodes[jobs.firm]
-    network = Network(matches, nodes[matches.firm], np.bincount(node), found.laplacian)
+    n_rows, lengths = len(jobs.y), matches.lengths
+    firm_rows = np.bincount(nodes[jobs.firm])
+    network = Network(matches, nodes[matches.firm], firm_rows, found.laplacian)
     leverages = find_leverages(network, run)
     wages = jobs.net_wages(fit.common)
-    var_worker, var_firm, cov, var_resid = plug_in(jobs, wages, fit.node_effects[node])
+    var_worker, var_firm, cov, var_resid = plug_in(
+        jobs, wages, fit.node_effects[nodes][jobs.firm]
+    )
 
     center = _center(jobs, matches, wages) if as_published else wages.mean()
     resid = matches.means(found.y)
     variances = (matches.means(wages) - center) * resid / leverages.unexplained
+    del wages
     leverage = 1 - leverages.unexplained
     weights = lengths**2 * variances / n_rows
     in_firm = float(weights @ leverages.spread)
@@ -107,18 +114,13 @@ def _stayers_noise(jobs: Jobs, resid: FloatArray, autocovariance: float) -> floa
     A stayer's only match cannot be left out. If errors are uncorrelated, the residuals
     give their variance. If not, it is their semivariance plus their autocovariance.
     """
-    stays = ~jobs.is_mover
-    if not stays.any():
-        return 0.0
-    resid, lengths = resid[np.repeat(stays, jobs.counts)], jobs.counts[stays]
-    starts = starts_of(lengths)
-    squares = unit_means(resid**2, starts)
+    squares = unit_means(resid**2, jobs.starts)
     if autocovariance:
-        variances = _semivariances(resid, starts) + autocovariance - squares
+        variances = _semivariances(resid, jobs.starts) + autocovariance - squares
     else:
-        variances = squares / (lengths - 1)
-    shares = lengths / len(jobs.y)
-    return float((shares * (1 - shares)) @ variances)
+        variances = squares / (jobs.counts - 1)
+    shares = jobs.counts / len(resid)
+    return float(np.sum(shares * (1 - shares) * variances, where=~jobs.is_mover))
 
 
 def _autocovariance(

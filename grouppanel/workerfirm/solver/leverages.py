@@ -26,8 +26,8 @@ from grouppanel.workerfirm.solver.network import Laplacian, totals_by
 
 MOST_EXACT_FIRMS = 2_000
 # The projections' noise averages out over firms, so a larger network needs fewer.
-_FEWEST_PROJECTIONS, _MOST_PROJECTIONS, _PROJECTIONS_TIMES_FIRMS = 40, 200, 1_000_000
-_PROJECTION_TOLERANCE = 1e-6
+_FEWEST_PROJECTIONS, _MOST_PROJECTIONS, _PROJECTIONS_TIMES_FIRMS = 30, 200, 1_000_000
+_PROJECTION_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -101,19 +101,18 @@ def projected_leverages(network: Network, count: int, run: Run) -> Leverages:
     is linear in P / M, and that ratio is freed of its bias of order 1 / `count`.
     """
     matches, streams = network.matches, make_rng(run.seed).spawn(count)
-    totals, weakness = np.zeros((6, len(matches.firm))), 0.0
+    means, weakness = [np.zeros(len(matches.firm)) for _ in range(6)], 0.0
     draws = [slice(k, k + 1) for k in range(count)]
     with progress_bar(count, "Projections", run.progress) as advance:
         for (fitted, left, spread, overlap), trace in map_batches(
             lambda draw: _project(network, streams[draw.start]), draws, run.n_jobs
         ):
             moments = fitted, left, fitted * left, left**2, spread, overlap
-            for total, moment in zip(totals, moments, strict=True):
-                total += moment
+            for mean, moment in zip(means, moments, strict=True):
+                mean += moment / count
             weakness += trace / count
             advance()
-    totals /= count
-    P, M, PM, MM, spread, overlap = totals
+    P, M, PM, MM, spread, overlap = means
     ratio = P / M - (P * MM / M - PM) / (count * M**2)
     unexplained = (1 - matches.shares) / (1 + ratio)
     return Leverages(unexplained, spread, overlap, weakness, count)

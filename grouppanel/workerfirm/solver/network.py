@@ -23,7 +23,7 @@ class Jobs:
     starts: IntArray
     firm: IntArray
     n_firms: int  # some may have no rows
-    copy_of: IntArray | None = None  # in a resample, each worker's original; sorted
+    copy_of: IntArray | None = None  # in a resample, each worker's original
 
     @property
     def first(self) -> IntArray:

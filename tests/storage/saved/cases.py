@@ -216,8 +216,12 @@ CASES = {
         n_groups=3,
         bias_correction="jackknife",
     ),
-    "worker-firm-two-step": worker_firm(JOBS),
-    "worker-firm-nonrobust": worker_firm(JOBS, cov_type="nonrobust"),
-    "worker-firm-bootstrap": worker_firm(JOBS, cov_type="bootstrap", n_boot=5),
+    "worker-firm-two-step": worker_firm(JOBS, method="two-step"),
+    "worker-firm-nonrobust": worker_firm(JOBS, method="two-step", cov_type="nonrobust"),
+    "worker-firm-bootstrap": worker_firm(
+        JOBS, method="two-step", cov_type="bootstrap", n_boot=5
+    ),
+    "worker-firm-auto": worker_firm(JOBS),
+    "worker-firm-leave-out": worker_firm(JOBS, method="leave-out"),
     "worker-firm-fixed-effects": worker_firm(JOBS, method="fixed-effects"),
 }

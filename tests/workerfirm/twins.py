@@ -1,0 +1,62 @@
+"""The leave-out estimator and its sample, by dense algebra and brute force."""
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.csgraph import connected_components
+
+
+def articulation_points(adjacency):
+    """Mark the vertices whose removal leaves more components."""
+
+    def count(kept):
+        return connected_components(adjacency[np.ix_(kept, kept)], directed=False)[0]
+
+    vertices = np.arange(len(adjacency))
+    return np.array([count(vertices != v) > count(vertices >= 0) for v in vertices])
+
+
+def is_connected(data):
+    worked_at = pd.crosstab(data["worker"], data["firm"]).to_numpy()
+    return connected_components(worked_at.T @ worked_at, directed=False)[0] == 1
+
+
+def leave_out(data, controls):
+    """Return the plug-in and the corrected components, refitting without each match."""
+    n, y, X = len(data), data["lwage"].to_numpy(), data[controls].to_numpy()
+    workers, firms = (
+        pd.get_dummies(data[c]).to_numpy(float) for c in ("worker", "firm")
+    )
+    dummies = np.hstack([workers, firms[:, 1:]])
+    y = y - X @ np.linalg.lstsq(np.hstack([X, dummies]), y)[0][: len(controls)]
+    y -= y.mean()
+    solver = np.linalg.pinv(dummies)
+    to_worker = workers @ solver[: workers.shape[1]]
+    to_firm = firms[:, 1:] @ solver[workers.shape[1] :]
+    to_worker, to_firm = to_worker - to_worker.mean(0), to_firm - to_firm.mean(0)
+
+    # An unbiased estimate of the errors' covariance, as far as the effects feel it.
+    errors = np.zeros((n, n))
+    n_firms = data.groupby("worker")["firm"].nunique()
+    for (worker, _), rows in data.groupby(["worker", "firm"]).indices.items():
+        if n_firms[worker] == 1:
+            errors[rows, rows] = y[rows].var(ddof=1)
+            continue
+        others = np.setdiff1d(np.arange(n), rows)
+        predicted = dummies[rows] @ np.linalg.lstsq(dummies[others], y[others])[0]
+        errors[np.ix_(rows, rows)] = np.outer(y[rows], y[rows] - predicted)
+
+    forms = [to_worker.T @ to_worker, to_firm.T @ to_firm, to_worker.T @ to_firm]
+    plug_in = np.array([y @ form @ y for form in forms]) / n
+    corrected = plug_in - np.array([np.sum(form * errors) for form in forms]) / n
+
+    def complete(var_worker, var_firm, cov):
+        var_resid = y.var() - var_worker - var_firm - 2 * cov
+        return (
+            var_worker,
+            var_firm,
+            cov,
+            cov / np.sqrt(var_worker * var_firm),
+            var_resid,
+        )
+
+    return complete(*plug_in), complete(*corrected)
