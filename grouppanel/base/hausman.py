@@ -103,7 +103,7 @@ class Contrast:
         return HausmanTest(*outcome, pd.DataFrame(table), reference.correction)
 
     def far_estimates(self, remedy: str) -> Iterator[str]:
-        """Yield a warning if some coefficient is far from its fixed-effects estimate."""
+        """Yield a warning if a coefficient is far from that of fixed effects."""
         reference = self.reference
         gaps = (self.params[reference.values.index] - reference.values).abs()
         is_far = gaps - reference.remaining_bias > _FAR * reference.errors

@@ -58,7 +58,7 @@ def _on_half(
     common: FloatArray,
     effects: FloatArray,
 ) -> list[FloatArray]:
-    """Evaluate on all the rows, as the user's code expects them, and keep the half's."""
+    """Evaluate on all the rows, as the user's code expects; keep the half's."""
     everyone = everyone.copy()
     everyone[half.units] = effects
     return [values[half.rows] for values in function(common, everyone)]

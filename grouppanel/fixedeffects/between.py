@@ -93,7 +93,7 @@ class Between:
         `normal` holds a regression, the effects that it has, and those among them whose
         estimates give way to its fitted values.
         """
-        geometry, (n_units, k) = profile.geometry, estimated.shape
+        geometry, k = profile.geometry, estimated.shape[1]
         values = np.where(np.isfinite(profile.effects), profile.effects, 0.0)
         keep, falls = _keeping(geometry, estimated), profile.response
         targets, falls = keep @ values[:, :, None], keep @ falls
@@ -102,7 +102,7 @@ class Between:
             regression, used, replaced = normal
             among = replaced[used]
             keep[:, replaced] = _keeping(geometry, geometry.identified)[:, replaced]
-            keep[np.ix_(range(n_units), replaced, used)] = np.eye(k)[replaced][:, used]
+            keep[:, np.outer(replaced, used)] = np.eye(k)[np.outer(replaced, used)]
             features = regression.features
             targets[:, replaced, 0] = features @ regression.coefficients[:, among]
             falls[:, replaced] = -np.tensordot(features, regression.slopes[:, among], 1)
@@ -114,9 +114,8 @@ class Between:
         unknowns = np.einsum("nku,nk->u", weights, targets[:, :, 0])
         residuals = targets[:, :, 0] - columns @ unknowns
         leverages = np.einsum("nku,nku->nk", weights, columns)
-        own = np.einsum(
-            "nku,nk->nu", weights, _unshrunk(residuals, leverages, estimated)
-        )
+        residuals = _unshrunk(residuals, leverages, estimated)
+        own = np.einsum("nku,nk->nu", weights, residuals)
         if normal is not None:
             loads = np.einsum("nf,nku->fku", features, weights[:, replaced])
             own += np.tensordot(regression.influence[:, :, among], loads, 2)
@@ -127,7 +126,7 @@ class Between:
 def _solver(
     instruments: FloatArray, columns: FloatArray
 ) -> tuple[FloatArray, BoolArray]:
-    """Return the (N, k, unknowns) weights that give the unknowns, and which they give."""
+    """Return each estimate's (N, k, unknowns) weights, and mark the solved ones."""
     flat, width = instruments.reshape(-1, columns.shape[2]), columns.shape[2]
     products = flat.T @ flat
     solved = independent_columns(products, products.diagonal())
@@ -142,7 +141,7 @@ def _solver(
 def _unshrunk(
     residuals: FloatArray, leverages: FloatArray, estimated: BoolArray
 ) -> FloatArray:
-    """Undo the fit's pull on the residuals. One that is fitted exactly gets their mean."""
+    """Undo the fit's pull on the residuals; an exact fit gets their typical size."""
     room = np.where(estimated, 1 - leverages, 0.0)
     with np.errstate(divide="ignore", invalid="ignore"):
         spare = np.where(room.sum(axis=0) > 0.5, room.sum(axis=0), np.inf)
@@ -160,10 +159,13 @@ def filled_effects(
     geometry, k = profile.geometry, estimated.shape[1]
     average, along = unknowns[:k], geometry.alias_moves @ unknowns[k:]
     effects = profile.effects - profile.response @ move + along
-    is_saturated, is_finite = np.isinf(effects), ~profile.diverging.any(axis=1)
     if not estimated.all():
+        is_saturated = np.isinf(effects)
+        is_finite = ~profile.diverging.any(axis=1, keepdims=True)
         gaps = np.where(is_saturated, 0.0, effects - average)[:, :, None]
         filled = average + (_keeping(geometry, estimated) @ gaps)[:, :, 0]
-        is_filled = (is_finite | is_saturated.any(axis=1))[:, None] & ~is_saturated
+        is_filled = (
+            is_finite | is_saturated.any(axis=1, keepdims=True)
+        ) & ~is_saturated
         effects = np.where(is_filled, filled, effects)
     return effects

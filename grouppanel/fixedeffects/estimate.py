@@ -189,7 +189,7 @@ class FixedEffects:
             return np.pad(self._in_every_half, (0, fits[0].estimated.shape[1]))
         aliased = [fit.profile.geometry.is_aliased for fit in fits]
         chosen = np.all([np.isfinite(fit.coefficients.values) for fit in fits], axis=0)
-        if (aliased != aliased[0]).any():
+        if any((each != aliased[0]).any() for each in aliased):
             chosen &= np.all([fit.is_within for fit in fits], axis=0)
         return chosen
 

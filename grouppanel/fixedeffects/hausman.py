@@ -6,7 +6,7 @@ and correlated within units.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -40,6 +40,12 @@ class Benchmark:
     remaining_bias: FloatArray
     effective_units: FloatArray
     correction: str | None = None
+
+    @classmethod
+    def unbiased(cls, values: pd.Series, influence: FloatArray, factor: float) -> Self:
+        """Return estimates that need no correction, and that every unit informs."""
+        units = np.full(len(values), float(len(influence)))
+        return cls(values, influence, factor, np.zeros(len(values)), units)
 
     @property
     def errors(self) -> FloatArray:
@@ -159,10 +165,7 @@ def _by_instruments(design: Design) -> Benchmark:
     bread = invert(at_zero.hessian[w:, :w] @ first_stage, sizes[w:]) @ first_stage.T
     values = bread @ at_zero.scores[:, :w].sum(axis=0)
     influence = profiler.at(np.pad(values, (w, 0)), near).scores[:, :w] @ bread.T
-    bias, units = np.zeros(len(names)), np.full(len(names), float(design.n_units))
-    return Benchmark(
-        pd.Series(values, names), influence, fit.cluster_factor, bias, units
-    )
+    return Benchmark.unbiased(pd.Series(values, names), influence, fit.cluster_factor)
 
 
 class Comparison(NamedTuple):

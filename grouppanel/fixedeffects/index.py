@@ -8,9 +8,9 @@ vanished when the likelihood stops rising.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -53,7 +53,10 @@ class Bias(NamedTuple):
     inverse: FloatArray  # (N, k, k) of the effects' expected information
 
 
-class _Sweep(NamedTuple):
+@dataclass
+class _Sweep:
+    """What one pass over the units fills in; `Profile` describes it."""
+
     effects: FloatArray
     information: FloatArray
     inverse: FloatArray
@@ -61,7 +64,20 @@ class _Sweep(NamedTuple):
     scores: FloatArray
     curvatures: FloatArray
     hessian: FloatArray
-    loglike: float
+    loglike: float = 0.0
+
+    @classmethod
+    def starting(cls, effects: FloatArray, p: int) -> Self:
+        n_units, k = effects.shape
+        return cls(
+            effects=effects.copy(),
+            information=np.zeros((n_units, k, k)),
+            inverse=np.zeros((n_units, k, k)),
+            response=np.zeros((n_units, k, p)),
+            scores=np.zeros((n_units, p)),
+            curvatures=np.zeros((n_units, p)),
+            hessian=np.zeros((p, p)),
+        )
 
 
 class IndexProfiler(Profiler):
@@ -103,45 +119,38 @@ class IndexProfiler(Profiler):
         visit: Callable[[Rows], None] | None = None,
     ) -> _Sweep:
         """Maximise over every unit's effects, and show each batch's rows to `visit`."""
-        (n_units, k), p, starts = start.shape, len(common), self.design.starts
-        effects, (information, inverse) = start.copy(), np.zeros((2, n_units, k, k))
-        response, (scores, curvatures) = (
-            np.zeros((n_units, k, p)),
-            np.zeros((2, n_units, p)),
+        p, starts = len(common), self.design.starts
+        found, is_quadratic = (
+            _Sweep.starting(start, p),
+            isinstance(kernel, GaussianRows),
         )
-        hessian, loglike = np.zeros((p, p)), 0.0
-        limits = _UNIT_TOLERANCE * self._resolution, _MAX_STEPS, 0.0
-        if isinstance(kernel, GaussianRows):
-            limits = 0.0, 1, 0.0
-        elif not self.family.has_identity_link:
-            limits = *limits[:2], _FLAT * self._resolution
-        for units in batches(n_units, (p + 3) * starts[-1] / n_units, IN_CACHE):
+        may_separate = not (is_quadratic or self.family.has_identity_link)
+        for units in batches(len(start), (p + 3) * starts[-1] / len(start), IN_CACHE):
             bounds = starts[units.start : units.stop + 1] - starts[units.start]
             partialled, by_row = np.zeros((p, bounds[-1])), np.zeros((3, bounds[-1]))
-            by_unit = (
-                each[units] for each in (effects, information, inverse, response)
+            found.loglike += self._rows.profile(
+                kernel,
+                common,
+                first=units.start,
+                tolerance=0.0 if is_quadratic else _UNIT_TOLERANCE * self._resolution,
+                max_steps=1 if is_quadratic else _MAX_STEPS,
+                flat=_FLAT * self._resolution if may_separate else 0.0,
+                expected=expected,
+                effects=found.effects[units],
+                information=found.information[units],
+                inverse=found.inverse[units],
+                response=found.response[units],
+                partialled=partialled,
+                by_row=by_row,
             )
-            loglike += self._rows.profile(
-                kernel, common, units.start, *limits, expected, *by_unit, partialled,
-                by_row,
-            )  # fmt: skip
             rows = Rows(units, bounds, partialled, *by_row)
-            scores[units] = unit_sums((partialled * rows.scores).T, bounds)
-            weighted = partialled * rows.weights
-            hessian += weighted @ partialled.T
-            curvatures[units] = unit_sums((weighted * partialled).T, bounds)
+            weighted = partialled if is_quadratic else partialled * rows.weights
+            found.scores[units] = unit_sums((partialled * rows.scores).T, bounds)
+            found.curvatures[units] = unit_sums((weighted * partialled).T, bounds)
+            found.hessian += weighted @ partialled.T
             if visit is not None:
                 visit(rows)
-        return _Sweep(
-            effects,
-            information,
-            inverse,
-            response,
-            scores,
-            curvatures,
-            hessian,
-            loglike,
-        )
+        return found
 
     @cached_property
     def _least_squares(self) -> _Sweep:
@@ -203,12 +212,12 @@ class IndexProfiler(Profiler):
         bread = self._invert(hessian * self._free, weight)
         is_lost = (bread.diagonal() == 0) & (self._free.diagonal() > 0)
         identified = self.geometry.identified
-        is_separated = ((diagonal(found.inverse) > 0) != identified).any(axis=1)
+        has_lost_rank = (diagonal(found.inverse) > 0) != identified
         return Profile(
             geometry=self.geometry,
             common=common,
             effects=found.effects,
-            diverging=identified & is_separated[:, None],
+            diverging=identified & has_lost_rank.any(axis=1, keepdims=True),
             information=found.information,
             inverse=found.inverse,
             response=found.response,
@@ -273,7 +282,7 @@ class IndexProfiler(Profiler):
     def at(self, common: FloatArray, near: Profile) -> Profile:
         """Return the profile at `common`, starting the effects from their tangents."""
         # A separated unit has no weights left, so it follows the unweighted tangent.
-        is_separated = near.diverging.any(axis=1)[:, None]
+        is_separated = near.diverging.any(axis=1, keepdims=True)
         move, plain = common - near.common, self._least_squares.response
         falls = near.response @ move
         if is_separated.any():

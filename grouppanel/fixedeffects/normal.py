@@ -55,7 +55,7 @@ def _filled_moves(geometry: Geometry) -> FloatArray:
     For x:w that is w, which is usually a regressor too, and so moves the intercept.
     """
     moves, identified = geometry.alias_moves.copy(), geometry.identified
-    is_complete = identified[:, identified.any(axis=0)].all(axis=1)
+    is_complete = identified[:, geometry.is_ever_identified].all(axis=1)
     of_slopes = geometry.moved_effects[int(geometry.has_intercept) :].any(axis=0)
     known = np.column_stack([np.ones(len(moves)), moves[:, 0, ~of_slopes]])
     for alias in np.flatnonzero(of_slopes & is_complete.any()):
@@ -129,7 +129,7 @@ class NormalEffects:
             # Keeping a little of the old spread stops the nodes from collapsing.
             centres, covariances = found.means, found.covariances + covariances / 50
             of_means = hessian[: len(step), : len(step)]
-            is_last = step @ of_means @ step < _TOLERANCE
+            is_last = bool(step @ of_means @ step < _TOLERANCE)
         return None
 
     def _floored(self, cov: FloatArray) -> tuple[FloatArray, bool]:

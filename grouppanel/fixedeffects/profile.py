@@ -28,7 +28,12 @@ class Geometry:
     @property
     def is_aliased(self) -> BoolArray:
         """Mark the common parameters that variation within units cannot tell."""
-        return self.aliases.any(axis=1)
+        return np.count_nonzero(self.aliases, axis=1) > 0
+
+    @property
+    def is_ever_identified(self) -> BoolArray:
+        """Mark the (k,) effects that some unit identifies."""
+        return np.count_nonzero(self.identified, axis=0) > 0
 
     @property
     def mean_squares(self) -> FloatArray:

@@ -81,7 +81,7 @@ class Solution:
 
     @cached_property
     def dispersion(self) -> float:
-        """The variance of a score over its weight: 1 unless the family leaves it free."""
+        """The variance of a score over its weight: 1 unless that is left free."""
         profiler, profile = self.profiler, self.profile
         if not (
             isinstance(profiler, IndexProfiler) and profiler.family.has_free_intercepts
@@ -135,7 +135,7 @@ class Solution:
         It does for an intercept; and for slopes, if their bias is to be corrected.
         """
         profiler, profile, geometry = self.profiler, self.profile, self.profile.geometry
-        used = geometry.identified.any(axis=0)
+        used = geometry.is_ever_identified
         replaced = used & self.is_corrected
         replaced[0] |= geometry.has_intercept
         if not (self.is_nonlinear and replaced.any() and used.sum() in POINTS):
@@ -202,6 +202,8 @@ class Solution:
         Those are common ones, and the slopes' averages.
         """
         geometry = self.profile.geometry
-        slopes = self.estimated.any(axis=0) & ~geometry.moved_effects.any(axis=1)
+        slopes = (self.estimated.sum(axis=0) > 0) & (
+            geometry.moved_effects.sum(axis=1) == 0
+        )
         slopes[0] &= not geometry.has_intercept
         return np.append(self.profile.is_within, slopes[geometry.order])

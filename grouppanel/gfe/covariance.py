@@ -200,7 +200,7 @@ def corrected_influence(
 def _corrected(
     panel: Panel, fit: Fit, plain: FloatArray, before: Influence, after: Influence
 ) -> FloatArray:
-    """Return the covariance of corrected estimates, whose uncorrected one is `plain`."""
+    """Return the covariance of corrected estimates; it was `plain` before."""
     if fit.options.errors.cov_type != "cluster":
         return inflated(plain, np.vstack(before), np.vstack(after))
     factor = _factor(panel, fit.whole, "cluster", None)

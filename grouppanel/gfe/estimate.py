@@ -35,7 +35,7 @@ class _TwoSteps(NamedTuple):
 
 
 def estimate(panel: Panel, options: Options, run: Run) -> Fit:
-    """Classify and then fit. ``options.seed`` serves the panel, halves and resamples."""
+    """Classify, then fit. ``options.seed`` serves the panel, halves and resamples."""
     run = replace(run, seed=options.seed)
     step, classification, solution, whole, equations = _two_steps(panel, options, run)
     ssr = abs(2 * solution.loglike) if panel.family.is_least_squares else None
@@ -135,7 +135,7 @@ def equations_of_halves(panel: Panel, fit: Fit) -> list[tuple[GroupFit, Equation
 
 
 def fixed_effects(panel: Panel, options: Options) -> FixedEffects:
-    """Return the estimator with an effect for every unit, corrected as `options` say."""
+    """Return the estimator with an effect for every unit, and its correction."""
     return FixedEffects(
         panel.design, panel.family, options.correction, options.chose_correction
     )

@@ -234,8 +234,9 @@ def _check_analytical(panel: Panel, method: str) -> None:
         reason = f"does not correct the bias from a lagged outcome, {lagged[0]}"
     elif not has_analytical_bias(design, family):
         raise PanelDataError(
-            f"bias_correction='analytical' has nothing to correct in this {family.label} "
-            "model, whose coefficients have no such bias. Leave it out."
+            "bias_correction='analytical' has nothing to correct in this "
+            f"{family.label} model, whose coefficients have no such bias. Leave it "
+            "out."
         )
     if reason:
         raise PanelDataError(f"bias_correction='analytical' {reason}. Use 'jackknife'.")
@@ -244,8 +245,8 @@ def _check_analytical(panel: Panel, method: str) -> None:
 def _check_cov_type(panel: Panel, cov_type: str, method: str, correction: Any) -> None:
     if cov_type == "fixed-t" and (method != "joint" or correction == "jackknife"):
         raise PanelDataError(
-            "cov_type='fixed-t' is for method='joint', without the jackknife. For other "
-            "fits, cov_type='bootstrap' allows for the classification."
+            "cov_type='fixed-t' is for method='joint', without the jackknife. For "
+            "other fits, cov_type='bootstrap' allows for the classification."
         )
     if not isinstance(panel.family, UserFamily):
         return

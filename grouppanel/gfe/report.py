@@ -106,14 +106,12 @@ def _doubts(panel: Panel, fit: Fit, within: Within) -> Iterator[str]:
             f"intervals may not cover. Its correction {why}."
             + (" GRE suits short panels." if options.chose_correction else "")
         )
-    elif left := _in_params(panel, within.uncorrectable):
-        if within.uncorrectable[
-            [n in lagged_outcomes(design) for n in _names(panel)]
-        ].any():
-            yield (
-                f"The jackknife cannot correct {listed(left)}, which a half panel does "
-                "not identify, so the intervals may not cover. GRE suits short panels."
-            )
+    is_lagged = np.isin(_names(panel), lagged_outcomes(design))
+    if left := _in_params(panel, within.uncorrectable & is_lagged):
+        yield (
+            f"The jackknife cannot correct {listed(left)}, which a half panel does "
+            "not identify, so the intervals may not cover. GRE suits short panels."
+        )
     if fit.cov is not None:
         is_large = within.remaining_bias > _LARGE_BIAS * standard_errors(fit.cov)
         if names := _in_params(panel, is_large):
@@ -124,14 +122,13 @@ def _doubts(panel: Panel, fit: Fit, within: Within) -> Iterator[str]:
             )
     is_plain = np.pad(~within.integrated, (len(within.between), 0))
     if within.n_diverging and (names := _in_params(panel, is_plain)):
-        if needed is not None and names != [INTERCEPT]:
-            yield (
-                f"The averages of {listed(names)} leave out {within.n_diverging:,} "
-                "unit(s) whose effects are infinite, and so may be biased. See GRE."
-            )
-    units = pd.Series(within.effective_units, _names(panel))
+        yield (
+            f"The averages of {listed(names)} leave out {within.n_diverging:,} "
+            "unit(s) whose effects are infinite, and so may be biased. See GRE."
+        )
+    estimated = _in_params(panel, np.isfinite(within.coefficients))
     yield from few_units_warnings(
-        units[_in_params(panel, np.isfinite(within.coefficients))]
+        pd.Series(within.effective_units, _names(panel))[estimated]
     )
 
 
@@ -140,8 +137,8 @@ def average_warnings(panel: Panel, fit: Fit) -> Iterator[str]:
     if (within := fit.within) is not None:
         if within.n_diverging and panel.effect_names != (INTERCEPT,):
             yield (
-                f"{within.n_diverging:,} unit(s) have an infinite effect beside varying "
-                "slopes, so these averages may be far off. GRE suits short panels."
+                f"{within.n_diverging:,} unit(s) have an infinite effect beside "
+                "varying slopes, so these averages may be far off. See GRE."
             )
         if names := _in_params(panel, within.uncorrectable):
             yield _half_cannot_estimate(names)
@@ -236,8 +233,8 @@ def _within_notes(panel: Panel, fit: Fit, within: Within) -> Iterator[str]:
         if left := _in_params(panel, within.uncorrectable):
             yield f"A half cannot estimate {listed(left)}: fitted given the others."
     elif options.analytical:
-        how = "solved as an equation" if within.is_iterated else "in one step"
-        yield f"The analytical bias correction of Fernandez-Val (2009) is applied, {how}."
+        how = "solved as an equation" if within.is_iterated else "made in one step"
+        yield f"The analytical bias correction (Fernandez-Val, 2009) is {how}."
     if not options.chose_correction:
         yield from _doubts(panel, fit, within)
     if names := _in_params(panel, within.between):
@@ -257,8 +254,8 @@ def _within_notes(panel: Panel, fit: Fit, within: Within) -> Iterator[str]:
     for j in np.flatnonzero(is_partial & (within.n_estimated > 0)):
         trimmed = f", after trimming {within.n_trimmed[j]:,} in which it hardly moves"
         yield (
-            f"{panel.effect_names[j]} is the average over the {within.n_estimated[j]:,} "
-            f"of {n_units:,} units that identify it"
+            f"{panel.effect_names[j]} is the average over the "
+            f"{within.n_estimated[j]:,} of {n_units:,} units that identify it"
             + (trimmed if within.n_trimmed[j] else "")
             + "."
         )

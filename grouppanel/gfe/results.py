@@ -76,7 +76,7 @@ class GFEResults(GroupedResults, LikelihoodResults):
 
     @property
     def moments(self) -> pd.DataFrame:
-        """Each unit's moments, or its estimated effects, scaled as they are classified."""
+        """Each unit's moments or estimated effects, scaled as they are classified."""
         return self._by_moment(self._moment_values)
 
     @property

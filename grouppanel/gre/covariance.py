@@ -5,8 +5,8 @@ score and H minus the Hessian. Under variational Bayes these are the bound's, so
 allow for the uncertainty about the groups. Parameters at a bound count as known.
 
 Where the library chose the groups, H also loses the information that is missing because
-they are unknown (Louis, 1982): each unit's covariance of its scores over the groups that
-it may be in. That is Pollard's (1982) term for the units near a boundary, with the
+they are unknown (Louis, 1982): each unit's covariance of its scores over the groups
+that it may be in. That is Pollard's (1982) term for the units near a boundary, with the
 logistic density of their log odds as its kernel.
 
 For a Gaussian outcome, the block of H between the coefficients and the variances is
@@ -137,7 +137,8 @@ class Influence:
             # The share of the information in each direction that is missing.
             if np.linalg.eigvals(plain[0] @ missing).real.max() < _MOST_MISSING:
                 flatter = np.eye(len(missing)) - plain[0] @ missing
-                return np.linalg.solve(flatter, plain[0]), plain[1], slopes
+                inverse: FloatArray = np.linalg.solve(flatter, plain[0]).astype(float)
+                return inverse, plain[1], slopes
         return *plain, None
 
     @property
@@ -197,7 +198,7 @@ class Influence:
             yield units, np.arange(size + n_groups), np.hstack([scores, weights])
 
     def _bread(self) -> FloatArray:
-        """Return the map from `_scores` to influence on the point and the groups' sizes."""
+        """Return the map from `_scores` to influence on `point` and the sizes."""
         size, slopes = len(self.point), self._inverses[2]
         bread = np.eye(size + len(self.local))
         bread[:size, :size] = self._inverse[0]

@@ -56,7 +56,7 @@ def lagged_outcomes(design: Design) -> list[str]:
 
 
 def _is_lag(design: Design, column: FloatArray, lag: int) -> bool:
-    """Say whether a column is the outcome `lag` periods earlier, wherever that shows."""
+    """Say whether a column is the outcome `lag` periods before, where that shows."""
     for n_rows in (min(_FIRST_LOOK, design.n_rows), design.n_rows):
         now, before = slice(lag, n_rows), slice(0, max(n_rows - lag, 0))
         shows = design.unit[now] == design.unit[before]

@@ -95,7 +95,7 @@ def shifts(design: Design, common: FloatArray) -> FloatArray:
 def effect_shifts(
     design: Design, names: Sequence[str], common: FloatArray
 ) -> FloatArray:
-    """Return those (N, k) parts of the named effects: the intercept, or else the path."""
+    """Return those parts of the (N, k) named effects: the intercept, or a path."""
     moved = (INTERCEPT,) if INTERCEPT in names else design.period_names
     return np.outer(shifts(design, common), np.isin(names, moved))
 

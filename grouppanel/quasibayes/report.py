@@ -75,8 +75,8 @@ def warnings(fit: Fit, trace_names: Sequence[str]) -> Iterator[str]:
         )
         if names := list(compress(trace_names, is_noisy)):
             yield (
-                f"The estimates or errors of {listed(names)} may change noticeably with "
-                "the seed. Raise n_boot= and draws=, and compare a few seeds."
+                f"The estimates or errors of {listed(names)} may change noticeably "
+                "with the seed. Raise n_boot= and draws=, and compare a few seeds."
             )
 
 

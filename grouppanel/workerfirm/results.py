@@ -11,7 +11,8 @@ from grouppanel._errors import PanelDataError
 from grouppanel._typing import FloatArray, IntArray, Progress, Seed
 from grouppanel.base.estimates import Estimates
 from grouppanel.base.grouped import GroupedResults
-from grouppanel.inference.covariance import draws_covariance
+from grouppanel.fixedeffects.hausman import Benchmark
+from grouppanel.inference.covariance import cluster_factor, draws_covariance
 from grouppanel.inference.wald import standard_errors
 from grouppanel.panel.rows import Rows
 from grouppanel.panel.terms import INTERCEPT
@@ -41,6 +42,7 @@ class WorkerFirmResults(GroupedResults):
     """
 
     _fit: Fit
+    _remedy = "The default method fits the controls with an effect for every firm."
 
     @property
     def decomposition(self) -> pd.Series:
@@ -121,16 +123,6 @@ class WorkerFirmResults(GroupedResults):
         index = pd.Index(fit.groups_tried, name="n_groups")
         columns = {"loss": fit.losses, "threshold": threshold}
         return pd.DataFrame(columns, index, copy=True)
-
-    @property
-    def n_starts(self) -> int | None:
-        """The number of k-means starts; None if the firms are not grouped."""
-        return self._fit.n_starts
-
-    @property
-    def n_starts_at_best(self) -> int | None:
-        """How many of `n_starts` reached the lowest loss."""
-        return self._fit.n_starts_at_best
 
     @property
     def nobs(self) -> int:
@@ -241,25 +233,32 @@ class WorkerFirmResults(GroupedResults):
         sizes = self.nobs, self.n_units, len(self._fit.common), n_nodes
         return covariance.residual_df(*sizes)
 
-    def _influence(self) -> FloatArray:
-        """Return each worker's influence on `params`, with no small-sample factor."""
+    def _starts(self) -> tuple[int | None, int | None]:
+        return self._fit.n_starts, self._fit.n_starts_at_best
+
+    @property
+    def _is_checked_unasked(self) -> bool:
+        return self._fit.options.method == "two-step" and super()._is_checked_unasked
+
+    def _params_influence(self) -> FloatArray:
         fit, is_auto = self._fit, self._fit.options.method == "auto"
         jobs = self.model._jobs.take(fit.connected)
         _, residuals = fit_two_way(jobs, fit.node_of_firm, within_firms=is_auto)
         return residuals.influence()[:, self._shown]
 
-    def _with_every_effect(self) -> tuple[FloatArray, FloatArray]:
-        """Return `params` with an effect for every firm, and the workers' influence.
+    def _fixed_effects(self) -> Benchmark:
+        """Return the controls' coefficients with an effect for every firm.
 
         The workers are this result's, whether or not movers connect their firms. A
-        control that the effects absorb, alone or with others, gets NaN in both.
+        control that the effects absorb, alone or with others, gets NaN.
         """
         jobs = self.model._jobs.take(self._fit.connected)
         firms = regress_with_firms(jobs)
         absorbed = firms.flat_directions(jobs, ~firms.kept).any(axis=1)
         coef = np.where(absorbed, np.nan, firms.coef)
-        influence = np.where(absorbed, np.nan, firms.influence(jobs.starts))
-        return coef[self._shown], influence[:, self._shown]
+        values, count = pd.Series(coef, self._design.x_names), len(coef) + self.n_firms
+        factor = cluster_factor(self.n_units, self.nobs, count)
+        return Benchmark.unbiased(values, firms.influence(jobs.starts), factor)
 
     def _coefficients(self) -> pd.Series:
         return pd.Series(self._fit.common, list(self._design.x_names), copy=True)

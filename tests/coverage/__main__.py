@@ -42,7 +42,9 @@ def main():
     given = parser.parse_args()
 
     designs = [*(designs_in(given.designs) if given.designs else []), *DESIGNS]
-    designs = {d.__name__: d for d in designs if d.__name__ in (given.only or [d.__name__])}
+    designs = {
+        d.__name__: d for d in designs if d.__name__ in (given.only or [d.__name__])
+    }
     counts = {name: given.replications or REPLICATIONS[name] for name in given.classes}
     counts = {FIXED_EFFECTS: max(counts.values())} | counts
     wanted = [
@@ -55,7 +57,9 @@ def main():
     if given.log and given.log.exists():
         rows = [json.loads(line) for line in given.log.read_text().splitlines()]
     done = {(row["estimator"], row["design"], row["seed"]) for row in rows}
-    tasks = (delayed(run)(e, designs[d], s) for e, d, s in wanted if (e, d, s) not in done)
+    tasks = (
+        delayed(run)(e, designs[d], s) for e, d, s in wanted if (e, d, s) not in done
+    )
     for found in Parallel(given.jobs, return_as="generator")(tasks):
         rows += found
         if given.log:
@@ -64,7 +68,9 @@ def main():
 
     by_fit = {}
     for row in rows:
-        by_fit.setdefault((row["estimator"], row["design"], row["seed"]), {})[row["term"]] = row
+        by_fit.setdefault((row["estimator"], row["design"], row["seed"]), {})[
+            row["term"]
+        ] = row
     rows = [row for key in wanted for row in by_fit.get(key, {}).values()]
     print(summarise(rows).to_string())
 

@@ -29,7 +29,7 @@ def _related(rng, n, t):
 
 
 def _attrition(rng, effect, t):
-    """Mark the rows of units that enter late, and leave early if their effect is low."""
+    """Mark the rows of units that enter late, and leave early with a low effect."""
     n, time = len(effect), np.arange(t)
     entry = rng.integers(t // 2, size=(n, 1))
     stay = 1 + rng.binomial(t, 1 / (1 + np.exp(-effect)))

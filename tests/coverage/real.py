@@ -30,7 +30,9 @@ SPECIFICATIONS = [
         " + (1 | id)",
         "exp",
     ),
-    Specification("Exam", "normexam ~ standLRT + sex + schavg + (1 | school)", "schavg"),
+    Specification(
+        "Exam", "normexam ~ standLRT + sex + schavg + (1 | school)", "schavg"
+    ),
     Specification(
         "Fatalities",
         "I(1e4 * fatal / pop) ~ beertax + TimeEffects + (1 | state)",
@@ -73,14 +75,16 @@ def read(folder, name):
 
 
 def over_seeds(model, term, n_seeds):
-    """Return the first fit's figures, and how far any coefficient moves with the seed."""
+    """Return the first fit's figures, and how far any coefficient moves by seed."""
     fits, n_warned = [], 0
     for seed in range(n_seeds):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             fits.append(model.fit(seed=seed, n_jobs=1))
         n_warned += any("seed" in str(each.message) for each in caught)
-    params, errors = (np.array([getattr(f, k) for f in fits]) for k in ("params", "bse"))
+    params, errors = (
+        np.array([getattr(f, k) for f in fits]) for k in ("params", "bse")
+    )
     return {
         "Estimate": f"{fits[0].params[term]:.3f} ({fits[0].bse[term]:.3f})",
         "Groups": "/".join(map(str, sorted({fit.n_groups for fit in fits}))),

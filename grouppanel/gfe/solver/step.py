@@ -77,7 +77,7 @@ class SecondStep(ABC):
 
     @abstractmethod
     def unit_scores(self, solution: Solution) -> FloatArray:
-        """Return each unit's (N, p + k) score in `common` and in its group's effects."""
+        """Return the (N, p + k) scores in `common` and in a unit's group's effects."""
 
     @abstractmethod
     def finish(self, solution: Solution) -> tuple[GroupFit, Equations]:

@@ -28,7 +28,7 @@ from grouppanel.quasibayes.solver.coverage import (
 from grouppanel.quasibayes.solver.spread import Controls, Spread
 from grouppanel.quasibayes.solver.targets import DrawFunction
 
-# A standard error that is this uncertain moves by a fifth in 1.5% of sets of five seeds.
+# An error that is this uncertain moves by a fifth in 1.5% of sets of five seeds.
 SEED_NOISE = 0.045
 _MOST_STEPS, _MOST_ROUNDS = 10, 5
 # In the log rate.
