@@ -17,6 +17,9 @@ import griffe
 RELEASES = ["2b9dd05"]
 # Each has an entry in docs/upgrading.md, which says how to get the old behaviour.
 CHANGED_DEFAULTS = {
+    ("grouppanel.GFE.fit", "method"),
+    ("grouppanel.GFE.fit", "bias_correction"),
+    ("grouppanel.GRE.fit", "n_groups"),
     ("grouppanel.GRE.fit", "cov_type"),
     ("grouppanel.WorkerFirmGFE.fit", "method"),
 }

@@ -32,7 +32,6 @@ class Conditions(NamedTuple):
     schur: FloatArray  # (p, p) what `system` inverts for the common parameters
     null: FloatArray  # (p, p) columns: its flat directions, scaled, and zeros
     common_moves: FloatArray  # the same in the parameters' own units
-    flat_effects: BoolArray  # (G, k) flat even with the common parameters held
     flat: BoolArray  # (p + G k,) all that moves along some flat direction
     rank: int
 
@@ -90,8 +89,7 @@ class Stages:
             null / np.sqrt(np.where(common_sizes > 0, common_sizes, np.inf))[:, None]
         )
         induced = system.response @ moves * np.sqrt(effect_sizes)[:, :, None]
-        flat_effects = np.abs(effects_null).max(axis=2) > _MOVES
-        effects = flat_effects | (np.abs(induced) > _MOVES).any(axis=2)
+        effects = np.abs(np.concatenate([effects_null, induced], axis=2)).max(axis=2)
         return Conditions(
             scores=scores,
             jacobian=jacobian,
@@ -100,8 +98,7 @@ class Stages:
             schur=schur,
             null=null,
             common_moves=moves,
-            flat_effects=flat_effects,
-            flat=np.append(np.abs(null).sum(axis=1) > _MOVES, effects),
+            flat=np.append(np.abs(null).sum(axis=1), effects) > _MOVES,
             rank=effects_rank + rank,
         )
 

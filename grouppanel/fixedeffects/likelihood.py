@@ -6,10 +6,11 @@ import numpy as np
 
 from grouppanel._typing import FloatArray
 from grouppanel.families.adaptor import UserFamily
+from grouppanel.families.differences import FLATTEST
 from grouppanel.families.driver import Parameters
 from grouppanel.families.stages import Stages
 from grouppanel.fixedeffects.profile import Geometry, Profile, Profiler
-from grouppanel.numerics.elimination import diagonal
+from grouppanel.numerics.elimination import COLLINEAR, diagonal, independent_columns
 from grouppanel.panel.design import Design
 
 _NEGLIGIBLE = 1e-3  # of a flat direction, which numerical derivatives find roughly
@@ -52,12 +53,14 @@ class LikelihoodProfiler(Profiler):
         aliases = aliases[
             :, aliases.any(axis=0) & ~aliases[found.diverging[0, k:]].any(axis=0)
         ]
+        products = (blocks + blocks.mT) / 2
+        sizes = np.abs(diagonal(products)) * FLATTEST / COLLINEAR
         geometry = Geometry(
             basis=np.eye(k),
             order=np.arange(k),
             has_intercept=False,
-            identified=~found.flat_effects | diverging,
-            products=(blocks + blocks.mT) / 2,
+            identified=independent_columns(products, sizes) | diverging,
+            products=products,
             variances=np.abs(diagonal(system.block_inverse)),
             aliases=aliases,
             alias_moves=-system.response @ aliases,

@@ -95,6 +95,8 @@ class NormalEffects:
         self._used, self._dispersion = used, dispersion
         self._moves, k = _filled_moves(profile.geometry), int(used.sum())
         self._features = _features(profiler.design, profile, self._moves)
+        # The intercept undoes a regressor's mean exactly, and quadrature only nearly.
+        self._X_means = profiler.design.X.mean(axis=0) * profiler.has_intercept
         self._rule = gauss_hermite(POINTS[k], k)
         self._information = profile.information[:, used][:, :, used] / dispersion
         # In these coordinates a typical unit's estimates have a variance of 1.
@@ -194,6 +196,7 @@ class NormalEffects:
         inverse = Spectrum.of(hessian[:free, :free]).positive_inverse(1e-6)[:n]
         influence = scores[:, :free] @ inverse.T * np.sqrt(n_units / (n_units - f))
         slopes = (inverse @ slopes[:free]).reshape(f, k, p)
+        slopes[:, 0] -= np.outer(features.sum(axis=0), self._X_means)
         influence = influence.reshape(n_units, f, k)
         return Regression(features, coefficients, influence, slopes, self._moves)
 
@@ -260,8 +263,7 @@ class NormalEffects:
         kernel.evaluate_losses(y, index.ravel(), slopes.ravel())
         scores = np.empty((*nodes.shape[:2], p))
         for j in range(p):
-            scores[:, :, j] = unit_sums(
-                (slopes * design.X[rows, j]).T, starts - starts[0]
-            )
+            column = design.X[rows, j] - self._X_means[j]
+            scores[:, :, j] = unit_sums((slopes * column).T, starts - starts[0])
         losses = unit_sums(index.T, starts - starts[0])
         return -losses / self._dispersion, -scores / self._dispersion

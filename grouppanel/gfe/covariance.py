@@ -245,6 +245,8 @@ def _average_influence(
 ) -> Influence:
     cov = equations.reporting.covariance(_clustered(fit, equations, None))
     steps = difference_steps(fit.stacked(), cov.variances())
+    # As powers of two, the steps do not depend on the rounding in a refit.
+    steps = np.ldexp(np.sign(steps), np.frexp(steps)[1])
     slopes = _average_slopes(fit, effects, averaging, steps)
     deviations = averaging.deviations(effects(fit)).toarray()
     return Influence(_influence(fit, equations, slopes), deviations)

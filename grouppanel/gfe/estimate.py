@@ -85,19 +85,15 @@ class _Half(NamedTuple):
 def _fit_half(
     panel: Panel, options: Options, rows: BoolArray, _rng: np.random.Generator
 ) -> _Half:
-    half, units, found = _half_steps(panel, options, rows)
+    half, units = panel.take_half(rows)
+    found = _two_steps(half, _options_for_half(options, units), Run(options.seed))
     influence = covariance.coefficient_influence(found.fit, found.equations)
     fit = _in_reported_order(half, found.fit)
     return _Half(fit, found.solution.converged, units, influence)
 
 
-def _half_steps(
-    panel: Panel, options: Options, rows: BoolArray
-) -> tuple[Panel, IntArray, _TwoSteps]:
-    half, units = panel.take_half(rows)
-    options = options.for_units(units)
-    options = replace(options, n_groups=min(options.n_groups, len(units)))
-    return half, units, _two_steps(half, options, Run(options.seed))
+def _options_for_half(options: Options, units: IntArray) -> Options:
+    return replace(options.for_units(units), n_groups=min(options.n_groups, len(units)))
 
 
 def _second_step(
@@ -120,18 +116,27 @@ def _two_steps(panel: Panel, options: Options, run: Run) -> _TwoSteps:
     return _TwoSteps(step, classification, solution, *step.finish(solution))
 
 
-def equations_of(panel: Panel, fit: Fit) -> tuple[GroupFit, Equations]:
-    """Fit the whole panel's groups again, for what a record does not keep."""
-    labels = fit.whole.labels
-    step = _second_step(panel, labels, fit.classification.classes)
-    return step.finish(step.maximise(labels))
+def equations(panel: Panel, fit: Fit) -> list[tuple[GroupFit, Equations]]:
+    """Return the whole panel's estimates and then any halves', with their equations.
+
+    A record does not keep those, so the groups are fitted again.
+    """
+    found = [(fit.whole, _refit(panel, fit.whole.labels, fit.classification.classes))]
+    for estimates, (rows, _) in zip(
+        fit.halves, panel.halves() if fit.halves else [], strict=True
+    ):
+        half, units = panel.take_half(rows)
+        classes = None
+        if fit.options.method == "double":
+            options = _options_for_half(fit.options, units)
+            classes = classify_on_each_moment(half.moments, options)[1].classes
+        found.append((estimates, _refit(half, estimates.labels, classes)))
+    return found
 
 
-def equations_of_halves(panel: Panel, fit: Fit) -> list[tuple[GroupFit, Equations]]:
-    """Classify and fit the half panels again, likewise."""
-    split = panel.halves() if fit.halves else []
-    halves = (_half_steps(panel, fit.options, rows)[2] for rows, _ in split)
-    return [(half.fit, half.equations) for half in halves]
+def _refit(panel: Panel, labels: IntArray, classes: IntArray | None) -> Equations:
+    step = _second_step(panel, labels, classes)
+    return step.finish(step.maximise(labels))[1]
 
 
 def fixed_effects(panel: Panel, options: Options) -> FixedEffects:

@@ -177,12 +177,7 @@ class GFEResults(GroupedResults, LikelihoodResults):
 
     @cached_property
     def _refits(self) -> list[tuple[GroupFit, Equations]]:
-        """The equations of the whole panel, and then of the jackknife's halves."""
-        panel, fit = self.model._panel, self._fit
-        return [
-            estimate.equations_of(panel, fit),
-            *estimate.equations_of_halves(panel, fit),
-        ]
+        return estimate.equations(self.model._panel, self._fit)
 
     # The hooks of the base classes.
 
@@ -272,7 +267,7 @@ class GFEResults(GroupedResults, LikelihoodResults):
                 fit, self._estimator, effects, averaging, True
             )
             return self._estimator.covariance(found, self.cov_type)
-        if fit.halves and not self._errors.is_legacy:
+        if fit.halves and fit.cov is not None:
             refits = self._refits
             return covariance.jackknifed_averages(
                 panel, fit, refits, effects, averaging

@@ -284,7 +284,7 @@ class GRE(GroupedModel):
         --------
         >>> import grouppanel as gp
         >>> panel = gp.datasets.simulate_grouped_effects(n_units=150)
-        >>> gp.GRE.from_formula("y ~ x + w + (1 + x | id)", panel).fit().n_groups
+        >>> gp.GRE.from_formula("y ~ x + w + (1 + x | id)", panel).fit("icl").n_groups
         3
         """
         run = Run.checked(seed, n_jobs, progress)

@@ -65,7 +65,6 @@ class Fit:
     # Of common, the average effects and the flat means; filled in when it is saved.
     cov: FloatArray | None = None
     allows_for_classification: bool = False  # whether the errors do
-    seed_matters: bool = False  # whether other starts could well end elsewhere
 
     @property
     def shares(self) -> FloatArray:

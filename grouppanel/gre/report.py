@@ -187,6 +187,11 @@ def _notes(design: Design, assumptions: Assumptions, fit: Fit) -> Iterator[str]:
                 "The groups can stand in for a regressor that is constant within units "
                 f"({', '.join(constant)}), so its standard error may be far too small."
             )
+    if options.is_default and n_groups == 1 and design.unit_terms:
+        yield (
+            "ICL finds no groups beyond what the units' means explain. n_groups='icl' "
+            "looks for them without those terms."
+        )
     limit = options.max_groups or min(DEFAULT_MAX_GROUPS, design.n_units)
     if options.n_groups in RULES and n_groups == limit > 1:
         yield "The criterion is best at the most groups tried: raise max_groups."

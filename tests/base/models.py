@@ -80,7 +80,13 @@ MODELS = {
     "gfe-probit": _gfe("binary", family="probit"),
     "gfe-poisson": _gfe("visits", family="poisson"),
     "gfe-likelihood": _gfe("y", family=LogisticErrors()),
+    "gfe-within": _gfe("y", n_groups="auto"),
+    "gfe-within-logit": _gfe("binary", LEVELS, family="logit", n_groups="auto"),
+    "gfe-fixed-effects": _gfe(
+        "visits", LEVELS, family="poisson", method="fixed-effects", n_groups="auto"
+    ),
     "gre": _gre("y"),
+    "gre-correlated": _gre("y", n_groups="auto", max_groups=2),
     "gre-logit": _gre("binary", family="logit", n_points=3),
     "gre-probit": _gre("binary", family="probit", n_points=3),
     "gre-poisson": _gre("visits", family="poisson", n_points=3),

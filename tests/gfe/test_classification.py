@@ -36,7 +36,7 @@ def noise(values, unit):
 
 @pytest.mark.parametrize("xi", [1.0, 0.3])
 def test_rule_12_in_an_unbalanced_panel(xi):
-    res = model().fit(xi=xi)
+    res = model().fit(xi=xi, method="two-step")
     values = standardized(PANEL[["y", "x"]])
     moments = values.groupby(PANEL["id"]).mean()
     assert_allclose(res.moments, moments, atol=1e-12)
@@ -132,6 +132,10 @@ def test_a_poisson_outcome_is_classified_on_its_rate():
     ("formula", "options"),
     [
         ("y ~ x + z + (1 + z | id)", {"bias_correction": "jackknife"}),
+        (
+            "y ~ x + z + (1 + z | id)",
+            {"bias_correction": "jackknife", "method": "two-step"},
+        ),
         ("y ~ x + z + (1 + z | id)", {"method": "double"}),
         ("y ~ x + z + (0 + C(t) | id)", {"n_groups": 3, "iterate": 2}),
         ("y ~ x + z + (1 + z | id)", {"n_groups": 3, "method": "joint"}),

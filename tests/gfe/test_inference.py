@@ -1,5 +1,7 @@
 """The jackknife, the bootstrap and average effects."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,7 +18,8 @@ PANEL = grouped_panel(n_units=120, n_periods=8)
 
 
 def fit(data=PANEL, formula="y ~ x + (1 | id)", family="gaussian", **options):
-    return gp.GFE.from_formula(formula, data, time="t", family=family).fit(**options)
+    model = gp.GFE.from_formula(formula, data, time="t", family=family)
+    return model.fit(**{"method": "two-step"} | options)
 
 
 def probit_slope(coef, data):
@@ -59,6 +62,24 @@ def test_the_jackknife_covers_average_effects():
         lambda r: r.get_margeff().params,
     ):
         assert_allclose(statistic(res), by_hand(data, statistic, **options), rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["two-step", "double"])
+def test_the_jackknife_reports_the_corrected_estimates_errors(method):
+    # With groups far apart, leaving out a unit moves no other.
+    data = grouped_panel(n_units=45, n_periods=6, spread=1.0)
+    step = 3 * (data.t > 2) * (data.id % 2)  # which neither half can see
+    data = data.assign(y=data.y + 30 * data.group + step / 2, x=data.x + step)
+    built = partial(gp.GFE.from_formula, "y ~ x + (1 | id)", time="t", moments="y")
+    options = {"n_groups": 3, "method": method, "bias_correction": "jackknife"}
+    res = built(data).fit(**options)
+    known = {"groups": "group", "bias_correction": "jackknife", "n_jobs": 1}
+    draws = [built(data[data.id != i]).fit(**known).params for i in range(45)]
+    assert_allclose(res.bse, np.std(draws, axis=0) * np.sqrt(44), rtol=0.1)
+    assert res.get_margeff().bse.x == pytest.approx(res.bse.x)
+    released = built(data).fit(convention="0.1", **options)
+    assert released.bse.equals(built(data).fit(3, method=method).bse)
+    assert res.bse.x != pytest.approx(released.bse.x, rel=0.15)
 
 
 def test_the_jackknife_removes_most_of_the_dynamic_bias():

@@ -1,11 +1,13 @@
 """The search for the learning rate."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import grouppanel as gp
 from grouppanel.quasibayes.solver.calibration import next_log_rate
 from grouppanel.quasibayes.solver.coverage import Bootstrap
+from tests.fixedeffects.panels import fixed_effects, related_panel
 from tests.quasibayes.parts import SLOPES, quick
 from tests.replications import huang
 
@@ -32,6 +34,30 @@ def test_one_group_gets_the_clustered_standard_error(rho, n_units):
     assert ("resamples of 2,000 of" in str(results.summary())) == (n_units > 2000)
 
 
+def test_params_get_clustered_errors_whatever_the_rate_and_the_seed():
+    data, formula = related_panel(), "y ~ x + z + (1 | id)"
+    data["y"] += data.groupby("id").z.transform("first") * data.x  # far from the model
+    options = CALIBRATE | {"n_groups": "auto", "max_groups": 3, "draws": 300}
+    within = fixed_effects(formula, data)
+    for seed in range(3):
+        res = quick(formula, data, seed=seed, **options)
+        np.testing.assert_allclose(res.bse, 1.02 * within.bse, rtol=0.08)
+        assert (abs(res.params - within.params) < 0.15 * within.bse).all()
+
+
+def test_coverage_is_reported_from_resamples_that_set_nothing():
+    options = CALIBRATE | {"n_boot": 10, "draws": 200}
+    fits = [
+        quick("y ~ (1 | id)", one_group(80, 0.5), seed=s, **options) for s in range(6)
+    ]
+    chosen = pd.concat(each.calibration.query("chosen") for each in fits)
+    assert chosen.coverage.min() >= 0.95 > chosen.fresh_coverage.min()
+    assert chosen.fresh_params_coverage.between(0.6, 1).all()
+    old = quick("y ~ (1 | id)", one_group(80, 0.5), convention="0.1", **options)
+    assert "fresh_coverage" not in old.calibration
+    np.testing.assert_allclose(old.params, fits[0].params, atol=1e-12)
+
+
 def test_alpha_sets_the_level():
     options = CALIBRATE | {"n_groups": 1, "n_boot": 100, "alpha": 0.3}
     results = quick("y ~ (1 | id)", one_group(50, 0.5), **options)
@@ -44,9 +70,12 @@ def test_the_average_as_a_function_calibrates_like_the_average():
     options = CALIBRATE | {"n_boot": 10, "n_groups": 2}
     named = quick(SLOPES, data, target="average", **options)
     written = quick(SLOPES, data, target=lambda b, g: b[g].mean(axis=0), **options)
-    np.testing.assert_allclose(
-        written.calibration.to_numpy(float), named.calibration.to_numpy(float)
+    # Only under a function are the draws of `params` calibrated apart.
+    written, named = (
+        each.calibration.drop(columns="fresh_params_coverage")
+        for each in (written, named)
     )
+    np.testing.assert_allclose(written.to_numpy(float), named.to_numpy(float))
 
 
 def test_a_target_that_depends_on_the_labels_is_refused():
@@ -72,7 +101,7 @@ def test_groups_that_a_low_rate_would_dissolve_get_widened_intervals():
     assert first["coverage"] < 0.95
     summary = " ".join(str(results.summary()).split())
     assert f"{first['coverage']:.1%} of the time" in summary
-    assert "holds by construction" in summary
+    assert f"coefficients {last['fresh_coverage']:.1%} of the time" in summary
     assert results.widening > 1.2 and results.group_sizes.min() > 20
     plain = quick("y ~ (1 | id)", data, learning_rate=results.learning_rate, **options)
     np.testing.assert_allclose(results.group_params, plain.group_params)
@@ -93,7 +122,7 @@ def test_an_unknown_number_of_groups_is_calibrated():
 def test_the_search_ends_near_the_right_rate(right):
     from scipy.stats import norm
 
-    bootstrap, logs = Bootstrap("groups", 0.95, 1000, 0, 0, 1, []), [0.0]
+    bootstrap, logs = Bootstrap("groups", 0.95, 1000, 0, 0, 1, [], None), [0.0]
     while True:
         stretch = np.exp(0.3 * (np.array(logs) - right))  # not the power it assumes
         coverage = 2 * norm.cdf(1.96 / stretch) - 1

@@ -24,7 +24,7 @@ def estimates(dimensions: int, n_periods: int, n_samples: int = 100) -> pd.DataF
             "two-step": model.fit(n_groups),
             "double": model.fit(n_groups, method="double"),
         }
-        by_rule = model.fit(bias_correction="jackknife", n_starts=4)
+        by_rule = model.fit(method="two-step", bias_correction="jackknife", n_starts=4)
         rows.append(
             {name: fit.params["x"] for name, fit in fits.items()}
             | {"K by the rule": by_rule.n_groups}

@@ -122,6 +122,7 @@ RING = [(unit, (unit + 1) % 40 + 1) for unit in range(1, 41)]
 
 CASES = {
     "mixed": mixed(RICH),
+    "mixed-correlated": mixed(FORMULA, {"correlated": True}),
     "mixed-unit": mixed(FORMULA, {"variance": "unit"}),
     "mixed-swamy": mixed(SLOPES, method="swamy"),
     "mixed-ml": mixed(SQUARE, method="ml"),
@@ -131,7 +132,12 @@ CASES = {
     "mixed-bootstrap": mixed(SLOPES, cov_type="bootstrap", n_boot=5),
     "mixed-satterthwaite": mixed(FAR, ddf="satterthwaite"),
     "mixed-entity-effects": mixed(WITHIN),
-    "gfe": gfe(SQUARE, n_groups="auto"),
+    "gfe": gfe(SQUARE, n_groups="auto", method="two-step"),
+    "gfe-within": gfe("y ~ lag(y) + d + (1 | id)", n_groups="auto"),
+    "gfe-within-logit": gfe(BINARY, LOGIT, n_groups="auto"),
+    "gfe-fixed-effects": gfe(SQUARE, n_groups="auto", method="fixed-effects"),
+    "gfe-fixed-t": gfe(PATHS, method="joint", cov_type="fixed-t"),
+    "gfe-jackknife-errors": gfe(PRODUCT, bias_correction="jackknife"),
     "gfe-jackknife": gfe(HIGH, PROBIT, bias_correction="jackknife"),
     "gfe-joint": gfe(PATHS, method="joint"),
     "gfe-double": gfe("y ~ x + (1 | id)", method="double"),
@@ -149,6 +155,7 @@ CASES = {
     "gfe-likelihood-names": gfe(PRODUCT, {"family": OwnNames()}),
     "gfe-likelihood-stages": gfe("y ~ (1 | id)", {"family": TwoStages()}),
     "gre": gre(FORMULA),
+    "gre-correlated": gre(FORMULA, n_groups="auto", max_groups=2),
     "gre-ar1": gre(PATHS, {"cov": "ar1", "variance": "group"}),
     "gre-poisson": gre(COUNTS, POISSON),
     "gre-logit-vb": gre(HIGH, LOGIT, method="vb"),
@@ -183,6 +190,9 @@ CASES = {
     "quasibayes": quasibayes(FORMULA, learning_rate="calibrate", n_boot=20),
     "quasibayes-auto": quasibayes(
         COUNTS, {"loss": "poisson"}, n_groups="auto", max_groups=3, learning_rate=1.0
+    ),
+    "quasibayes-correlated": quasibayes(
+        FORMULA, n_groups="auto", max_groups=3, learning_rate="calibrate", n_boot=20
     ),
     "quasibayes-squared": quasibayes(SQUARE, learning_rate=0.05),
     "quasibayes-far": quasibayes(FAR),
