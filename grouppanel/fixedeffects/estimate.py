@@ -28,6 +28,7 @@ from grouppanel.panel.within import half_panels
 
 # A correction that takes more than this share of the estimates overshoots.
 _LARGEST_CORRECTION = 0.4
+_JACKKNIFE_REMAINDER = 1.4
 _MAX_STEPS = 30
 
 
@@ -240,7 +241,8 @@ class FixedEffects:
     def remaining_bias(self) -> FloatArray:
         """Roughly the size of each coefficient's bias of order 1 / T^2.
 
-        It is the correction's size over T, and zero where there is no correction.
+        It is the correction's size over T, and zero where there is no correction. The
+        jackknife leaves more, as it enlarges a bias of that order.
         """
         plain, p = self.plain, len(self.plain.profile.common)
         if self.halves and not plain.is_nonlinear:
@@ -249,10 +251,8 @@ class FixedEffects:
         else:
             change = np.zeros(len(plain.is_within))
             change[:p] = self.solution.profile.common - plain.profile.common
-        return (
-            np.where(plain.is_within, np.abs(np.nan_to_num(change)), 0.0)
-            / self.n_periods
-        )
+        sizes = np.where(plain.is_within, np.abs(np.nan_to_num(change)), 0.0)
+        return sizes / self.n_periods * (_JACKKNIFE_REMAINDER if self.halves else 1.0)
 
     @property
     def cluster_factor(self) -> float:

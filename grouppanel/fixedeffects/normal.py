@@ -27,7 +27,9 @@ from grouppanel.panel.within import unit_sums
 
 POINTS = {1: 15, 2: 7, 3: 5, 4: 3}  # of quadrature, by the number of effects
 _MAX_STEPS = 60
-_TOLERANCE = 1e-12  # on a step's squared length, in standard errors
+# On a step's squared length in standard errors: the aim, and the least that will do.
+_TOLERANCE, _ROUGH_TOLERANCE = 1e-12, 1e-4
+_COLLAPSED = 0.1  # a posterior with this share of its nodes' volume lies between them
 _LARGEST_RATIO = 3.0  # by which a variance may change in one step
 _LEAST_VARIANCE = 0.02  # as a share of the noise in one unit's estimate
 
@@ -47,6 +49,40 @@ class _Posteriors(NamedTuple):
     covariances: FloatArray  # (N, k, k)
     with_spread: FloatArray  # (N, k, s) the covariance of u and the score in S
     with_common: FloatArray  # (N, k + s, p) of both with the score in `common`
+
+
+class _Sites(NamedTuple):
+    """Each unit's likelihood as a normal one, which says where to put its nodes."""
+
+    precisions: FloatArray  # (N, k, k)
+    pulls: FloatArray  # (N, k, 1) those times the means
+
+    @classmethod
+    def matching(
+        cls, found: _Posteriors, spreads: FloatArray, means: FloatArray, cov: FloatArray
+    ) -> "_Sites":
+        """Return those that, with the prior N(means, cov), give the moments found.
+
+        Where nodes with these `spreads` missed the posterior, they move only part way.
+        """
+        whiten = np.linalg.inv(np.linalg.cholesky(cov))
+        volumes = np.linalg.det(np.linalg.solve(spreads, found.covariances))
+        blend = np.where(volumes < _COLLAPSED, _COLLAPSED, 0.0)[:, None, None]
+        covariances = whiten @ (found.covariances + blend * spreads) @ whiten.T
+        values, vectors = np.linalg.eigh(covariances)
+        axes = whiten.T @ vectors
+        precisions = (axes * (1 / values.clip(1e-12, 1) - 1)[:, None]) @ axes.mT
+        gaps = (found.means - means) @ whiten.T @ whiten
+        return cls(precisions, precisions @ found.means[:, :, None] + gaps[:, :, None])
+
+    def posteriors(
+        self, means: FloatArray, cov: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the centres and covariances that they give with a prior."""
+        precision = np.linalg.inv(cov)
+        covariances = np.linalg.inv(precision + self.precisions)
+        centres = covariances @ (self.pulls + (means @ precision)[:, :, None])
+        return centres[:, :, 0], covariances
 
 
 def _filled_moves(geometry: Geometry) -> FloatArray:
@@ -111,28 +147,38 @@ class NormalEffects:
         features, (n_units, k) = self._features, start.shape
         if self._noise_root.shape[1] < k:
             return None
-        coefficients = features.T @ start
-        gaps = start - features @ coefficients
-        cov, _ = self._floored(gaps.T @ gaps / n_units)
-        covariances = np.linalg.inv(np.linalg.inv(cov) + self._information)
-        pulls = covariances @ self._information @ gaps[:, :, None]
-        centres = features @ coefficients + pulls[:, :, 0]
-        is_last = at_floor = False
-        for _ in range(_MAX_STEPS):
-            means = features @ coefficients
+        # The wildest estimates are mostly noise.
+        tamed = start.clip(*np.quantile(start, [0.1, 0.9], axis=0))
+        coefficients = features.T @ tamed
+        gaps = tamed - features @ coefficients
+        cov, at_floor = self._floored(gaps.T @ gaps / n_units)
+        sites = _Sites(self._information, self._information @ start[:, :, None])
+        length, share = np.inf, 1.0
+        change: np.ndarray = np.zeros_like(cov)
+        for iteration in range(_MAX_STEPS, -1, -1):
+            means, is_last = (
+                features @ coefficients,
+                length < _TOLERANCE or not iteration,
+            )
+            centres, covariances = sites.posteriors(means, cov)
             found = self._posteriors(means, cov, centres, covariances, is_last)
             scores, hessian = self._derivatives(means, cov, found)
-            if not np.isfinite(hessian).all():
-                return None
-            if is_last:
-                return self._regression(coefficients, scores, hessian, found, at_floor)
-            step, cov, at_floor = self._step(scores.sum(axis=0), hessian, cov)
-            coefficients = coefficients + step.reshape(-1, k)
-            # Keeping a little of the old spread stops the nodes from collapsing.
-            centres, covariances = found.means, found.covariances + covariances / 50
-            of_means = hessian[: len(step), : len(step)]
-            is_last = bool(step @ of_means @ step < _TOLERANCE)
-        return None
+            if is_last or not np.isfinite(hessian).all():
+                break
+            sites = _Sites.matching(found, covariances, means, cov)
+            gradient, before = scores.sum(axis=0), change
+            following, at_floor = self._next_cov(gradient, hessian, cov)
+            change = np.linalg.solve(cov, following - cov)
+            if np.trace(change @ before) < -0.5 * np.trace(before @ before):
+                share /= 2  # S swings to and fro
+            move, n = share * (following - cov), coefficients.size
+            rest = gradient[:n] - hessian[:n, n:] @ move[np.triu_indices(k)]
+            step = Spectrum.of(hessian[:n, :n]).positive_inverse(1e-6) @ rest
+            coefficients, cov = coefficients + step.reshape(-1, k), cov + move
+            length = float(step @ rest)
+        if not (length < _ROUGH_TOLERANCE and np.isfinite(hessian).all()):
+            return None
+        return self._regression(coefficients, scores, hessian, found, at_floor)
 
     def _floored(self, cov: FloatArray) -> tuple[FloatArray, bool]:
         whiten = np.linalg.inv(self._noise_root)
@@ -140,10 +186,10 @@ class NormalEffects:
         root = self._noise_root @ vectors * np.sqrt(values.clip(_LEAST_VARIANCE))
         return root @ root.T, bool(values[0] < _LEAST_VARIANCE)
 
-    def _step(
+    def _next_cov(
         self, gradient: FloatArray, hessian: FloatArray, cov: FloatArray
-    ) -> tuple[FloatArray, FloatArray, bool]:
-        """Return the coefficients' step, the next S, and whether that is at a floor."""
+    ) -> tuple[FloatArray, bool]:
+        """Return S after a step of limited length, and whether that is at a floor."""
         n, axes = len(gradient) - len(self._axes), self._axes
         inverse = Spectrum.of(hessian).positive_inverse(0.05)
         root = np.linalg.cholesky(cov)
@@ -152,11 +198,7 @@ class NormalEffects:
         values, vectors = np.linalg.eigh(whiten @ change @ whiten.T)
         ratios = (1 + values).clip(1 / _LARGEST_RATIO, _LARGEST_RATIO)
         root = root @ vectors * np.sqrt(ratios)
-        following, at_floor = self._floored(root @ root.T)
-        taken = (following - cov)[np.triu_indices(len(cov))]
-        rest = gradient[:n] - hessian[:n, n:] @ taken
-        step = Spectrum.of(hessian[:n, :n]).positive_inverse(1e-6) @ rest
-        return step, following, at_floor
+        return self._floored(root @ root.T)
 
     def _derivatives(
         self, means: FloatArray, cov: FloatArray, found: _Posteriors
