@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from grouppanel._errors import PanelDataError, check_choice
-from grouppanel.base.describe import listed
+from grouppanel.base.describe import constant_within_units, listed
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.panel import mundlak
 from grouppanel.panel.design import Design
 from grouppanel.panel.terms import INTERCEPT
-from grouppanel.panel.within import varies_within
 
 
 def check_correlated(value: Any, design: Design, family: Any = None) -> bool | str:
@@ -70,10 +69,13 @@ def design_for(
     "auto" adds them only if the fit was left to the library (`by_default`).
     """
     design = mundlak.without_unit_terms(design)
-    if option == "auto":
-        option = by_default and INTERCEPT in design.z_names
-        option = option and _obstacle(design, family) is None
-    return mundlak.with_unit_terms(design) if option else design
+    if option != "auto":
+        return mundlak.with_unit_terms(design) if option else design
+    if not by_default or INTERCEPT not in design.z_names or _obstacle(design, family):
+        return design
+    wider = mundlak.with_unit_terms(design)
+    has_rows_to_spare = design.n_rows > len(wider.x_names + wider.z_names)
+    return wider if has_rows_to_spare else design
 
 
 def notes(design: Design) -> Iterator[str]:
@@ -86,14 +88,7 @@ def notes(design: Design) -> Iterator[str]:
         + (", and on the first value of a lagged outcome" if is_dynamic else "")
         + " (correlated). The coefficients on those terms are not shown."
     )
-    constant = [
-        name
-        for name, column in zip(design.x_names, design.X.T, strict=True)
-        if name != INTERCEPT
-        and name in design.outside_names
-        and not varies_within(column, design.starts)
-    ]
-    if constant:
+    if constant := constant_within_units(design):
         yield (
             f"{listed(constant)}: constant within units, and so estimated by comparing "
             "units that have the same means."

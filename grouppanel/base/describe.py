@@ -6,6 +6,8 @@ import pandas as pd
 
 from grouppanel.base.options import Errors
 from grouppanel.panel.design import Design
+from grouppanel.panel.terms import INTERCEPT
+from grouppanel.panel.within import varies_within
 
 _OVERLAP = 0.01  # the share of misclassified units that makes groups overlap
 _FEW_UNITS = 10
@@ -16,6 +18,17 @@ def listed(items: Iterable[object], most: int = 6) -> str:
     names = [str(item) for item in items]
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def constant_within_units(design: Design) -> list[str]:
+    """Name the formula's common regressors that never change within a unit."""
+    return [
+        name
+        for name, column in zip(design.x_names, design.X.T, strict=True)
+        if name != INTERCEPT
+        and name in design.outside_names
+        and not varies_within(column, design.starts)
+    ]
 
 
 def estimated_groups_note(

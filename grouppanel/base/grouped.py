@@ -102,8 +102,8 @@ class GroupedResults(Results):
         """How many of `n_starts` reached the best objective."""
         return self._starts()[1]
 
-    def _comparison_warnings(self) -> list[str]:
-        """Return the warnings that a fit with an effect for every unit gives."""
+    def _reliability_warnings(self) -> list[str]:
+        """Return the warnings that need the finished result, and not a resample's."""
         found: list[str] = []
         if self._is_checked_unasked:
             with suppress(PanelDataError):
@@ -118,7 +118,7 @@ class GroupedResults(Results):
         return found
 
     def _comparison_notes(self) -> list[str]:
-        return self._comparison_warnings() + super()._comparison_notes()
+        return self._reliability_warnings() + super()._comparison_notes()
 
     def _cells(self, by: Any) -> pd.Series:
         if isinstance(by, str) and by == "group":

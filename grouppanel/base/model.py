@@ -182,7 +182,7 @@ class GroupedModel(Model):
 
     def _fit_with(self, options: Any, run: Run) -> Any:
         results = super()._fit_with(options, run)
-        for message in results._comparison_warnings():
+        for message in results._reliability_warnings():
             warn(message)
         return results
 

@@ -75,7 +75,8 @@ def _average(
     p, (common, effects) = len(solution.profile.common), solution.parameters()
 
     def at(moved: FloatArray, common: FloatArray = common) -> FloatArray:
-        return np.array(function(common, reported(moved)), dtype=np.float64)
+        with np.errstate(invalid="ignore"):  # a separated unit's mean may overflow
+            return np.array(function(common, reported(moved)), dtype=np.float64)
 
     values, jumps = at(effects), False
     if less_noise and isinstance(solution.profiler, IndexProfiler):

@@ -29,7 +29,7 @@ from grouppanel.panel.within import unit_sums
 
 _MAX_STEPS, _MAX_HALVINGS = 100, 60
 _TOLERANCE, _FLAT = 1e-10, 1e-7  # on the Newton decrement, and on a row's weight
-_UNIT_TOLERANCE = 1e-13
+_UNIT_TOLERANCE, _ROUGH_TOLERANCE = 1e-13, 1e-6
 _NEGLIGIBLE = 1e-6  # of a column's spread
 
 
@@ -93,6 +93,9 @@ class IndexProfiler(Profiler):
         self.has_intercept = len(self.slopes) < k
         scaling = Scaling.grouped(design)
         self.shift, self._scale = scaling.shift[self.slopes], scaling.scale[k:-1]
+        if not self.has_intercept:  # dummies in the bar may stand for one
+            spreads = np.array([column.std() for column in design.X.T])
+            self._scale = np.where(spreads > 0, spreads, self._scale)
         self._resolution = family.resolution(design.y, scaling.y_scale)
         self._rows = UnitRows(
             y=design.y,
@@ -277,7 +280,9 @@ class IndexProfiler(Profiler):
             else:
                 break
             profile = trial
-        return replace(profile, converged=False)
+        # A regressor far from zero leaves more rounding error in the index.
+        is_close = gradient @ step <= _ROUGH_TOLERANCE * self._resolution
+        return replace(profile, converged=bool(is_close))
 
     def at(self, common: FloatArray, near: Profile) -> Profile:
         """Return the profile at `common`, starting the effects from their tangents."""

@@ -1,10 +1,11 @@
 """From a design to the record of a fit, choosing the number of groups."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
-from grouppanel._typing import IntArray
+from grouppanel._typing import FloatArray, IntArray
 from grouppanel.base.options import Run
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.gre import report
@@ -21,6 +22,9 @@ from grouppanel.panel.design import Design
 
 _PATIENCE = 3  # further groups tried after the best so far, without max_groups
 _ITERATIONS_TO_COMPARE = 3  # on all units, for a candidate found on a sample
+# A start that ends this near the best ICL might, with luck, have beaten it.
+_WITHIN_REACH = 12.0
+_ENOUGH_AT_BEST = 5  # starts, for other seeds to find that maximum too
 
 Table = dict[int, dict[str, float]]  # the criteria of each number of groups
 
@@ -43,6 +47,7 @@ def estimate(likelihood: IntegratedLikelihood, options: Options, run: Run) -> Fi
     most = options.max_groups or min(DEFAULT_MAX_GROUPS, likelihood.design.n_units)
     search = Search(likelihood, options, run, rule if isinstance(rule, int) else most)
     table: Table = {}
+    rivals = None
     if options.groups is not None:
         found, n_close = search.fit_known(options.groups), 0
     elif isinstance(rule, int):
@@ -50,7 +55,9 @@ def estimate(likelihood: IntegratedLikelihood, options: Options, run: Run) -> Fi
         found = search.finish(found)
     else:
         patience = most if options.max_groups else _PATIENCE
-        found, n_close, table = _select(search, rule, most, patience)
+        found, n_close, table, at_best = _select(search, rule, most, patience)
+        if options.is_default and not search.is_sampled:
+            rivals = _rivals(search, table, at_best)
     table[found.n_groups] = _criteria(search.whole, found)
     counts = sorted(table)
     # A candidate that lost groups is a smaller one.
@@ -71,19 +78,21 @@ def estimate(likelihood: IntegratedLikelihood, options: Options, run: Run) -> Fi
         converged=found.converged,
         boundaries=tuple(report.boundaries(likelihood, found.working, parameters.rho)),
         starts=(n_close, search.n_starts) if n_close and found.n_groups > 1 else None,
+        rivals=rivals,
     )
 
 
 def _select(
     search: Search, rule: str, most: int, patience: int
-) -> tuple[Solution, int, Table]:
-    """Return the best solution by `rule`, its close starts, and all the criteria."""
+) -> tuple[Solution, int, Table, dict[int, int]]:
+    """Return the best solution by `rule`, its close starts, and those of each count."""
     max_iter = _ITERATIONS_TO_COMPARE if search.is_sampled else None
     explored, best, lowest = None, None, np.inf
     table: Table = {}
+    at_best = {}
     for n_groups in range(1, most + 1):
         explored, n_close = search.explore(n_groups, explored)
-        found = search.finish(explored, max_iter)
+        found, at_best[n_groups] = search.finish(explored, max_iter), n_close
         row = _criteria(search.whole, found)
         if found.n_groups not in table or row[rule] < table[found.n_groups][rule]:
             table[found.n_groups] = row
@@ -93,7 +102,29 @@ def _select(
         if n_groups >= best.n_groups + patience:
             break
     assert best is not None
-    return search.finish(best) if search.is_sampled else best, close_to_best, table
+    best = search.finish(best) if search.is_sampled else best
+    return best, close_to_best, table, at_best
+
+
+def _rivals(search: Search, table: Table, at_best: dict[int, int]) -> FloatArray | None:
+    """Return the contenders' coefficients, unless the choice among them is sure."""
+    limit = min(row["icl"] for row in table.values()) + _WITHIN_REACH
+    contenders = [n for n in search.ends if table[n]["icl"] < limit]
+    if all(at_best[n] >= min(_ENOUGH_AT_BEST, search.n_starts) for n in contenders):
+        return None
+    rows = []
+    for n_groups in contenders:
+        ends = search.ends[n_groups]
+        # The starts end on a rougher objective, so only their differences count.
+        criteria = np.array([_criteria(search.whole, end)["icl"] for end in ends])
+        criteria += (
+            table[n_groups]["icl"] - criteria[np.argmax([e.value for e in ends])]
+        )
+        for end in compress(ends, criteria < limit):
+            parameters = search.likelihood.parameters(end.working)
+            average = end.sizes @ parameters.means / end.sizes.sum()
+            rows.append(np.append(parameters.common, average))
+    return np.array(rows) if rows else None
 
 
 def _criteria(objective: Objective, found: Solution) -> dict[str, float]:

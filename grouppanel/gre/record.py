@@ -65,6 +65,8 @@ class Fit:
     # Of common, the average effects and the flat means; filled in when it is saved.
     cov: FloatArray | None = None
     allows_for_classification: bool = False  # whether the errors do
+    # The coefficients (a row each) of fits that another seed might well have chosen.
+    rivals: FloatArray | None = None
 
     @property
     def shares(self) -> FloatArray:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from grouppanel._errors import ConvergenceWarning, PanelWarning
 from grouppanel._typing import BoolArray, FloatArray
+from grouppanel.base.describe import constant_within_units, listed
 from grouppanel.families.family import IndexFamily
 from grouppanel.gre.options import DEFAULT_MAX_GROUPS, RULES, Assumptions
 from grouppanel.gre.record import Fit, Parameters
@@ -15,11 +16,10 @@ from grouppanel.gre.solver.likelihood import IntegratedLikelihood, Working
 from grouppanel.gre.solver.priors import LARGEST_RHO, NormalLayout, prior_layout
 from grouppanel.numerics.elimination import diagonal
 from grouppanel.panel.design import Design
-from grouppanel.panel.terms import INTERCEPT
-from grouppanel.panel.within import varies_within
 from grouppanel.report.content import Report, Table
 
 _RULES = {"icl": "by ICL", "bic": "by BIC", "dp": "Dirichlet process", "known": "known"}
+_SEED_MOVE = 0.3
 _INTEGRALS = {"laplace": "Laplace", "variational": "Jaakkola-Jordan"}
 
 
@@ -121,6 +121,9 @@ def warnings(
             "the others were dropped. Ask for fewer groups."
         )
         yield message, PanelWarning
+    if options.is_default:
+        for message in _stand_in_notes(design, assumptions, fit):
+            yield message, PanelWarning
     wanted = options.is_default and options.errors.cov_type != "bootstrap"
     if wanted and len(fit.shares) > 1 and not fit.allows_for_classification:
         message = (
@@ -134,6 +137,17 @@ def warnings(
             "simplify the model, or look for a regressor that fits some rows exactly."
         )
         yield message, ConvergenceWarning
+
+
+def seed_warnings(moves: pd.Series) -> Iterator[str]:
+    """Yield a warning if rival fits move some of `params` far, in standard errors."""
+    if len(moved := moves.index[moves > _SEED_MOVE]):
+        yield (
+            "Few starts agree, and groupings that fit almost as well move "
+            f"{listed(moved)} by up to {moves.max():.1f} standard errors, so the "
+            "result may depend on the seed. Raise n_starts, or use one group with "
+            "correlated=True."
+        )
 
 
 def boundaries(
@@ -173,20 +187,23 @@ def boundaries(
         )
 
 
+def _stand_in_notes(
+    design: Design, assumptions: Assumptions, fit: Fit
+) -> Iterator[str]:
+    options = fit.options
+    is_hard = options.method == "eamp" and options.groups is None
+    if len(fit.shares) == 1 or not is_hard or assumptions.mean == "zero":
+        return
+    if constant := constant_within_units(design):
+        yield (
+            "The groups can stand in for a regressor that is constant within units "
+            f"({listed(constant)}), so its standard error may be far too small."
+        )
+
+
 def _notes(design: Design, assumptions: Assumptions, fit: Fit) -> Iterator[str]:
     options, n_groups = fit.options, len(fit.shares)
-    if n_groups > 1 and options.method == "eamp" and options.groups is None:
-        constant = [
-            name
-            for name, column in zip(design.x_names, design.X.T, strict=True)
-            if name not in (INTERCEPT, *design.unit_terms)
-            and not varies_within(column, design.starts)
-        ]
-        if constant and assumptions.mean != "zero":
-            yield (
-                "The groups can stand in for a regressor that is constant within units "
-                f"({', '.join(constant)}), so its standard error may be far too small."
-            )
+    yield from _stand_in_notes(design, assumptions, fit)
     if options.is_default and n_groups == 1 and design.unit_terms:
         yield (
             "ICL finds no groups beyond what the units' means explain. n_groups='icl' "

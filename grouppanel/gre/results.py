@@ -467,6 +467,13 @@ class GREResults(GroupedResults, LikelihoodResults):
     def _is_default(self) -> bool:
         return self._fit.options.is_default
 
+    def _reliability_warnings(self) -> list[str]:
+        found, rivals = super()._reliability_warnings(), self._fit.rivals
+        if rivals is not None:
+            moves = np.abs(rivals[:, self._shown] - self.params.to_numpy()).max(axis=0)
+            found += report.seed_warnings(moves / self.bse)
+        return found
+
     def _starts(self) -> tuple[int | None, int | None]:
         if self._fit.options.groups is not None:
             return None, None

@@ -9,6 +9,7 @@ from scipy import stats
 
 import grouppanel as gp
 from grouppanel.gre.solver import likelihood
+from tests.common import flat, quietly
 from tests.figures import numbers, read_all
 from tests.gre import twins
 from tests.gre.panels import PATHS, SLOPES, fit, outcomes, parameters
@@ -123,3 +124,64 @@ def test_exposure_is_an_offset_in_a_family_that_has_none():
     with pytest.warns(gp.PanelWarning, match="offset="):
         res = fit(SLOPES, panel, exposure="size")
     assert_allclose(res.params, fit(SLOPES, panel, offset="log").params)
+
+
+def two_kinds(seed, gap):
+    """Two groups that differ in their error variance, and so are worth finding."""
+    rng, unit = np.random.default_rng(seed), np.repeat(np.arange(200), 6)
+    is_wild, x = unit % 2, rng.normal(size=1200)
+    y = x + gap * is_wild + (1 + 3 * is_wild) * rng.normal(size=1200)
+    return {"id": unit, "x": x, "y": y}
+
+
+def test_the_defaults_errors_allow_for_the_classification():
+    def fits(seed):
+        options = {"variance": "group", "correlated": False}
+        model = gp.GRE.from_formula("y ~ x + (1 | id)", two_kinds(seed, 2), **options)
+        return [
+            model.fit(n, max_groups=2, n_starts=3, n_jobs=1) for n in ("auto", "icl")
+        ]
+
+    default, named = fits(0)
+    assert default.n_groups == 2 and default.params.equals(named.params)
+    assert (default.group_bse > named.group_bse).all(axis=None)
+    assert "allow for units that may be in another group" in flat(default.summary())
+    assert "treat the groups as known" in flat(named.summary())
+    assert (default.n_starts, default.n_starts_at_best) == (3, 3)
+
+
+def test_the_missing_information_is_how_the_mixtures_hessian_differs():
+    model = gp.GRE.from_formula("y ~ x + (1 | id)", two_kinds(0, 2), variance="group")
+    influence = model.fit(2, n_starts=3)._influence
+    units, size = influence.objective.units, len(influence.point)
+
+    def logs(point):
+        return influence.objective.compiled(2).log_weights(influence._vector(point))
+
+    chances = influence.objective.probabilities(influence.working, units)
+
+    def excess(point):
+        """The mixture's log-likelihood, less its bound at these chances."""
+        return np.logaddexp(*logs(point).T).sum() - np.sum(chances * logs(point))
+
+    free = np.flatnonzero(influence._scales > 0)
+    direction = np.zeros(size)
+    direction[free] = 1e-4 * influence._scales[free] * np.cos(free)
+    values = [excess(influence.point + sign * direction) for sign in (1, 0, -1)]
+    curvature = direction @ influence._missing_information()[0] @ direction
+    assert np.dot(values, [1, -2, 1]) == pytest.approx(curvature, rel=1e-3)
+
+
+def test_a_default_that_depends_on_the_seed_says_so():
+    # Three diets of a few rats: the groups and the diets can stand in for each other.
+    rng, rat = np.random.default_rng(3), np.repeat(np.arange(16), 8)
+    diet = np.searchsorted([8, 12], rat, side="right")
+    level = 3.0 * diet + rng.standard_t(1, size=16).clip(-6, 6)[rat]
+    x = np.tile(np.arange(8.0), 16)
+    y = level + (1 + 0.2 * rng.normal(size=16)[rat]) * x + 0.1 * rng.normal(size=128)
+    data = {"id": rat, "x": x, "diet": diet, "y": y}
+    model = gp.GRE.from_formula("y ~ x * C(diet) + (1 + x | id)", data)
+    with quietly():
+        fits = [model.fit(seed=seed, n_jobs=1) for seed in range(3)]
+    assert np.ptp([fit.params / fits[0].bse for fit in fits], axis=0).max() > 0.3
+    assert all("may depend on the seed" in flat(fit.summary()) for fit in fits)

@@ -45,6 +45,7 @@ class Search:
         n_units, n_starts = len(likelihood.order), likelihood.default_starts
         if n_units > _UNITS_FOR_ALL_STARTS:
             n_starts //= 2
+        self.ends: dict[int, list[Solution]] = {}  # of the starts, by number of groups
         self.n_starts = options.n_starts or n_starts
         size = max(_SAMPLE_SIZE, _SAMPLE_PER_GROUP * most_groups)
         units = likelihood.order[subsample(n_units, size, self.rng)]
@@ -107,6 +108,7 @@ class Search:
             progress=self.run.progress,
             label=f"{n_groups} groups",
         )
+        self.ends[n_groups] = found
         values = np.array([solution.value for solution in found])
         # Rounding must not decide between starts that found the same maximum.
         best = np.argmax(values >= values.max() - 1e-9 * abs(values.max()))
