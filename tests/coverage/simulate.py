@@ -55,15 +55,16 @@ def summarise(rows):
     """Return bias, coverage and width by design, term and class, from `replicate`."""
     rows, keys = pd.DataFrame(rows), ["design", "term", "seed"]
     is_reference = rows.estimator == FIXED_EFFECTS
-    reference = rows[is_reference].set_index(keys).width.rename("reference")
-    rows = rows.join(reference, keys)
+    reference = rows[is_reference].set_index(keys)[["covers", "width"]]
+    rows = rows.join(reference, keys, rsuffix="_fe").astype({"covers_fe": float})
     cells = rows.groupby(["design", "term", "estimator"], sort=False)
-    means = cells[["error", "covers", "width", "reference", "warned"]].mean()
+    means = cells[["error", "covers", "covers_fe", "width", "width_fe", "warned"]].mean()
     table = {
         "Panels": cells.size(),
         "Bias": means.error.round(3),
         "Coverage": (100 * means.covers).round(1),
-        "Width / FE": (means.width / means.reference).round(2),
+        "FE, same panels": (100 * means.covers_fe).round(1),
+        "Width / FE": (means.width / means.width_fe).round(2),
         "Warned": (100 * means.warned).round(),
     }
     return pd.DataFrame(table)

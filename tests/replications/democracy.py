@@ -12,6 +12,7 @@ import pandas as pd
 import grouppanel as gp
 
 FORMULA = "democracy ~ lag_democracy + lag_income + (0 + C(year) | country)"
+CELL = "{:.3f} ({:.3f}) [{:.3f}]"  # with the large-T and the fixed-T error
 BETTER_THAN_PUBLISHED = {12: 6.7814, 13: 6.3855}
 
 
@@ -40,11 +41,13 @@ def main(n_seeds: int = 10) -> None:
         reached = sum(fit.ssr < min(best.ssr + 1e-8, target + 6e-4) for fit in fits)
         cells = [n_groups, f"{best.ssr:.4f}", f"{row['objective']:.3f}", reached]
         cells.append(f"{min(fit.n_starts_at_best for fit in fits)} of {best.n_starts}")
+        seed = fits.index(best)
+        fixed_t = model.fit(n_groups, method="joint", seed=seed, cov_type="fixed-t").bse
         for name in ("democracy", "income"):
-            cells.append(
-                f"{best.params[f'lag_{name}']:.3f} ({best.bse[f'lag_{name}']:.3f})"
-            )
-            cells.append(f"{row[f'lag_{name}']:.3f} ({row[f'se_largeT_{name}']:.3f})")
+            term = f"lag_{name}"
+            ours = best.params[term], best.bse[term], fixed_t[term]
+            theirs = row[term], row[f"se_largeT_{name}"], row[f"se_fixedT_{name}"]
+            cells += [CELL.format(*ours), CELL.format(*theirs).replace(" [nan]", "")]
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 

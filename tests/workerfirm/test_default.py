@@ -103,7 +103,8 @@ def test_every_effect_is_least_squares_on_all_connected_sets():
     )
     res = fit(data, "x + size + w + tied", n_groups=3)
     assert fit(data, method="fixed-effects").nobs < res.nobs == len(data)
-    coef, influence = res._with_every_effect()
+    reference = res._fixed_effects()
+    coef, influence = reference.values, reference.influence
     net = {
         name: smf.ols(f"{name} ~ w + C(firm) + C(worker)", data).fit().resid
         for name in ("x", "lwage")
@@ -114,14 +115,14 @@ def test_every_effect_is_least_squares_on_all_connected_sets():
     )
     assert_allclose(coef, [slope, np.nan, np.nan, np.nan])
     assert_allclose(influence[:, 0], scores / (net["x"] @ net["x"]), atol=1e-12)
-    assert np.isnan(influence[:, 1:]).all()
+    assert list(res.hausman_test().table.index) == ["x"]
 
 
 @pytest.mark.parametrize("method", ["auto", "two-step", "fixed-effects", "leave-out"])
 def test_influence_gives_the_errors_after_loading(method):
     res = fit(market(30, 6, 4, 0.1), "x + I(x**2) + TimeEffects", method=method)
     res.save("fit.gp")
-    influence, n_nodes = gp.load("fit.gp")._influence(), res._fit.n_nodes_with_controls
+    influence, n_nodes = gp.load("fit.gp")._params_influence(), res._fit.n_nodes_with_controls
     factor = cluster_factor(res.n_units, res.nobs, 5 + n_nodes)
     assert influence.shape == (res.n_units, 2)
     assert_allclose(factor * influence.T @ influence, res.cov_params())
@@ -145,7 +146,7 @@ def test_a_control_that_is_constant_within_firms_is_left_to_the_groups():
         W * np.column_stack([net("rest", "group"), net("rest", "firm")])
     )
     expected = scores.groupby(data["worker"].to_numpy()).sum() @ bread.T
-    assert_allclose(res._influence(), expected, atol=1e-12)
+    assert_allclose(res._params_influence(), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("data", [market(100, 15, 4, 0.1), market(200, 10, 2, 0.08)])
