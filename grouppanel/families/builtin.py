@@ -1,6 +1,7 @@
 """The families that have names, and how an option becomes one."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -15,6 +16,7 @@ from grouppanel.families import _rows
 from grouppanel.families.adaptor import UserFamily, check_likelihood
 from grouppanel.families.family import Family, IndexFamily, RowTerms, Transform
 from grouppanel.panel.design import Design
+from grouppanel.panel.rows import Rows
 
 EVENT = "event="  # the key of the event indicator in a design's extra columns
 
@@ -111,6 +113,11 @@ class _Binary(IndexFamily):
         mean = y.mean()
         return lambda values: self.link((values + mean) / 2)
 
+    def draw(
+        self, eta: FloatArray, further: FloatArray, rng: np.random.Generator
+    ) -> FloatArray:
+        return (rng.random(len(eta)) < self.mean(eta)).astype(float)
+
 
 @record("family.logit")
 class Logit(_Binary):
@@ -194,6 +201,20 @@ class Poisson(_Rate):
 
         return design, -float(gammaln(design.y + 1).sum())
 
+    def draw(
+        self, eta: FloatArray, further: FloatArray, rng: np.random.Generator
+    ) -> FloatArray:
+        """Return counts."""
+        return rng.poisson(self.mean(eta.clip(max=self.index_limit))).astype(float)
+
+    def log_density(
+        self, y: FloatArray, rows: Rows, eta: FloatArray, further: FloatArray
+    ) -> FloatArray:
+        """Return the log of each count's probability."""
+        from scipy.special import gammaln
+
+        return super().log_density(y, rows, eta, further) - gammaln(y + 1)
+
 
 class _Duration(_Rate):
     """A spell whose cumulative hazard is exp(eta) times a function H of its length.
@@ -225,6 +246,27 @@ class _Duration(_Rate):
         offset = log_H if design.offset is None else log_H + design.offset
         return replace(design, y=self._events(design), offset=offset)
 
+    @abstractmethod
+    def _hazard(self, y: FloatArray, further: FloatArray) -> tuple[FloatArray, ...]:
+        """Return H(y) and the log of its slope."""
+
+    @abstractmethod
+    def _length(self, H: FloatArray, further: FloatArray) -> FloatArray:
+        """Return the y that has this H."""
+
+    def draw(
+        self, eta: FloatArray, further: FloatArray, rng: np.random.Generator
+    ) -> FloatArray:
+        return self._length(
+            rng.standard_exponential(len(eta)) / self.mean(eta), further
+        )
+
+    def log_density(
+        self, y: FloatArray, rows: Rows, eta: FloatArray, further: FloatArray
+    ) -> FloatArray:
+        H, log_slope = self._hazard(y, further)
+        return rows.extra.get(EVENT, 1.0) * (eta + log_slope) - H * self.mean(eta)
+
 
 @record("family.exponential")
 class Exponential(_Duration):
@@ -242,6 +284,12 @@ class Exponential(_Duration):
     ) -> FloatArray:
         """Return the mean length."""
         return expect(-1.0)
+
+    def _hazard(self, y: FloatArray, further: FloatArray) -> tuple[FloatArray, ...]:
+        return y, np.zeros(len(y))
+
+    def _length(self, H: FloatArray, further: FloatArray) -> FloatArray:
+        return H
 
 
 @record("family.weibull")
@@ -275,6 +323,13 @@ class Weibull(_Duration):
         power = 1 / float(further[0])
         return math.gamma(1 + power) * expect(-power)
 
+    def _hazard(self, y: FloatArray, further: FloatArray) -> tuple[FloatArray, ...]:
+        shape = further[0]
+        return y**shape, np.log(shape) + (shape - 1) * np.log(y)
+
+    def _length(self, H: FloatArray, further: FloatArray) -> FloatArray:
+        return H ** (1 / further[0])
+
 
 @record("family.pareto")
 class Pareto(_Duration):
@@ -303,6 +358,12 @@ class Pareto(_Duration):
     ) -> FloatArray:
         """Return the geometric mean, as the arithmetic one may be infinite."""
         return self.threshold * np.exp(expect(-1.0))
+
+    def _hazard(self, y: FloatArray, further: FloatArray) -> tuple[FloatArray, ...]:
+        return np.log(y / self.threshold), -np.log(y)
+
+    def _length(self, H: FloatArray, further: FloatArray) -> FloatArray:
+        return self.threshold * np.exp(H.clip(1e-12, 600))
 
 
 FAMILIES: list[Any] = [

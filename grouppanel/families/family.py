@@ -162,6 +162,25 @@ class IndexFamily(Family):
             intercepts -= middle
         return np.where(seen, intercepts, 0.0)
 
+    def level(self, design: Design) -> float:
+        """Return roughly the index that fits a `kernel_design`'s mean, kept finite."""
+        mean = design.y.mean()
+        if self.has_log_link and design.offset is not None:
+            mean /= np.exp(design.offset).mean()
+        return float(np.clip(self.link(np.array([mean]))[0], -50, 50))
+
+    def draw(
+        self, eta: FloatArray, further: FloatArray, rng: np.random.Generator
+    ) -> FloatArray:
+        """Return outcomes at the index `eta`, for a family with no variance to fit."""
+        raise NotImplementedError
+
+    def log_density(
+        self, y: FloatArray, rows: Rows, eta: FloatArray, further: FloatArray
+    ) -> FloatArray:
+        """Return that of each row's outcome, likewise, with all its constants."""
+        return self.derivatives(y, eta).loglike
+
     def expected_outcome(
         self, expect: Callable[[Transform], FloatArray], further: FloatArray
     ) -> FloatArray:

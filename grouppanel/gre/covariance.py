@@ -22,15 +22,13 @@ import numpy as np
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.gre.record import Fit, Parameters
 from grouppanel.gre.solver.eamp import Objective
-from grouppanel.gre.solver.priors import Stage
+from grouppanel.grouping.likelihood import Stage
+from grouppanel.grouping.mixture.influence import MOST_SPREAD_PARAMS, curved_inverse
 from grouppanel.inference.averages import Averaging
 from grouppanel.inference.covariance import cluster_factor, sandwich, transform
 from grouppanel.inference.delta import difference_steps, jacobian
 from grouppanel.numerics.batches import IN_CACHE, IN_MEMORY, batches
-from grouppanel.numerics.spectral import Spectrum
 
-_MOST_SPREAD_PARAMS = 120  # a larger covariance is treated as known
-_FLAT = 1e-7  # of a curvature that would be usual
 _NO_CHANCE = 1e-12  # of being in a group
 _MOST_MISSING = 0.95  # beyond which the objective is too flat for a sandwich
 
@@ -59,7 +57,7 @@ class Influence:
         self.is_orthogonal = is_gaussian and not (self.is_soft or self.errors.is_legacy)
 
         layout, kept = likelihood.layout, np.ones(working.by_group.shape[1], dtype=bool)
-        if layout.n_params - layout.n_means > _MOST_SPREAD_PARAMS:
+        if layout.n_params - layout.n_means > MOST_SPREAD_PARAMS:
             kept[layout.n_means : layout.n_params] = False
         self.kept_local = np.append(kept, np.ones(len(working.common), dtype=bool))
         numbers = working.like(np.arange(len(working.vector())))
@@ -87,7 +85,7 @@ class Influence:
     def _scales(self) -> FloatArray:
         """Coefficients move on the scale of the noise, and a variance on its own."""
         scales = np.minimum(self.room, self.likelihood.noise**0.5)
-        scales[len(scales) - len(self.working.log_counts) :] = 1.0
+        scales[len(scales) - len(self.working.log_shares) :] = 1.0
         return np.where(self.room > 1e-7 * self.likelihood.noise, scales, 0.0)
 
     @cached_property
@@ -152,18 +150,11 @@ class Influence:
 
     def _invert(self, H: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the inverse of H, and the directions (as columns) that have none."""
-        size = len(self.point)
         if self.is_orthogonal:
             H = np.where(self.is_variance[:, None] == self.is_variance, H, 0.0)
         rounding = 1e3 * self.likelihood.precision * len(self.fit.labels)
         curved = np.diag(H) * self._scales**2 > rounding
-        spectrum = Spectrum.of(H[np.ix_(curved, curved)])
-        inverse = np.zeros((size, size))
-        inverse[np.ix_(curved, curved)] = spectrum.inverse(_FLAT)
-        axes, is_flat = np.eye(size), spectrum.values <= _FLAT
-        flat = axes[:, curved] @ spectrum.directions[:, is_flat]
-        flat = np.hstack([flat, axes[:, ~curved]])
-        return inverse, flat / np.linalg.norm(flat, axis=0)
+        return curved_inverse(H, curved)
 
     @property
     def _factor(self) -> float:

@@ -5,19 +5,19 @@ from itertools import compress
 
 import numpy as np
 
-from grouppanel._typing import FloatArray, IntArray
+from grouppanel._typing import FloatArray
 from grouppanel.base.options import Run
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.gre import report
 from grouppanel.gre.options import DEFAULT_MAX_GROUPS, Assumptions, Options
-from grouppanel.gre.record import Fit, Parameters
+from grouppanel.gre.record import Fit
 from grouppanel.gre.solver.custom import Custom
-from grouppanel.gre.solver.eamp import Objective, Solution
+from grouppanel.gre.solver.eamp import Objective
 from grouppanel.gre.solver.gaussian import Coefficients, Paths
 from grouppanel.gre.solver.likelihood import IntegratedLikelihood
 from grouppanel.gre.solver.nonlinear import GammaMixed, NormalMixed
 from grouppanel.gre.solver.search import Search
-from grouppanel.grouping.labels import group_order
+from grouppanel.grouping.objective import Solution
 from grouppanel.panel.design import Design
 
 _PATIENCE = 3  # further groups tried after the best so far, without max_groups
@@ -64,7 +64,7 @@ def estimate(likelihood: IntegratedLikelihood, options: Options, run: Run) -> Fi
     rows = [table[int(table[count]["occupied"])] for count in counts]
     selection = {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
-    found = found.take(_order(likelihood, likelihood.parameters(found.working)))
+    found = found.take(likelihood.group_order(found.working))
     parameters = likelihood.parameters(found.working)
     labels = np.empty_like(found.labels)
     labels[likelihood.order] = found.labels
@@ -130,7 +130,7 @@ def _rivals(search: Search, table: Table, at_best: dict[int, int]) -> FloatArray
 def _criteria(objective: Objective, found: Solution) -> dict[str, float]:
     """Return a row of the selection table."""
     likelihood, sizes = objective.likelihood, found.sizes
-    by_group, common = likelihood.bounds()
+    by_group, _ = likelihood.bounds()
     llf, bayesian = found.value + likelihood.constant, {}
     if objective.hyperprior is not None:
         bayesian["elbo"] = llf
@@ -142,17 +142,8 @@ def _criteria(objective: Objective, found: Solution) -> dict[str, float]:
         plain = replace(objective, hyperprior=None).compiled(found.n_groups)
         vector = found.working.vector()[: -found.n_groups]
         llf = plain.evaluate(vector, found.labels, known=True)[0] + likelihood.constant
-    n_params = found.n_groups * by_group.shape[1] + int((common[0] < common[1]).sum())
+    n_params = likelihood.count_parameters(found.n_groups)
     bic = n_params * np.log(likelihood.design.n_rows) - 2 * llf
     icl = bic - 2 * sizes @ np.log(sizes.clip(1) / sizes.sum())
     counts = {"occupied": found.n_groups, "n_params": n_params}
     return counts | {"llf": llf, "bic": bic, "icl": icl} | bayesian
-
-
-def _order(likelihood: IntegratedLikelihood, parameters: Parameters) -> IntArray:
-    """Order the groups by their means or, if these are all zero, by their variance."""
-    if likelihood.layout.n_means:
-        return group_order(parameters.means, path=likelihood.design.varying_periods)
-    variances = np.einsum("gtt->g", parameters.covariances()) / likelihood.layout.size
-    errors = parameters.error_variances
-    return group_order(variances if errors is None else variances + errors)

@@ -12,8 +12,9 @@ from grouppanel.families.family import IndexFamily
 from grouppanel.gre.options import DEFAULT_MAX_GROUPS, RULES, Assumptions
 from grouppanel.gre.record import Fit, Parameters
 from grouppanel.gre.solver.gaussian import Gaussian
-from grouppanel.gre.solver.likelihood import IntegratedLikelihood, Working
+from grouppanel.gre.solver.likelihood import IntegratedLikelihood
 from grouppanel.gre.solver.priors import LARGEST_RHO, NormalLayout, prior_layout
+from grouppanel.grouping.likelihood import Working
 from grouppanel.numerics.elimination import diagonal
 from grouppanel.panel.design import Design
 from grouppanel.report.content import Report, Table

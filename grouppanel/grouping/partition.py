@@ -202,8 +202,5 @@ def _compressed_problem(design: Design, scaling: Scaling, n_groups: int) -> _Pro
     found = unit_statistics(
         design.Z, design.X, design.y, design.starts, scaling=scaling
     )
-    blocks = np.empty((found.n_units, found.q, found.q + found.p + 1))
-    np.concatenate([found.R, found.C], axis=1, out=blocks.transpose(1, 2, 0))
-    rows = blocks.reshape(-1, blocks.shape[2])
     starts, no_periods = np.arange(found.n_units + 1) * found.q, np.empty(0, np.intp)
-    return _Problem(rows, starts, no_periods, 0, found.E, n_groups)
+    return _Problem(found.as_rows(), starts, no_periods, 0, found.E, n_groups)

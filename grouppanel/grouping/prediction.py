@@ -7,6 +7,13 @@ import numpy as np
 from grouppanel._typing import FloatArray, IntArray
 
 
+def probabilities_of(log_weights: FloatArray) -> FloatArray:
+    """Return probabilities from (units, groups) log weights: equal, if all are -inf."""
+    logs = np.maximum(log_weights, -1e300)
+    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
 def mixture_mean(
     predict: Callable[[IntArray], FloatArray], probabilities: FloatArray, unit: IntArray
 ) -> FloatArray:

@@ -55,3 +55,9 @@ def semidefinite_root(matrices: FloatArray, least: float = 0.0) -> FloatArray:
     """Return F with F F' = a matrix, its eigenvalues raised to at least `least`."""
     values, vectors = np.linalg.eigh(matrices)
     return vectors * np.sqrt(np.maximum(values, least))[..., None, :]
+
+
+def made_positive(matrices: FloatArray, floor: float = 0.0) -> FloatArray:
+    """Return a stack of symmetric matrices with their eigenvalues' absolute values."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrices, posinf=0.0, neginf=0.0))
+    return (vectors * np.maximum(np.abs(values), floor)[:, None, :]) @ vectors.mT

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from grouppanel._typing import FloatArray
+from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.panel.design import Design
 from grouppanel.panel.expressions import Expression
 from grouppanel.panel.terms import Column
@@ -55,14 +55,34 @@ def lagged_outcomes(design: Design) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def lag_sources(design: Design, column: FloatArray) -> IntArray | None:
+    """Return the row whose outcome each entry of a column is: -1 before the sample.
+
+    It is None unless the column is a plain lag of the outcome.
+    """
+    for lag in range(1, _LONGEST_LAG + 1):
+        if _is_lag(design, column, lag):
+            sources = np.full(design.n_rows, -1)
+            shown = np.flatnonzero(_shows_lag(design, lag, design.n_rows))
+            sources[shown + lag] = shown
+            return sources
+    return None
+
+
+def _shows_lag(design: Design, lag: int, n_rows: int) -> BoolArray:
+    """Mark those of the first rows whose unit has a row `lag` periods later."""
+    now, before = slice(lag, n_rows), slice(0, max(n_rows - lag, 0))
+    shows = design.unit[now] == design.unit[before]
+    if design.period is not None:
+        shows &= design.period[now] - design.period[before] == lag
+    return shows
+
+
 def _is_lag(design: Design, column: FloatArray, lag: int) -> bool:
     """Say whether a column is the outcome `lag` periods before, where that shows."""
     for n_rows in (min(_FIRST_LOOK, design.n_rows), design.n_rows):
-        now, before = slice(lag, n_rows), slice(0, max(n_rows - lag, 0))
-        shows = design.unit[now] == design.unit[before]
-        if design.period is not None:
-            shows &= design.period[now] - design.period[before] == lag
-        lagged, values = design.y[before][shows], column[now][shows]
+        before = np.flatnonzero(_shows_lag(design, lag, n_rows))
+        lagged, values = design.y[before], column[before + lag]
         if not np.allclose(values, lagged, rtol=1e-6, atol=0):  # Stata stores floats
             return False
     return len(lagged) > 1 and bool(np.ptp(lagged))

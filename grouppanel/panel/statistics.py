@@ -60,6 +60,12 @@ class UnitStatistics:
         """Where each unit's rows of `E_roots` start; their cross-products are its E."""
         return starts_of(np.minimum(self.counts, self.p + 1))
 
+    def as_rows(self) -> FloatArray:
+        """Return each unit's q rows ``[R C]``, which stand for its own but for E."""
+        blocks = np.empty((self.n_units, self.q, self.q + self.p + 1))
+        np.concatenate([self.R, self.C], axis=1, out=blocks.transpose(1, 2, 0))
+        return blocks.reshape(-1, blocks.shape[2])
+
     @staticmethod
     def join(parts: Sequence["UnitStatistics"]) -> "UnitStatistics":
         """Return the statistics of disjoint sets of units that were scaled alike."""

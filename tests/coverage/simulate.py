@@ -58,7 +58,9 @@ def summarise(rows):
     reference = rows[is_reference].set_index(keys)[["covers", "width"]]
     rows = rows.join(reference, keys, rsuffix="_fe").astype({"covers_fe": float})
     cells = rows.groupby(["design", "term", "estimator"], sort=False)
-    means = cells[["error", "covers", "covers_fe", "width", "width_fe", "warned"]].mean()
+    means = cells[
+        ["error", "covers", "covers_fe", "width", "width_fe", "warned"]
+    ].mean()
     table = {
         "Panels": cells.size(),
         "Bias": means.error.round(3),

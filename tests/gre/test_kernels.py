@@ -9,7 +9,7 @@ import grouppanel as gp
 from grouppanel.gre.kernels._coefficients import CoefficientIntegrals
 from grouppanel.gre.kernels._gamma import GammaIntegrals
 from grouppanel.gre.solver.eamp import Objective
-from grouppanel.gre.solver.priors import Stage
+from grouppanel.grouping.likelihood import Stage
 from tests.gre import twins
 from tests.gre.panels import EARNINGS, PATHS, SLOPES, fit, outcomes, parameters
 

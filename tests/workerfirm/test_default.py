@@ -122,7 +122,10 @@ def test_every_effect_is_least_squares_on_all_connected_sets():
 def test_influence_gives_the_errors_after_loading(method):
     res = fit(market(30, 6, 4, 0.1), "x + I(x**2) + TimeEffects", method=method)
     res.save("fit.gp")
-    influence, n_nodes = gp.load("fit.gp")._params_influence(), res._fit.n_nodes_with_controls
+    influence, n_nodes = (
+        gp.load("fit.gp")._params_influence(),
+        res._fit.n_nodes_with_controls,
+    )
     factor = cluster_factor(res.n_units, res.nobs, 5 + n_nodes)
     assert influence.shape == (res.n_units, 2)
     assert_allclose(factor * influence.T @ influence, res.cov_params())

@@ -11,7 +11,7 @@ A cell with Y events, where H are expected, integrates to::
 from libc.math cimport exp, log, log1p
 
 from grouppanel.gre.kernels._integrals cimport Integrals
-from grouppanel.gre.kernels.buffers cimport (
+from grouppanel.grouping.kernels.buffers cimport (
     LANES,
     Batch,
     Derivatives,

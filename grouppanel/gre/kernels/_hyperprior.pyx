@@ -9,21 +9,31 @@ divergence from the hyperprior, split here into a function of n and one of (m, C
 
 import numpy as np
 
-from libc.math cimport log
+from libc.math cimport exp, log
 
+from grouppanel.gre.kernels._integrals cimport Integrals
 from grouppanel.gre.kernels._prior cimport GroupPrior
-from grouppanel.gre.kernels.buffers cimport take
+from grouppanel.grouping.kernels._shares cimport Lanes
+from grouppanel.grouping.kernels.buffers cimport Derivatives, take
 from grouppanel.numerics.cholesky cimport cholesky_logdet, cholesky_solve
 from grouppanel.numerics.special cimport digamma, log_gamma
 from grouppanel.numerics.vectors cimport add_scaled, fill, long_dot
 
 
-cdef class Divergence:
-    """That of the groups' variational posteriors from a standardised ``Hyperprior``."""
+cdef class Divergence(Shares):
+    """That of the groups' variational posteriors from a standardised ``Hyperprior``.
 
-    def __init__(self, NormalPrior prior not None, hyperprior):
+    Its parameters are the logs of the groups' counts.
+    """
+
+    def __init__(self, Integrals integrals not None, hyperprior):
+        cdef NormalPrior prior = integrals.prior
+        if prior is None:
+            raise ValueError("a hyperprior needs a normal prior")
         cdef Py_ssize_t d = prior.size
         self.prior = prior
+        self.n_groups = self.n_params = prior.n_groups
+        self.counts, self.offsets = np.zeros((2, prior.n_groups))
         self.stick_breaking = hyperprior.stick_breaking
         self.concentration = hyperprior.concentration
         self.mean_weight, self.df = hyperprior.mean_weight, hyperprior.df
@@ -36,11 +46,15 @@ cdef class Divergence:
         self.log_det_scale = np.linalg.slogdet(self.scale)[1] / self.repeats
         self.scratch = np.empty(2 * d * d + 3 * d)
 
-    cdef double of_counts(self, const double* counts, double* offsets) noexcept nogil:
-        """Return the part due to the (G,) counts. OUT each group's offset."""
+    cdef double set_parameters(self, const double* params) noexcept nogil:
+        """Return the part due to the counts, and set each group's offset."""
+        cdef double* counts = &self.counts[0]
+        cdef double* offsets = &self.offsets[0]
         cdef Py_ssize_t n_groups = self.prior.n_groups, g, block, j
         cdef double n_means = self.prior.n_means, nu0 = self.df
         cdef double divergence, weight, ratio, nu, psi
+        for g in range(n_groups):
+            counts[g] = exp(params[g])
         if self.stick_breaking:
             divergence = stick_shares(counts, n_groups, self.concentration, offsets)
         else:
@@ -60,7 +74,22 @@ cdef class Divergence:
                     divergence += log_gamma(0.5 * (nu0 - j)) - log_gamma(0.5 * (nu - j))
         return divergence
 
-    cdef double of_prior(self, Py_ssize_t g, Derivatives out) noexcept nogil:
+    cdef void log_shares(self, Lanes out) noexcept nogil:
+        cdef Py_ssize_t g
+        for g in range(self.n_groups):
+            fill(out.values + g * out.stride, self.offsets[g], out.n)
+
+    cdef void finish(
+        self, const double* sizes, double* gradient, double* curvature
+    ) noexcept nogil:
+        cdef Py_ssize_t g
+        for g in range(self.n_groups):
+            # Not the exact gradient, but it has the same zero: count = size.
+            gradient[g] = sizes[g] - self.counts[g]
+            if curvature:
+                curvature[g * self.n_groups + g] = sizes[g] - 0.5 * gradient[g]
+
+    cdef double group_penalty(self, Py_ssize_t g, Derivatives out) noexcept nogil:
         """Return the part due to (m, C), and subtract its derivatives from `out`."""
         cdef Py_ssize_t d = self.prior.size, a, b
         cdef GroupPrior group = self.prior.groups[g]

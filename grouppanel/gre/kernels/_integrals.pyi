@@ -1,10 +1,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from grouppanel._typing import FloatArray, IntArray
+from grouppanel.grouping.kernels._components import Components
 
-class Integrals:
-    def scores(self, params: FloatArray, group: int, units: IntArray) -> FloatArray: ...
+class Integrals(Components): ...
 
 class PythonIntegrals(Integrals):
     def __init__(

@@ -15,7 +15,7 @@ from libc.math cimport INFINITY, fabs, log, sqrt, tanh
 from grouppanel.families._rows cimport RowKernel
 from grouppanel.gre.kernels._integrals cimport Integrals
 from grouppanel.gre.kernels._prior cimport GroupPrior, NormalPrior
-from grouppanel.gre.kernels.buffers cimport (
+from grouppanel.grouping.kernels.buffers cimport (
     LANES,
     Batch,
     Derivatives,

@@ -11,7 +11,7 @@ from libc.math cimport log, sqrt
 
 from grouppanel.gre.kernels._integrals cimport Integrals
 from grouppanel.gre.kernels._prior cimport NormalPrior
-from grouppanel.gre.kernels.buffers cimport (
+from grouppanel.grouping.kernels.buffers cimport (
     LANES,
     Batch,
     Derivatives,

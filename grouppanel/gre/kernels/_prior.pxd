@@ -1,4 +1,4 @@
-from grouppanel.gre.kernels.buffers cimport Derivatives
+from grouppanel.grouping.kernels.buffers cimport Derivatives
 
 
 cdef struct Entry:  # of the factor, and the parameter that it is

@@ -10,7 +10,7 @@ import numpy as np
 
 from libc.math cimport copysign, fabs, pow, sqrt
 
-from grouppanel.gre.kernels.buffers cimport (
+from grouppanel.grouping.kernels.buffers cimport (
     allocate,
     curvature_row,
     doubles,

@@ -6,7 +6,7 @@
 
 from libc.math cimport log
 
-from grouppanel.gre.kernels.buffers cimport (
+from grouppanel.grouping.kernels.buffers cimport (
     Derivatives,
     check_codes,
     check_starts,

@@ -2,10 +2,10 @@
 
 ``likelihood``
     What a model must supply. ``gaussian``, ``nonlinear`` and ``custom`` supply it.
-``priors``, ``standardise``
-    How a prior is laid out as working parameters, and the units of those.
-``eamp``, ``search``, ``starts``
-    One run to a local maximum, the best of many, and the partitions they start from.
+``priors``
+    How a prior is laid out as working parameters.
+``eamp``, ``search``
+    The objective, and the best of many runs of the driver in ``grouping/``.
 ``distributions``, ``densities``
     Priors and posteriors, and their mixtures.
 """

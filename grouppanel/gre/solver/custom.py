@@ -11,25 +11,20 @@ import numpy as np
 
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.families.adaptor import BoundLikelihood, UserFamily
-from grouppanel.families.driver import fit_pooled
 from grouppanel.gre.kernels._integrals import Integrals, PythonIntegrals
 from grouppanel.gre.options import Assumptions, Options
 from grouppanel.gre.record import Parameters
 from grouppanel.gre.solver.distributions import Normal, covariance_root
-from grouppanel.gre.solver.likelihood import IntegratedLikelihood, Working
-from grouppanel.gre.solver.standardise import Standardisation
+from grouppanel.gre.solver.likelihood import IntegratedLikelihood
+from grouppanel.grouping.likelihood import Working
+from grouppanel.grouping.standardise import Standardisation
 from grouppanel.numerics.elimination import diagonal
 from grouppanel.numerics.rules import Rule, even_draws
+from grouppanel.numerics.spectral import made_positive
 from grouppanel.panel.design import Design
 
 _STEP = 0.05  # posterior standard deviations, for third derivatives
 _finite = partial(np.nan_to_num, posinf=0.0, neginf=0.0)
-
-
-def _positive(matrices: FloatArray, floor: float = 0.0) -> FloatArray:
-    """Return symmetric matrices with the absolute values of their eigenvalues."""
-    values, vectors = np.linalg.eigh(_finite(matrices))
-    return (vectors * np.maximum(np.abs(values), floor)[:, None, :]) @ vectors.mT
 
 
 class _Integrand:
@@ -59,7 +54,7 @@ class _Integrand:
         for _ in range(100):
             at = self.bound.derivatives(self.effects(self.mode), self.common, range(d))
             self.peak = at.loglike - (self.mode**2).sum(axis=1) / 2
-            curvature = _positive(np.eye(d) - L.mT @ at.hessian @ L, 1e-3)
+            curvature = made_positive(np.eye(d) - L.mT @ at.hessian @ L, 1e-3)
             self.root = covariance_root(curvature)
             slope = np.einsum("nab,na->nb", L, at.score) - self.mode
             slope = np.einsum("nab,na->nb", self.root, _finite(slope))
@@ -117,7 +112,7 @@ class _Integrand:
         """Return that on the location over `scales`, were the likelihood Gaussian."""
         d, factors = self.d, self.factors / scales[: self.d, None]
         hessian = self.bound.derivatives(self.effects(self.mode), self.common).hessian
-        conditional = _positive(-hessian * np.outer(scales, scales))
+        conditional = made_positive(-hessian * np.outer(scales, scales))
         shared = conditional[:, :, :d] @ factors
         precision = np.eye(d) + factors.mT @ shared[:, :d]
         return conditional - shared @ np.linalg.solve(precision, shared.mT)
@@ -126,6 +121,7 @@ class _Integrand:
 class Custom(IntegratedLikelihood):
     """Parameters are standardised by the pooled fit, and by the information there."""
 
+    family: UserFamily
     precision = 1e-9
     default_starts = 4
 
@@ -142,14 +138,11 @@ class Custom(IntegratedLikelihood):
     @cached_property
     def scale(self) -> Standardisation:
         """The estimates without heterogeneity, and one row's standard errors."""
-        (effects,), common = fit_pooled(self.bound)
-        hessian = np.nan_to_num(self.bound.derivatives(effects, common).hessian)
-        information = np.abs(diagonal(hessian).sum(axis=0))
-        scales = np.sqrt(self.design.n_rows / np.where(information, information, 1.0))
-        origin, d = np.append(effects, common), len(effects)
+        pooled, d = Standardisation.of_likelihood(self.bound), self.bound.n_effects
+        origin, scales = pooled.origin, pooled.basis.diagonal().copy()
         if self.design.varying_periods:  # restrictions across periods must survive
             scales[:d] = scales[:d].mean() / np.sqrt(d)
-            origin[:d] = effects.mean() if self.layout.n_means else 0.0
+            origin[:d] = origin[:d].mean() if self.layout.n_means else 0.0
         return Standardisation(origin, np.diag(scales))
 
     def column_sizes(self) -> FloatArray:

@@ -1,64 +1,26 @@
-"""One run of EAMP, from a start to a local maximum."""
+"""The objective of EAMP, and that of variational Bayes."""
 
 from dataclasses import dataclass, replace
 from typing import Self
 
-import numpy as np
-
-from grouppanel._typing import FloatArray, IntArray
-from grouppanel.gre.kernels._maximiser import Maximiser
-from grouppanel.gre.kernels._objective import Pass
+from grouppanel._typing import FloatArray
+from grouppanel.gre.kernels._hyperprior import Divergence
 from grouppanel.gre.record import Fit, Hyperprior
-from grouppanel.gre.solver.likelihood import IntegratedLikelihood, Working
-from grouppanel.gre.solver.priors import Stage
+from grouppanel.gre.solver.likelihood import IntegratedLikelihood
+from grouppanel.grouping import objective
+from grouppanel.grouping.kernels._components import Components
+from grouppanel.grouping.likelihood import Stage, Working
 from grouppanel.inference.covariance import transform
 
-# A run stops when it gains less than this a unit, with its labels steady or moving.
-_SEARCH_TOLERANCES = 1e-6, 1e-5
-_FINAL_TOLERANCE_WHILE_MOVING = 1e-7
-_WARM_UP_ITERATIONS = 4
+_LEAST_LOG_COUNT = -20.0
 
 
 @dataclass(frozen=True)
-class Solution:
-    """Where a run ended. `labels` are in the order of the units that it visited."""
-
-    working: Working
-    labels: IntArray
-    trace: FloatArray
-    converged: bool
-
-    @property
-    def value(self) -> float:
-        """The objective, without the likelihood's constant."""
-        return float(np.nan_to_num(self.trace[-1], nan=-np.inf, neginf=-np.inf))
-
-    @property
-    def n_groups(self) -> int:
-        """The number of groups, some of which may be empty."""
-        return len(self.working.by_group)
-
-    @property
-    def sizes(self) -> IntArray:
-        """The number of units in each group."""
-        return np.bincount(self.labels, minlength=self.n_groups)
-
-    def take(self, groups: IntArray) -> "Solution":
-        """Return the given groups, in that order; they must hold every unit."""
-        position = np.zeros(self.n_groups, dtype=np.intp)
-        position[groups] = np.arange(len(groups))
-        working = self.working.take(groups)
-        return replace(self, working=working, labels=position[self.labels])
-
-
-@dataclass(frozen=True)
-class Objective:
+class Objective(objective.Objective):
     """The log-likelihood of `units` or, with a standardised `hyperprior`, the ELBO."""
 
     likelihood: IntegratedLikelihood
-    units: IntArray
     hyperprior: Hyperprior | None = None
-    max_iter: int = 1000
 
     @classmethod
     def of(cls, likelihood: IntegratedLikelihood, fit: Fit) -> Self:
@@ -80,56 +42,15 @@ class Objective:
         cov = transform(scale.basis[:d, :d], self.hyperprior.cov)
         return replace(self.hyperprior, centre=centre, cov=cov)
 
-    def compiled(self, n_groups: int, rough: bool = False) -> Pass:
-        """Return a new kernel for it, to use on one thread."""
-        integrals = self.likelihood.kernel(n_groups, rough)
-        return Pass(integrals, self.units, self.hyperprior)
+    def _shares(self, components: Components, n_groups: int) -> Divergence | None:
+        if self.hyperprior is None:
+            return None
+        return Divergence(components, self.hyperprior)
 
     def bounds(self, like: Working, stage: Stage) -> FloatArray:
-        """Return the lower and upper bounds of the vector, as two rows."""
-        if self.hyperprior is not None:  # it needs the inverses of the covariances
-            stage = Stage.SEARCH
-        by_group, common = self.likelihood.bounds(stage)
-        log_counts = np.full((2, len(like.log_counts)), [[-20.0], [np.inf]])
-        return np.hstack([np.tile(by_group, len(like.by_group)), common, log_counts])
-
-    def probabilities(self, working: Working, units: IntArray) -> FloatArray:
-        """Return (units, groups) responsibilities; for EAMP, with equal shares."""
-        compiled = replace(self, units=units).compiled(len(working.by_group))
-        logs = compiled.log_weights(working.vector())
-        weights = np.exp(logs - logs.max(axis=1, keepdims=True))
-        return weights / weights.sum(axis=1, keepdims=True)
-
-    def maximise(
-        self,
-        start: Working,
-        labels: IntArray,
-        stage: Stage,
-        *,
-        known: bool = False,
-        warm_up: bool = False,
-        max_iter: int | None = None,
-    ) -> Solution:
-        """Iterate from `start`. A unit keeps its label in a tie, or if it is `known`.
-
-        To `warm_up` is to hold the labels for the first few iterations.
-        """
-        tolerances = _SEARCH_TOLERANCES
-        if stage is Stage.FINAL:
-            tolerances = self.likelihood.precision, _FINAL_TOLERANCE_WHILE_MOVING
-        tolerances = len(labels) * tolerances[0], len(labels) * tolerances[1]
-        compiled = self.compiled(len(start.by_group), rough=stage is not Stage.FINAL)
-        run = Maximiser(compiled, self.bounds(start, stage), tolerances).run
-        vector, labels = start.vector(), labels.astype(np.intp)
-        if warm_up:
-            run(vector, labels, True, min(_WARM_UP_ITERATIONS, self.max_iter))
-        most = min(max_iter or self.max_iter, self.max_iter)
-        trace, converged = run(vector, labels, known, most)
-        return Solution(start.like(vector), labels, trace, converged)
-
-    def resume(self, solution: Solution, stage: Stage) -> Solution:
-        """Go on from a solution, and continue its trace unless the objective fell."""
-        further = self.maximise(solution.working, solution.labels, stage)
-        if not further.trace[0] >= solution.value:
-            return further
-        return replace(further, trace=np.append(solution.trace[:-1], further.trace))
+        """Keep the counts positive, and the covariances that they need invertible."""
+        if self.hyperprior is None:
+            return super().bounds(like, stage)
+        bounds = super().bounds(like, Stage.SEARCH)
+        bounds[0, -len(like.log_shares) :] = _LEAST_LOG_COUNT
+        return bounds

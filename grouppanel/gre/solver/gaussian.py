@@ -16,9 +16,9 @@ from grouppanel.gre.kernels._paths import PathIntegrals
 from grouppanel.gre.options import Assumptions
 from grouppanel.gre.record import Parameters
 from grouppanel.gre.solver.distributions import Normal, covariance_root
-from grouppanel.gre.solver.likelihood import IntegratedLikelihood, Working
-from grouppanel.gre.solver.priors import Stage
-from grouppanel.gre.solver.standardise import standard_columns
+from grouppanel.gre.solver.likelihood import IntegratedLikelihood
+from grouppanel.grouping.likelihood import Stage, Working
+from grouppanel.grouping.standardise import standard_columns
 from grouppanel.numerics.batches import batches
 from grouppanel.numerics.elimination import invert
 from grouppanel.numerics.rules import Rule
@@ -56,10 +56,10 @@ class Gaussian(IntegratedLikelihood):
         return is_low & self.variance_by_group
 
     def _with_variances(self, working: Working, variances: FloatArray) -> Working:
-        by_group, common, log_counts = working
+        by_group, common, log_shares = working
         if self.variance_by_group:
-            return Working(np.column_stack([by_group, variances]), common, log_counts)
-        return Working(by_group, np.append(common, variances[0]), log_counts)
+            return Working(np.column_stack([by_group, variances]), common, log_shares)
+        return Working(by_group, np.append(common, variances[0]), log_shares)
 
     def start(self) -> Working:
         """Return a start for one group."""

@@ -1,80 +1,52 @@
-"""A likelihood and a prior on one design: all that the search and the results ask for.
+"""A likelihood and a prior on one design: all that the search and the results ask."""
 
-EAMP maximises over *working* parameters, which belong to standardised columns. Results
-hold `Parameters`, in the user's units, and either is derived from the other here.
-"""
-
-from abc import ABC, abstractmethod
+from abc import abstractmethod
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from grouppanel._typing import FloatArray, IntArray
-from grouppanel.gre.kernels._integrals import Integrals
 from grouppanel.gre.options import Assumptions
 from grouppanel.gre.record import Parameters
 from grouppanel.gre.solver.distributions import Distribution
-from grouppanel.gre.solver.priors import NormalLayout, Stage, prior_layout
-from grouppanel.gre.solver.standardise import (
-    Standardisation,
-    column_scaling,
-    standard_columns,
-)
+from grouppanel.gre.solver.priors import NormalLayout, prior_layout
+from grouppanel.grouping.labels import group_order
+from grouppanel.grouping.likelihood import GroupLikelihood, Stage, Working
+from grouppanel.grouping.standardise import Standardisation, standard_columns
 from grouppanel.numerics.rules import Rule, gauss_hermite
 from grouppanel.panel.design import Design
 from grouppanel.panel.scaling import Scaling
 
 
-class Working(NamedTuple):
-    """The working parameters, in the order of the kernels' vector."""
-
-    by_group: np.ndarray  # (G, .) a prior's layout, then any error variance by group
-    common: np.ndarray  # the p common parameters, then any common error variance
-    log_counts: FloatArray = np.zeros(0)  # (G,) under variational Bayes
-
-    def vector(self) -> FloatArray:
-        """Return them as one vector."""
-        return np.concatenate([self.by_group.ravel(), self.common, self.log_counts])
-
-    def like(self, vector: np.ndarray) -> "Working":
-        """Return a vector split up as these are."""
-        first, last = self.by_group.size, self.by_group.size + len(self.common)
-        by_group = vector[:first].reshape(self.by_group.shape)
-        return Working(by_group, vector[first:last], vector[last:])
-
-    def take(self, groups: IntArray) -> "Working":
-        """Return the given groups, in that order."""
-        counts = self.log_counts[groups] if len(self.log_counts) else self.log_counts
-        return Working(self.by_group[groups], self.common, counts)
+def column_scaling(design: Design, assumptions: Assumptions) -> Scaling:
+    """Centre and scale the columns, as far as that leaves the prior's form alone."""
+    if assumptions.mean == "zero":  # no period effect can make up for a shift
+        design = replace(design, varying_periods=False)
+    scaling = Scaling.grouped(design)
+    shift, scale = scaling.shift.copy(), scaling.scale.copy()
+    for j, intercept in enumerate(scaling.anchor[: scaling.q]):
+        together = any({j, intercept} <= set(block) for block in design.blocks)
+        if assumptions.cov == "diagonal" or not together:
+            scale[j] = np.hypot(shift[j], scale[j])
+            shift[j] = 0.0
+    if not assumptions.family.is_least_squares:
+        shift[-1], scale[-1] = 0.0, 1.0
+    return replace(scaling, shift=shift, scale=scale)
 
 
-class IntegratedLikelihood(ABC):
+class IntegratedLikelihood(GroupLikelihood):
     """A subclass supplies a kernel, a start and the posteriors."""
-
-    constant = 0.0  # the terms of the log-likelihood that the kernel leaves out
-    noise = 1.0  # roughly the variance of a standardised error
-    effect_limit = np.inf  # standardised effects beyond this change nothing
-    precision = 1e-12  # of a unit's log-likelihood
-    default_starts = 20
 
     def __init__(
         self, design: Design, assumptions: Assumptions, n_points: int = 1
     ) -> None:
-        self.design = design
+        self.design, self.family = design, assumptions.family
         self.assumptions = assumptions
         self.layout = prior_layout(design, assumptions)
-        self.n_common = len(design.x_names)
-        self.order: IntArray = np.arange(design.n_units)  # for visiting the units
-        self.n_points = n_points  # of quadrature, for each effect
-
-    @abstractmethod
-    def kernel(self, n_groups: int, rough: bool = False) -> Integrals:
-        """Return a new kernel; if `rough`, Laplace stands in for quadrature."""
-
-    @abstractmethod
-    def start(self) -> Working:
-        """Return a start for one group."""
+        self.n_common, self.n_means = len(design.x_names), self.layout.n_means
+        self.order = np.arange(design.n_units)
+        self.n_points = n_points
 
     @abstractmethod
     def posterior(
@@ -90,7 +62,18 @@ class IntegratedLikelihood(ABC):
     @cached_property
     def scale(self) -> Standardisation:
         """What that does to the coefficients."""
-        return Standardisation.of(self.design, self.scaling, self.assumptions.mean)
+        shifts = self.assumptions.mean != "zero"
+        return Standardisation.of(self.design, self.scaling, shifts)
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the groups of least squares are a start for these."""
+        return self.family.is_least_squares and self.assumptions.mean == "free"
+
+    @property
+    def has_spread(self) -> bool:
+        """Whether the effects vary within a group."""
+        return self.assumptions.cov != "zero"
 
     def column_sizes(self) -> FloatArray:
         """Return the root mean square of each standardised column of ``[Z X y]``."""
@@ -117,14 +100,48 @@ class IntegratedLikelihood(ABC):
         common = np.full((2, self.n_common), [[-np.inf], [np.inf]])
         return np.hstack([means, spread]), common
 
+    def coefficients(self, working: Working) -> tuple[FloatArray, FloatArray]:
+        """Return the common parameters and the priors' means."""
+        means, common = self.scale.restore(
+            self.layout.means(working.by_group), working.common[: self.n_common]
+        )
+        return common, means
+
+    def group_order(self, working: Working) -> IntArray:
+        """Order the groups by their means or, if these are all zero, by variance."""
+        parameters = self.parameters(working)
+        if self.n_means:
+            return group_order(parameters.means, path=self.design.varying_periods)
+        variances = np.einsum("gtt->g", parameters.covariances()) / self.layout.size
+        errors = parameters.error_variances
+        return group_order(variances if errors is None else variances + errors)
+
+    def draw_effects(
+        self, working: Working, labels: IntArray, rng: np.random.Generator
+    ) -> FloatArray:
+        """Return draws from the priors of the given groups."""
+        parameters = self.parameters(working)
+        means = parameters.means[labels]
+        if parameters.shapes is not None:
+            shapes = parameters.shapes[labels]
+            return means + np.log(rng.gamma(shapes, 1 / shapes).clip(1e-300))
+        assert parameters.factors is not None
+        normals = rng.standard_normal(means.shape)
+        for group, factor in enumerate(parameters.factors):
+            means[labels == group] += normals[labels == group] @ factor.T
+        return means
+
+    def error_variances(self, working: Working) -> FloatArray | None:
+        """Return each group's variance of a Gaussian error, if there is one."""
+        return self.parameters(working).error_variances
+
     def parameters(self, working: Working) -> Parameters:
         """Return working parameters in the user's units."""
         layout, d = self.layout, self.layout.size
-        means, common = self.scale.restore(
-            layout.means(working.by_group), working.common[: self.n_common]
-        )
+        common, means = self.coefficients(working)
         spread = layout.unpack(working.by_group, self.scale.basis[:d, :d])
-        counts = np.exp(working.log_counts) if len(working.log_counts) else None
+        is_variational = working.log_shares.shape == (len(means),)
+        counts = np.exp(working.log_shares) if is_variational else None
         return Parameters(common, means, counts=counts, **spread)
 
     def working(self, parameters: Parameters) -> Working:
@@ -159,5 +176,5 @@ class IntegratedLikelihood(ABC):
             changes.by_group[:, layout.factor_slots[rows, columns]] = effects[rows]
             if layout.steps is not None:
                 changes.by_group[:, layout.n_params - 1] = 1 / sizes[-1]
-        changes.log_counts[:] = self.noise**-0.5
+        changes.log_shares[:] = self.noise**-0.5
         return self.noise**0.5 * changes.vector()

@@ -11,9 +11,9 @@ from grouppanel.gre.kernels._normal import NormalIntegrals
 from grouppanel.gre.options import Assumptions, Options
 from grouppanel.gre.record import Parameters
 from grouppanel.gre.solver.distributions import LogGamma, Normal
-from grouppanel.gre.solver.likelihood import IntegratedLikelihood, Working
-from grouppanel.gre.solver.priors import Stage
-from grouppanel.gre.solver.standardise import standard_columns
+from grouppanel.gre.solver.likelihood import IntegratedLikelihood
+from grouppanel.grouping.likelihood import Stage, Working
+from grouppanel.grouping.standardise import standard_columns
 from grouppanel.numerics.rules import Rule
 from grouppanel.panel.design import Design
 
@@ -33,11 +33,13 @@ class KernelRows(NamedTuple):
 class Nonlinear(IntegratedLikelihood):
     """What the two priors share. The design is the one that the row kernel reads."""
 
+    family: IndexFamily
+
     def __init__(
         self, design: Design, assumptions: Assumptions, options: Options
     ) -> None:
         assert isinstance(assumptions.family, IndexFamily)
-        self.family = family = assumptions.family
+        family = assumptions.family
         design, self.constant = family.kernel_design(design)
         super().__init__(design, assumptions, options.n_points)
         self.bound = options.approx == "variational"
@@ -53,10 +55,7 @@ class Nonlinear(IntegratedLikelihood):
         )
         if self.rows.has_shape:  # the kernel takes the log of the standardised shape
             self.constant -= design.y.sum() * np.log(self.scaling.scale[-2])
-        mean = design.y.mean()
-        if family.has_log_link and design.offset is not None:
-            mean /= np.exp(design.offset).mean()
-        self.level = float(np.clip(family.link(np.array([mean]))[0], -50, 50))
+        self.level = family.level(design)
         self.effect_limit = abs(self.level) + family.index_limit
 
     def start(self) -> Working:

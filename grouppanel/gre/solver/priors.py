@@ -5,7 +5,6 @@ A *slot* is a parameter's place in that layout, and `by_group` has a row for eac
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -14,18 +13,11 @@ from grouppanel._errors import PanelDataError
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.gre.options import Assumptions
 from grouppanel.gre.record import Parameters
+from grouppanel.grouping.likelihood import Stage
 from grouppanel.panel.design import Design
 
 LARGEST_RHO = 0.9999
 SMALLEST_VARIANCE = 1e-9  # stands for zero where a formula divides by the variance
-
-
-class Stage(Enum):
-    """What a run of EAMP is for."""
-
-    FIXED_EFFECTS = "the spread is held at zero"
-    SEARCH = "the spread stays just above zero, so that it can grow again"
-    FINAL = "the spread is free"
 
 
 @dataclass(frozen=True)

@@ -9,20 +9,18 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from grouppanel._errors import PanelDataError
 from grouppanel._parallel import make_rng, run_tasks
 from grouppanel._typing import IntArray
 from grouppanel.base.options import Run
 from grouppanel.gre.options import Options
 from grouppanel.gre.record import Hyperprior
-from grouppanel.gre.solver.eamp import Objective, Solution
-from grouppanel.gre.solver.likelihood import IntegratedLikelihood, Working
-from grouppanel.gre.solver.priors import NormalLayout, Stage
-from grouppanel.gre.solver.starts import Starts
-from grouppanel.numerics.batches import subsample
+from grouppanel.gre.solver.eamp import Objective
+from grouppanel.gre.solver.likelihood import IntegratedLikelihood
+from grouppanel.gre.solver.priors import NormalLayout
+from grouppanel.grouping.likelihood import Stage, Working
+from grouppanel.grouping.objective import Solution
+from grouppanel.grouping.starts import Starts, sample_for_starts
 
-_SAMPLE_SIZE, _SAMPLE_PER_GROUP = 2_500, 50
-_ROWS_WORTH_A_THREAD = 100_000  # times groups and starts
 _UNITS_FOR_ALL_STARTS = 2_000
 _MOST_REFILLS = 8
 # The hyperprior is worth this share of a unit for a group's mean, and centres a group's
@@ -47,19 +45,10 @@ class Search:
             n_starts //= 2
         self.ends: dict[int, list[Solution]] = {}  # of the starts, by number of groups
         self.n_starts = options.n_starts or n_starts
-        size = max(_SAMPLE_SIZE, _SAMPLE_PER_GROUP * most_groups)
-        units = likelihood.order[subsample(n_units, size, self.rng)]
+        units = sample_for_starts(likelihood, most_groups, self.rng)
         self.is_sampled = len(units) < n_units
         sample = Objective(likelihood, units, max_iter=options.max_iter)
-        pooled = sample.maximise(
-            likelihood.start(), np.zeros_like(units), Stage.SEARCH, max_iter=200
-        )
-        if not np.isfinite(pooled.value):
-            raise PanelDataError(
-                "The likelihood is not finite at the starting values. Check the "
-                "outcome and the offset for extreme values."
-            )
-        self.pooled = pooled.working
+        self.pooled = sample.pooled()
         self.sample = replace(sample, hyperprior=self._hyperprior(options))
         self.whole = replace(self.sample, units=likelihood.order)
 
@@ -83,7 +72,8 @@ class Search:
     @cached_property
     def starts(self) -> Starts:
         """The maker of starting partitions."""
-        return Starts(replace(self.sample, hyperprior=None), self.pooled)
+        sample = replace(self.sample, hyperprior=None)
+        return Starts(sample, self.pooled, is_thorough=not self.likelihood.has_spread)
 
     def explore(
         self, n_groups: int, smaller: Solution | None = None
@@ -92,13 +82,12 @@ class Search:
 
         Splitting a `smaller` solution is one more start.
         """
-        units, design = self.sample.units, self.likelihood.design
+        units = self.sample.units
         if n_groups == 1:
             labels = np.zeros_like(units)
             start = _copies(self.sample, self.pooled, labels, 1)
             return Solution(start, labels, np.array([-np.inf]), False), 1
-        n_rows = design.n_rows * len(units) / design.n_units
-        worthwhile = n_rows * n_groups * self.n_starts > _ROWS_WORTH_A_THREAD
+        worthwhile = self.starts.are_worth_threads(self.n_starts, n_groups)
         split = [] if smaller is None or smaller.n_groups == 1 else [smaller]
         found = run_tasks(
             partial(_run_start, self.sample, self.starts, n_groups),
@@ -125,7 +114,7 @@ class Search:
             if was_rough:
                 start = self.sample.maximise(start, found.labels, Stage.FINAL).working
             growth = np.log(len(whole.units) / len(found.labels))
-            start = start._replace(log_counts=start.log_counts + growth)
+            start = start._replace(log_shares=start.log_shares + growth)
             found = whole.maximise(start, np.zeros_like(whole.units), Stage.FINAL)
         elif was_rough:  # the traces are of different objectives
             found = whole.maximise(start, found.labels, Stage.FINAL)
@@ -199,7 +188,7 @@ def _split(
     jitter = rng.standard_normal(working.by_group.shape[1])
     working.by_group[empty] += share * objective.likelihood.noise**0.5 * jitter
     if objective.hyperprior is not None:
-        working.log_counts[[donor, empty]] -= np.log(2)
+        working.log_shares[[donor, empty]] -= np.log(2)
     return replace(found, working=working)
 
 
@@ -208,7 +197,7 @@ def _without_empty_groups(
 ) -> Solution:
     """Drop the groups that have no members; under EAMP, try to refill them first."""
     if objective.hyperprior is not None:
-        while not (held := (found.sizes > 0) | (found.working.log_counts > 0)).all():
+        while not (held := (found.sizes > 0) | (found.working.log_shares > 0)).all():
             found = objective.resume(found.take(np.flatnonzero(held)), stage)
         return found
     for _ in range(_MOST_REFILLS):

@@ -1,6 +1,6 @@
-from grouppanel.gre.kernels._hyperprior cimport Divergence
-from grouppanel.gre.kernels._integrals cimport Integrals
-from grouppanel.gre.kernels.buffers cimport Shape
+from grouppanel.grouping.kernels._components cimport Components
+from grouppanel.grouping.kernels._shares cimport Shares
+from grouppanel.grouping.kernels.buffers cimport Shape
 
 
 cdef struct Evaluation:  # the objective at one vector of parameters
@@ -9,6 +9,7 @@ cdef struct Evaluation:  # the objective at one vector of parameters
     double* gradient     # (n_params,)
     double* local        # (groups, n_local) each group's gradient
     double* curvature    # (groups, n_entries), or NULL if it is not wanted
+    double* share_curvature  # (n_share_params, n_share_params), or NULL likewise
     double* loglike      # (groups,) of the group's members
     double* inherited    # (groups,) of those that it had before this pass
     double* size         # (groups,) its members, or the sum of its responsibilities
@@ -17,14 +18,14 @@ cdef struct Evaluation:  # the objective at one vector of parameters
 
 cdef class Pass:
     cdef list memory
-    cdef Integrals integrals
-    cdef Divergence divergence
+    cdef Components components
+    cdef Shares shares
     cdef Shape shape
     cdef const Py_ssize_t[::1] units
-    cdef Py_ssize_t n_params, first_count, work_done
-    cdef bint soft                 # under variational Bayes
-    cdef double[::1] counts, offsets, shares  # (groups,)
-    cdef double[:, ::1] loglikes   # (groups, batch_size), like the queues
+    cdef Py_ssize_t n_params, first_share, n_share_params, work_done
+    cdef bint soft                 # whether there are `shares`
+    cdef double[::1] totals        # (batch_size,)
+    cdef double[:, ::1] loglikes, log_shares  # (groups, batch_size), like the queues
     cdef Py_ssize_t[:, ::1] queue  # each group's units that wait to be accumulated
     cdef double[:, ::1] queue_weights
     cdef Py_ssize_t[::1] queue_length

@@ -3,33 +3,19 @@
 A result holds nothing in these units.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from grouppanel._typing import FloatArray
-from grouppanel.gre.options import Assumptions
+from grouppanel.families.adaptor import BoundLikelihood
+from grouppanel.families.driver import fit_pooled
 from grouppanel.numerics.batches import batches
+from grouppanel.numerics.elimination import diagonal
 from grouppanel.panel.design import Design
 from grouppanel.panel.scaling import Scaling
-
-
-def column_scaling(design: Design, assumptions: Assumptions) -> Scaling:
-    """Centre and scale the columns, as far as that leaves the prior's form alone."""
-    if assumptions.mean == "zero":  # no period effect can make up for a shift
-        design = replace(design, varying_periods=False)
-    scaling = Scaling.grouped(design)
-    shift, scale = scaling.shift.copy(), scaling.scale.copy()
-    for j, intercept in enumerate(scaling.anchor[: scaling.q]):
-        together = any({j, intercept} <= set(block) for block in design.blocks)
-        if assumptions.cov == "diagonal" or not together:
-            scale[j] = np.hypot(shift[j], scale[j])
-            shift[j] = 0.0
-    if not assumptions.family.is_least_squares:
-        shift[-1], scale[-1] = 0.0, 1.0
-    return replace(scaling, shift=shift, scale=scale)
 
 
 def standard_columns(design: Design, scaling: Scaling, chosen: slice) -> FloatArray:
@@ -50,18 +36,29 @@ class Standardisation:
     basis: FloatArray  # block upper triangular: the common do not depend on the means
 
     @classmethod
-    def of(cls, design: Design, scaling: Scaling, mean: str) -> Self:
-        """Return the map that undoes a scaling of the columns."""
+    def of(cls, design: Design, scaling: Scaling, shifts: bool = True) -> Self:
+        """Return the map that undoes a scaling; period effects take up any `shifts`."""
         basis = scaling.y_scale * scaling.basis
         if not design.varying_periods:
             return cls(scaling.origin, basis)
-        d = design.n_periods
-        origin, whole = np.pad(scaling.origin, (d, 0)), np.pad(basis, (d, 0))
-        whole[:d, :d] = scaling.y_scale * np.eye(d)
-        if mean != "zero":  # the period effects make up for every shift
-            origin[:d] = scaling.shift[-1]
-            whole[:d, d:] = -scaling.shift[:-1] @ basis
+        q, n_periods = scaling.q, design.n_periods
+        gap, periods = [q] * n_periods, slice(q, q + n_periods)
+        origin, basis = np.insert(scaling.origin, gap, 0), np.insert(basis, gap, 0, 1)
+        whole = np.insert(basis, gap, 0, axis=0)
+        whole[periods, periods] = scaling.y_scale * np.eye(n_periods)
+        if shifts:
+            origin[periods] = scaling.shift[-1]
+            whole[periods] -= scaling.shift[:-1] @ basis
         return cls(origin, whole)
+
+    @classmethod
+    def of_likelihood(cls, bound: BoundLikelihood) -> Self:
+        """Return the estimates without heterogeneity, and one row's standard errors."""
+        (effects,), common = fit_pooled(bound)
+        hessian = np.nan_to_num(bound.derivatives(effects, common).hessian)
+        information = np.abs(diagonal(hessian).sum(axis=0))
+        scales = np.sqrt(bound.data.n_rows / np.where(information, information, 1.0))
+        return cls(np.append(effects, common), np.diag(scales))
 
     @cached_property
     def inverse(self) -> FloatArray:

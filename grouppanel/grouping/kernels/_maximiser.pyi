@@ -1,5 +1,5 @@
 from grouppanel._typing import FloatArray, IntArray
-from grouppanel.gre.kernels._objective import Pass
+from grouppanel.grouping.kernels._objective import Pass
 
 class Maximiser:
     def __init__(

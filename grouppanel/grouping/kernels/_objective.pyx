@@ -1,15 +1,16 @@
 # cython: auto_pickle=False, binding=False
-"""Steps E and A: one pass over the units, for the objective and its derivatives.
+"""One pass over the units, for the objective and its derivatives.
 
-A batch of units is integrated in every group. Each unit then joins the queue of its
+A batch of units is evaluated in every group. Each unit then joins the queue of its
 group, or of several with weights, and a full queue is handed on for its derivatives.
 """
 
 import numpy as np
 
-from libc.math cimport INFINITY, exp, log
+from libc.math cimport INFINITY
 
-from grouppanel.gre.kernels.buffers cimport (
+from grouppanel.grouping.kernels._shares cimport Lanes, normalise
+from grouppanel.grouping.kernels.buffers cimport (
     Batch,
     Derivatives,
     check_codes,
@@ -19,31 +20,35 @@ from grouppanel.gre.kernels.buffers cimport (
 from grouppanel.numerics.vectors cimport add_scaled, fill, set_scaled
 from grouppanel.numerics.work cimport count_work
 
-# A group this far below a unit's best, in log-likelihood, has a negligible share.
-cdef double NEGLIGIBLE = 30.0
+# A unit's probability of a group, below which it adds nothing to the derivatives.
+cdef double NEGLIGIBLE = 1e-13
 
 
 cdef class Pass:
-    """The integrated log-likelihood of `units`, each in its best group.
+    """The log-likelihood of `units`, each in its best group.
 
-    With a `hyperprior` it is the evidence lower bound, and the parameters end with the
-    log of each group's count.
+    With `shares` the groups are summed out instead, and the parameters end with theirs.
     """
 
     def __init__(
-        self, Integrals integrals not None, const Py_ssize_t[::1] units, hyperprior
+        self, Components components not None, const Py_ssize_t[::1] units, Shares shares
     ):
-        cdef Py_ssize_t n_groups = integrals.shape.n_groups
-        check_codes(units, integrals.n_units)
+        cdef Py_ssize_t n_groups = components.shape.n_groups
+        check_codes(units, components.n_units)
         self.memory, self.units = [], units
-        self.integrals, self.shape = integrals, integrals.shape
-        self.soft = hyperprior is not None
-        if self.soft:
-            self.divergence = Divergence(integrals.prior, hyperprior)
-        self.first_count = n_groups * self.shape.n_per_group + self.shape.n_common
-        self.n_params = self.first_count + (n_groups if self.soft else 0)
-        self.counts, self.offsets, self.shares = np.zeros((3, n_groups))
-        size = n_groups, integrals.batch_size
+        self.components, self.shape = components, components.shape
+        self.shares, self.soft = shares, shares is not None
+        if self.soft and (
+            shares.n_groups != n_groups
+            or 0 < shares.n_units < components.n_units
+            or 0 < shares.batch_size < components.batch_size
+        ):
+            raise ValueError("the shares do not match the likelihood")
+        self.first_share = n_groups * self.shape.n_per_group + self.shape.n_common
+        self.n_share_params = shares.n_params if self.soft else 0
+        self.n_params = self.first_share + self.n_share_params
+        size = n_groups, components.batch_size
+        self.log_shares, self.totals = np.zeros(size), np.empty(components.batch_size)
         self.loglikes, self.queue_weights = np.empty(size), np.empty(size)
         self.queue = np.empty(size, dtype=np.intp)
         self.queue_length = np.zeros(n_groups, dtype=np.intp)
@@ -54,9 +59,10 @@ cdef class Pass:
         at.params = doubles(self.memory, self.n_params)
         at.gradient = doubles(self.memory, self.n_params)
         at.local = doubles(self.memory, n_groups * self.shape.n_local)
-        at.curvature = NULL
+        at.curvature = at.share_curvature = NULL
         if with_curvature:
             at.curvature = doubles(self.memory, n_groups * self.shape.n_entries)
+            at.share_curvature = doubles(self.memory, self.n_share_params**2)
         at.loglike = doubles(self.memory, n_groups)
         at.inherited = doubles(self.memory, n_groups)
         at.size = doubles(self.memory, n_groups)
@@ -88,24 +94,26 @@ cdef class Pass:
         fill(at.local, 0.0, n_groups * self.shape.n_local)
         if at.curvature:
             fill(at.curvature, 0.0, n_groups * self.shape.n_entries)
+            fill(at.share_curvature, 0.0, self.n_share_params**2)
+        fill(at.gradient + self.first_share, 0.0, self.n_share_params)
         while start < self.units.shape[0]:
-            n = min(self.integrals.batch_size, self.units.shape[0] - start)
+            n = min(self.components.batch_size, self.units.shape[0] - start)
             if not is_fixed:
-                self.integrals.integrate(
+                self.components.integrate(
                     &self.units[start], n, margin, &self.loglikes[0, 0]
                 )
-            if self.soft and not is_fixed:
-                share_out(self, at, start, n)
-            else:
+            if is_fixed or not self.soft:
                 assign(self, at, before, start, n, is_fixed)
-            count_work(&self.work_done, n * n_groups * self.integrals.work)
+            if self.soft:
+                share_out(self, at, start, n, is_fixed)
+            count_work(&self.work_done, n * n_groups * self.components.work)
             start += n
         for g in range(n_groups):
             flush(self, at, g)
             if is_fixed:
                 at.inherited[g] = at.loglike[g]
             if is_fixed or not self.soft:
-                at.value += at.loglike[g] + at.size[g] * self.offsets[g]
+                at.value += at.loglike[g]
         add_up_groups(self, at)
         return 0
 
@@ -123,7 +131,7 @@ cdef class Pass:
         return at.value, np.array(<double[:self.n_params]> at.gradient), local
 
     def log_weights(self, const double[::1] params):
-        """Return the (units, groups) log-likelihoods, plus any variational offsets."""
+        """Return the (units, groups) log-likelihoods, plus any log shares."""
         cdef Py_ssize_t n_units = self.units.shape[0], start = 0, n, i, g
         cdef double[:, ::1] out = np.empty((n_units, self.shape.n_groups))
         if params.shape[0] != self.n_params:
@@ -131,34 +139,37 @@ cdef class Pass:
         with nogil:
             set_parameters(self, &params[0])
             while start < n_units:
-                n = min(self.integrals.batch_size, n_units - start)
-                self.integrals.integrate(
+                n = min(self.components.batch_size, n_units - start)
+                self.components.integrate(
                     &self.units[start], n, INFINITY, &self.loglikes[0, 0]
                 )
+                if self.soft:
+                    self.shares.log_shares(lanes(self, start, n, self.log_shares))
                 for i in range(n):
                     for g in range(self.shape.n_groups):
-                        out[start + i, g] = self.loglikes[g, i] + self.offsets[g]
-                count_work(&self.work_done, n * out.shape[1] * self.integrals.work)
+                        out[start + i, g] = self.loglikes[g, i] + self.log_shares[g, i]
+                count_work(&self.work_done, n * out.shape[1] * self.components.work)
                 start += n
         return np.asarray(out)
 
 
 cdef double set_parameters(Pass self, const double* params) noexcept nogil:
-    """Prepare the integrals and the offsets; return the counts' divergence."""
-    cdef Py_ssize_t g
-    self.integrals.set_parameters(params)
-    if not self.soft:
-        return 0.0
-    for g in range(self.shape.n_groups):
-        self.counts[g] = exp(params[self.first_count + g])
-    return self.divergence.of_counts(&self.counts[0], &self.offsets[0])
+    """Hand the parameters on; return the penalty on those of the shares."""
+    self.components.set_parameters(params)
+    return self.shares.set_parameters(params + self.first_share) if self.soft else 0.0
+
+
+cdef inline Lanes lanes(
+    Pass self, Py_ssize_t start, Py_ssize_t n, double[:, ::1] values
+) noexcept nogil:
+    return Lanes(n, values.shape[1], &self.units[start], &values[0, 0])
 
 
 cdef int assign(
     Pass self, Evaluation* at, const Py_ssize_t* before, Py_ssize_t start, Py_ssize_t n,
     bint is_fixed,
 ) except -1 nogil:
-    """Step A for the n units from `start`: queue each for its best group."""
+    """Queue each of the n units from `start` for its best group."""
     cdef Py_ssize_t i, g, old, best
     cdef double highest
     for i in range(n):
@@ -176,27 +187,30 @@ cdef int assign(
 
 
 cdef int share_out(
-    Pass self, Evaluation* at, Py_ssize_t start, Py_ssize_t n
+    Pass self, Evaluation* at, Py_ssize_t start, Py_ssize_t n, bint is_fixed
 ) except -1 nogil:
-    """Its soft form: queue each unit for every group, with its responsibility."""
+    """Queue each for every group, with its probability, unless its group is fixed."""
     cdef Py_ssize_t n_groups = self.shape.n_groups, i, g, best
-    cdef double* shares = &self.shares[0]
-    cdef double highest, gap, total
-    for i in range(n):
-        best = 0
+    cdef Lanes chances = lanes(self, start, n, self.loglikes)
+    self.shares.log_shares(lanes(self, start, n, self.log_shares))
+    if is_fixed:
+        for i in range(n):
+            at.value += self.log_shares[at.labels[start + i], i]
+            for g in range(n_groups):
+                self.loglikes[g, i] = g == at.labels[start + i]
+    else:
         for g in range(n_groups):
-            shares[g] = self.loglikes[g, i] + self.offsets[g]
-            best = g if shares[g] > shares[best] else best
-        highest, total = shares[best], 0.0
-        for g in range(n_groups):
-            gap = shares[g] - highest
-            shares[g] = exp(gap) if gap > -NEGLIGIBLE else 0.0
-            total += shares[g]
-        at.value += highest + log(total)
-        at.labels[start + i] = best
-        for g in range(n_groups):
-            if shares[g] > 0.0:
-                enqueue(self, at, g, self.units[start + i], shares[g] / total)
+            add_scaled(&self.loglikes[g, 0], 1.0, &self.log_shares[g, 0], n)
+        normalise(chances, n_groups, &self.totals[0])
+        for i in range(n):
+            best = 0
+            for g in range(n_groups):
+                best = g if self.loglikes[g, i] > self.loglikes[best, i] else best
+                if self.loglikes[g, i] > NEGLIGIBLE:
+                    enqueue(self, at, g, chances.units[i], self.loglikes[g, i])
+            at.value += self.totals[i]
+            at.labels[start + i] = best
+    self.shares.count(chances, at.gradient + self.first_share, at.share_curvature)
     return 0
 
 
@@ -216,7 +230,9 @@ cdef int flush(Pass self, Evaluation* at, Py_ssize_t g) except -1 nogil:
     cdef Batch batch = Batch(g, n, &self.queue[g, 0], &self.queue_weights[g, 0], False)
     self.queue_length[g] = 0
     if n:
-        at.loglike[g] += self.integrals.accumulate(batch, totals_of(self.shape, at, g))
+        at.loglike[g] += self.components.accumulate(
+            batch, totals_of(self.shape, at, g)
+        )
     return 0
 
 
@@ -238,10 +254,10 @@ cdef void add_up_groups(Pass self, Evaluation* at) noexcept nogil:
     for g in range(self.shape.n_groups):
         group = totals_of(self.shape, at, g)
         if self.soft:
-            at.value -= self.divergence.of_prior(g, group)
-            # Not the exact gradient, but it has the same zero: count = size.
-            at.gradient[self.first_count + g] = at.size[g] - self.counts[g]
+            at.value -= self.shares.group_penalty(g, group)
         if group.curvature:
-            self.integrals.finish(g, group)
+            self.components.finish(g, group)
         set_scaled(at.gradient + g * n, 1.0, group.gradient, n)
         add_scaled(common, 1.0, group.gradient + n, self.shape.n_common)
+    if self.soft:
+        self.shares.finish(at.size, at.gradient + self.first_share, at.share_curvature)

@@ -1,10 +1,10 @@
 from grouppanel._typing import FloatArray, IntArray
-from grouppanel.gre.kernels._integrals import Integrals
-from grouppanel.gre.record import Hyperprior
+from grouppanel.grouping.kernels._components import Components
+from grouppanel.grouping.kernels._shares import Shares
 
 class Pass:
     def __init__(
-        self, integrals: Integrals, units: IntArray, hyperprior: Hyperprior | None
+        self, components: Components, units: IntArray, shares: Shares | None
     ) -> None: ...
     def evaluate(
         self, params: FloatArray, labels: IntArray, known: bool

@@ -1,27 +1,42 @@
 """Partitions to start from: grouped fixed effects, k-means and random ones.
 
 The last two work on the units' scores in the one-group fit, which say how each unit
-would change the prior's means and spread, whatever the likelihood.
+would change the effects' means and spread, whatever the likelihood.
 """
 
 import numpy as np
 
 from grouppanel._typing import FloatArray, IntArray
-from grouppanel.gre.solver.eamp import Objective
-from grouppanel.gre.solver.likelihood import Working
-from grouppanel.gre.solver.priors import Stage
 from grouppanel.grouping.kmeans import kmeans
+from grouppanel.grouping.likelihood import GroupLikelihood, Stage, Working
+from grouppanel.grouping.objective import Objective
 from grouppanel.grouping.partition import best_partition
+from grouppanel.numerics.batches import subsample
 
 _MOST_SPREAD_SCORES = 10
+_SAMPLE_SIZE, _SAMPLE_PER_GROUP = 2_500, 50
+_ROWS_WORTH_A_THREAD = 100_000  # times groups and starts
+
+
+def sample_for_starts(
+    likelihood: GroupLikelihood, most_groups: int, rng: np.random.Generator
+) -> IntArray:
+    """Return the units on which the starts run, so that their cost stops growing."""
+    size = max(_SAMPLE_SIZE, _SAMPLE_PER_GROUP * most_groups)
+    return likelihood.order[subsample(len(likelihood.order), size, rng)]
 
 
 class Starts:
-    """Makes partitions of an objective's units."""
+    """Makes partitions of an objective's units.
 
-    def __init__(self, objective: Objective, pooled: Working) -> None:
-        self.objective, self.pooled = objective, pooled
-        self.n_means = objective.likelihood.layout.n_means
+    It `is_thorough` where grouped fixed effects are the estimator itself.
+    """
+
+    def __init__(
+        self, objective: Objective, pooled: Working, is_thorough: bool = False
+    ) -> None:
+        self.objective, self.pooled, self.is_thorough = objective, pooled, is_thorough
+        self.n_means = objective.likelihood.n_means
         kernel = objective.likelihood.kernel(1, rough=True)
         scores = kernel.scores(pooled.vector(), 0, objective.units)
         spread = scores[:, self.n_means : pooled.by_group.size]
@@ -34,6 +49,12 @@ class Starts:
         self.features = np.hstack(
             [_standard(scores[:, : self.n_means]), _standard(ranks)]
         )
+
+    def are_worth_threads(self, n_starts: int, n_groups: int) -> bool:
+        """Say whether the runs from some starts would repay sharing them out."""
+        design = self.objective.likelihood.design
+        n_rows = design.n_rows * len(self.objective.units) / design.n_units
+        return n_rows * n_groups * n_starts > _ROWS_WORTH_A_THREAD
 
     def partition(
         self, number: int, n_groups: int, rng: np.random.Generator
@@ -55,12 +76,11 @@ class Starts:
         return labels
 
     def _fixed_effects(self, n_groups: int, rng: np.random.Generator) -> IntArray:
-        objective = self.objective
-        design, assumed = objective.likelihood.design, objective.likelihood.assumptions
-        if assumed.family.is_least_squares and assumed.mean == "free":
+        objective, design = self.objective, self.objective.likelihood.design
+        if objective.likelihood.is_least_squares:
             if not np.array_equal(objective.units, np.arange(design.n_units)):
                 design = design.take_units(objective.units)
-            if assumed.cov == "zero":  # this is the estimator itself
+            if self.is_thorough:
                 return best_partition(design, n_groups, seed=rng).labels
             found = best_partition(design, n_groups, n_starts=1, effort=0.1, seed=rng)
             return found.labels

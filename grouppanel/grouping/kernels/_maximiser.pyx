@@ -1,19 +1,20 @@
 # cython: auto_pickle=False, binding=False
-"""The EAMP iteration, for every likelihood and prior.
+"""The iteration of EAMP, and of EM for a mixture, for every likelihood.
 
-Steps M and P are taken together, as one scoring step on the integrated likelihood. Its
-gradient is the posterior expectation that those steps set to zero, so the fixed points
-are the paper's, but a variance reaches zero in a few steps and not in thousands. The
-last few steps correct the curvature (limited-memory BFGS), and a step that would lower
-the objective is refused and damped, group by group.
+All the parameters move together, by one scoring step on the objective. Its gradient is
+the posterior expectation that the M steps set to zero, so the fixed points are theirs,
+but a variance reaches zero in a few steps and not in thousands. The last few steps
+correct the curvature (limited-memory BFGS), which makes up for the information that
+unknown groups lose. A step that would lower the objective is refused and damped, group
+by group.
 """
 
 import numpy as np
 
 from libc.math cimport fabs, isfinite, sqrt
 
-from grouppanel.gre.kernels._objective cimport Evaluation, Pass
-from grouppanel.gre.kernels.buffers cimport Shape, doubles
+from grouppanel.grouping.kernels._objective cimport Evaluation, Pass
+from grouppanel.grouping.kernels.buffers cimport Shape, doubles
 from grouppanel.numerics.cholesky cimport cholesky, cholesky_solve
 from grouppanel.numerics.vectors cimport (
     add_scaled,
@@ -34,6 +35,7 @@ cdef double LONGEST_STEP = 3.0
 cdef struct Factors:  # of the damped curvature: a block for each group, and a border
     double* groups    # (groups, n_entries)
     double* schur     # (n_common, n_common)
+    double* shares    # (n_share_params, n_share_params)
     double* ridge     # (n_params,) what was added to its diagonal
 
 cdef struct History:  # a ring of the last n steps
@@ -72,6 +74,7 @@ cdef class Maximiser:
         self.current, self.trial = objective.allocate(True), objective.allocate(True)
         self.factors.groups = doubles(memory, shape.n_groups * shape.n_entries)
         self.factors.schur = doubles(memory, shape.n_common * shape.n_common)
+        self.factors.shares = doubles(memory, objective.n_share_params**2)
         self.factors.ridge = doubles(memory, self.size)
         self.history.steps = doubles(memory, MEMORY * self.size)
         self.history.changes = doubles(memory, MEMORY * self.size)
@@ -159,7 +162,7 @@ cdef class Maximiser:
         return foreseen
 
     cdef void factorise(self) noexcept nogil:
-        cdef Py_ssize_t first_count = self.objective.first_count
+        cdef Py_ssize_t first_share = self.objective.first_share
         cdef Py_ssize_t p = self.shape.n_common, j, g
         cdef const Evaluation* at = &self.current
         cdef double* ridge = self.factors.ridge
@@ -170,16 +173,29 @@ cdef class Maximiser:
             bound = self.upper[j] if slope > 0.0 else self.lower[j]
             room = fabs(bound - at.params[j])
             ridge[j] = 0.5 * fabs(slope) / min(room, 1.0) + 1e-12 if room else HELD
-            if j >= first_count:  # a log count has no other curvature
-                g = j - first_count
-                ridge[j] += (1.0 + self.damping[g]) * (at.size[g] - 0.5 * slope)
+        self.factorise_shares()
         while True:
             fill(self.factors.schur, 0.0, p * p)
             for j in range(p):
-                self.factors.schur[j * p + j] = ridge[first_count - p + j] + extra
+                self.factors.schur[j * p + j] = ridge[first_share - p + j] + extra
             for g in range(self.shape.n_groups):
                 eliminate(self.shape, at.curvature, g, self.damping[g], self.factors)
             if cholesky(self.factors.schur, p) or extra > HELD:
+                return
+            extra = max(100.0 * extra, 1e-6)
+
+    cdef void factorise_shares(self) noexcept nogil:
+        """With shares, all the groups have one damping, which serves these too."""
+        cdef Py_ssize_t n = self.objective.n_share_params, j
+        cdef const double* ridge = self.factors.ridge + self.objective.first_share
+        cdef double* factor = self.factors.shares
+        cdef double extra = 0.0
+        while True:
+            set_scaled(factor, 1.0, self.current.share_curvature, n * n)
+            for j in range(n):
+                factor[j * n + j] *= 1.0 + self.damping[0]
+                factor[j * n + j] += ridge[j] + extra
+            if cholesky(factor, n) or extra > HELD:
                 return
             extra = max(100.0 * extra, 1e-6)
 
@@ -296,8 +312,8 @@ cdef wide_void solve(
                 add_scaled(group + first[j], -group[j], row + first[j], j - first[j])
             else:
                 add_scaled(group, -common[j - n], row, n)
-    for j in range(shape.n_groups * n + shape.n_common, size):
-        vector[j] /= factors.ridge[j]
+    j = shape.n_groups * n + shape.n_common
+    cholesky_solve(factors.shares, vector + j, size - j)
 
 
 cdef void quasi_newton_solve(

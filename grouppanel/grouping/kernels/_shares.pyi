@@ -1,0 +1,8 @@
+from grouppanel._typing import FloatArray
+
+class Shares: ...
+
+class LogitShares(Shares):
+    def __init__(
+        self, terms: FloatArray, precisions: FloatArray, n_groups: int, batch_size: int
+    ) -> None: ...

@@ -1,0 +1,244 @@
+"""The groups' shares, as a multinomial logit in the units' characteristics.
+
+Unit i, with the terms w_i, is in group g with odds ``exp(w_i' gamma_g)``. The terms are
+the user's; or, for paths, summaries of the regressors' paths, without which the common
+coefficients would be those of random effects; or else the intercept alone.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from grouppanel._errors import PanelDataError, warn
+from grouppanel._records import record
+from grouppanel._typing import FloatArray, IntArray
+from grouppanel.grouping.prediction import probabilities_of
+from grouppanel.numerics.elimination import independent_vectors
+from grouppanel.panel.design import Design
+from grouppanel.panel.dynamics import lagged_outcomes
+from grouppanel.panel.terms import INTERCEPT
+from grouppanel.panel.within import varies_within
+
+KEY = "membership="  # in design.extra, where no column can have this name by accident
+PRIOR_VARIANCE = 25.0  # of the gap between two groups' slopes on a standardised term
+_MOST_SPANS = 24  # a longer path is averaged over this many spans of periods
+_MOST_COMPONENTS = 12
+_TOLERANCE = 1e-6  # of a term's spread, as in `rank`
+
+
+def matrices(membership: object) -> dict[str, str]:
+    """Return what a design must read for the option."""
+    if membership is None:
+        return {}
+    if not isinstance(membership, str) or not membership.strip(" ~"):
+        raise PanelDataError(
+            "membership= must be terms such as 'educ + unit_mean(x)', or '1' for "
+            f"constant shares, not {membership!r:.60}."
+        )
+    return {KEY: membership.strip().removeprefix("~")}
+
+
+def is_given(design: Design) -> bool:
+    """Say whether the user gave the terms."""
+    return KEY in design.extra
+
+
+def checked(design: Design) -> Design:
+    """Refuse terms that vary within a unit, and drop those that others span."""
+    if not is_given(design):
+        return design
+    names, values = design.extra_names[KEY], design.extra[KEY]
+    if INTERCEPT not in names:
+        raise PanelDataError(
+            "membership= always has an intercept, for the groups' sizes. Remove the "
+            "'0 +' or '- 1'."
+        )
+    for name, column in zip(names, values.T, strict=True):
+        if varies_within(column, design.starts):
+            raise PanelDataError(
+                f"The membership term {name} changes within a unit, but a unit has one "
+                "group. Use a characteristic that does not, or the unit_mean() of a "
+                "number."
+            )
+    by_unit = values[design.starts[:-1]]
+    centred = by_unit - (names != INTERCEPT) * by_unit.mean(axis=0)
+    sizes = np.maximum(np.linalg.norm(centred, axis=0), 1e-7 * np.abs(by_unit).max(0))
+    kept = independent_vectors(centred, _TOLERANCE * sizes)
+    if len(kept) == len(names):
+        return design
+    dropped = ", ".join(names.delete(kept))
+    warn(f"Dropped from membership= because of collinearity: {dropped}.")
+    return replace(
+        design,
+        extra=design.extra | {KEY: values[:, kept]},
+        extra_names=design.extra_names | {KEY: names[kept]},
+    )
+
+
+@record("membership.paths")
+class PathComponents:
+    """The leading principal components of the regressors' paths.
+
+    A lagged outcome's path is the outcome's own, so it gives only its first value
+    (Wooldridge, 2005). The components grow in number with the units, so that what they
+    miss of the paths shrinks beside the standard errors.
+    """
+
+    regressors: tuple[str, ...]
+    lagged: tuple[str, ...]
+    centres: FloatArray  # (regressors, periods)
+    scales: FloatArray  # (regressors,)
+    loadings: FloatArray  # (regressors * spans, components)
+
+    @classmethod
+    def of(cls, design: Design) -> Self:
+        """Find those of a design that has period effects in the bar."""
+        assert design.period is not None
+        lagged = tuple(lagged_outcomes(design))
+        names = dict.fromkeys(design.x_names + design.z_names)
+        regressors = tuple(n for n in names if n not in lagged + design.unit_terms)
+        counts = np.bincount(design.period, minlength=design.n_periods).clip(1)
+        centres = np.zeros((len(regressors), design.n_periods))
+        scales = np.ones(len(regressors))
+        for j, name in enumerate(regressors):
+            column = _column(design, name)
+            centres[j] = np.bincount(design.period, column, len(counts)) / counts
+            scales[j] = np.std(column - centres[j, design.period]) or 1.0
+        found = cls(regressors, lagged, centres, scales, np.zeros((0, 0)))
+        paths = found._paths(design)
+        variances, axes = np.linalg.eigh(paths.T @ paths)
+        wanted = np.clip(round(design.n_units**0.5 / 2.5), 2, _MOST_COMPONENTS)
+        count = min(wanted, np.sum(variances > 1e-8 * variances.max(initial=0.0)))
+        axes = axes[:, ::-1][:, :count]
+        if count:
+            axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), range(count)])
+        return replace(found, loadings=axes)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The terms' names."""
+        count = self.loadings.shape[1]
+        components = (f"path component {j + 1}" for j in range(count))
+        return *components, *(f"first {name}" for name in self.lagged)
+
+    def _paths(self, design: Design) -> FloatArray:
+        """Return the standardised paths, with a unit's mean where it has no row."""
+        assert design.period is not None
+        n_spans = min(design.n_periods, _MOST_SPANS)
+        cell = design.unit * n_spans + design.period * n_spans // design.n_periods
+        shape = design.n_units, n_spans
+        counts = np.bincount(cell, minlength=shape[0] * n_spans).reshape(shape)
+        paths = np.empty((design.n_units, len(self.regressors), n_spans))
+        for j, name in enumerate(self.regressors):
+            gaps = _column(design, name) - self.centres[j, design.period]
+            sums = np.bincount(cell, gaps / self.scales[j], counts.size).reshape(shape)
+            means = sums.sum(axis=1, keepdims=True) / design.counts[:, None]
+            paths[:, j] = np.where(counts > 0, sums / counts.clip(1), means)
+        return paths.reshape(design.n_units, len(self.regressors) * n_spans)
+
+    def values(self, design: Design) -> FloatArray:
+        """Return the terms of any design's units."""
+        firsts = (_column(design, name)[design.starts[:-1]] for name in self.lagged)
+        return np.column_stack([self._paths(design) @ self.loadings, *firsts])
+
+
+def _column(design: Design, name: str) -> FloatArray:
+    if name in design.x_names:
+        return design.X[:, design.x_names.index(name)]
+    return design.Z[:, design.z_names.index(name)]
+
+
+def term_values(design: Design, paths: PathComponents | None) -> FloatArray:
+    """Return the units' (N, m) terms, of which the intercept is the first."""
+    if is_given(design):
+        return design.extra[KEY][design.starts[:-1]]
+    ones = np.ones((design.n_units, 1))
+    return ones if paths is None else np.hstack([ones, paths.values(design)])
+
+
+@record("membership.logit")
+class Logit:
+    """A fitted logit, in the user's units."""
+
+    names: tuple[str, ...]
+    coefficients: FloatArray  # (G, m), with zeros for group 0
+    paths: PathComponents | None
+    is_penalised: bool  # by PRIOR_VARIANCE
+    separating: tuple[str, ...] = ()  # terms that would have no finite coefficient
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Some units' terms. Working coefficients belong to the standardised ones."""
+
+    names: tuple[str, ...]
+    values: FloatArray  # (N, m)
+    paths: PathComponents | None = None
+
+    @classmethod
+    def of(cls, design: Design, logit: Logit | None = None) -> Self:
+        """Return those of a fitted `logit`, or those that a new fit should have."""
+        if logit is not None:
+            return cls(logit.names, term_values(design, logit.paths), logit.paths)
+        if is_given(design):
+            return cls(tuple(design.extra_names[KEY]), term_values(design, None))
+        if not design.varying_periods:
+            return cls((INTERCEPT,), term_values(design, None))
+        paths = PathComponents.of(design)
+        return cls((INTERCEPT, *paths.names), term_values(design, paths), paths)
+
+    @cached_property
+    def basis(self) -> FloatArray:
+        """B, such that ``values @ B`` are centred and scaled."""
+        deviations = self.values.std(axis=0)
+        is_flat = deviations <= 1e-12 * np.abs(self.values).max(axis=0)
+        basis = np.diag(1 / np.where(is_flat, 1.0, deviations))
+        basis[0, 1:] = -(self.values.mean(axis=0) @ basis)[1:]
+        return basis
+
+    @cached_property
+    def standardised(self) -> FloatArray:
+        """The (N, m) terms that working coefficients multiply."""
+        return np.ascontiguousarray(self.values @ self.basis)
+
+    def precisions(self, is_penalised: bool) -> FloatArray:
+        """Return those of the penalty on each of a group's working coefficients."""
+        slopes = np.arange(len(self.names)) > 0
+        return slopes * (2 / PRIOR_VARIANCE if is_penalised else 0.0)
+
+    def coefficients(self, working: FloatArray) -> FloatArray:
+        """Return (..., G, m) working coefficients in the user's units, from group 0."""
+        return (working - working[..., :1, :]) @ self.basis.T
+
+    def working(self, coefficients: FloatArray) -> FloatArray:
+        """Undo `coefficients`, with a sum of zero over the groups."""
+        values: FloatArray = np.linalg.solve(self.basis, coefficients.T).T.astype(float)
+        return values - values.mean(axis=0)
+
+    def shares(self, working: FloatArray, units: IntArray | slice) -> FloatArray:
+        """Return some units' shares of each group."""
+        return probabilities_of(self.standardised[units] @ working.T)
+
+    def information(self, working: FloatArray) -> FloatArray:
+        """Return that on the flat working coefficients, were the groups known."""
+        shares, terms = self.shares(working, slice(None)), self.standardised
+        rows = [
+            [
+                (terms.T * (share * ((g == h) - other))) @ terms
+                for h, other in enumerate(shares.T)
+            ]
+            for g, share in enumerate(shares.T)
+        ]
+        return np.block(rows)
+
+    def separating(self, working: FloatArray, least: float) -> tuple[str, ...]:
+        """Name the terms in a direction of which the information is below `least`."""
+        n_groups, m = working.shape
+        # A change that is the same in every group has no information, and no effect.
+        common_changes = np.kron(np.ones((n_groups, n_groups)), np.eye(m))
+        values, axes = np.linalg.eigh(self.information(working) + common_changes)
+        loads = (axes[:, values < least] ** 2).sum(axis=1).reshape(n_groups, m).sum(0)
+        is_loaded = loads[1:] > max(0.2 * loads[1:].max(initial=0.0), 1e-3)
+        return tuple(self.names[j + 1] for j in np.flatnonzero(is_loaded))
