@@ -32,6 +32,8 @@ class Request:
         Whether ``C(time)`` in a bar is kept as period codes, and not as columns of Z.
     second_unit
         Whether later bars may name other units. They are left to the model.
+    is_legacy
+        Whether release 0.1 made the request, so that times are read by its rules.
     """
 
     formula: str
@@ -45,6 +47,7 @@ class Request:
     matrices: dict[str, str] = field(default_factory=dict)
     code_periods: bool = True
     second_unit: bool = False
+    is_legacy: bool = False
 
 
 @record("panel.source")

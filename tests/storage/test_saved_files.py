@@ -72,3 +72,9 @@ def test_a_file_loaded_without_its_likelihood_gives_what_needs_none(path):
 def test_the_newest_version_has_a_file_of_every_case():
     newest = max(FOLDER.glob("v*"), key=lambda folder: int(folder.name[1:]))
     assert {path.stem for path in newest.glob("*.gp")} == set(CASES)
+
+
+def test_only_files_of_version_1_read_their_times_by_its_rules():
+    for version in ("v1", "v2"):
+        res = gp.load(min((FOLDER / version).glob("*.gp")))
+        assert res._design.source.request.is_legacy == (version == "v1")

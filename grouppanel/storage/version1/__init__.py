@@ -18,4 +18,6 @@ _BY_MODEL = {
 
 def migrate(contents: Contents) -> Contents:
     """Return the design, assumptions and fit as version 2 stores them."""
+    if (source := contents.design.source) is not None:
+        source.request.fields["is_legacy"] = True  # predictions need the fit's lags
     return _BY_MODEL[contents.model](contents)
