@@ -7,6 +7,7 @@ import pandas as pd
 from grouppanel.base.options import Errors
 from grouppanel.panel.design import Design
 from grouppanel.panel.terms import INTERCEPT
+from grouppanel.panel.times import fitted_axis
 from grouppanel.panel.within import varies_within
 
 _OVERLAP = 0.01  # the share of misclassified units that makes groups overlap
@@ -70,11 +71,16 @@ def facts(design: Design) -> list[tuple[str, object]]:
     counts, source = design.counts, design.source
     periods = f"{counts.min():,} / {counts.mean():,.1f} / {counts.max():,}"
     formula = [] if source is None else [("Formula", source.request.formula)]
+    step = []
+    if (axis := fitted_axis(source)) is not None:
+        length = "irregular" if axis.ticks is None else str(axis.step)
+        step.append((f"Time step ({axis.labels.name})", length))
     return [
         *formula,
         ("Rows", design.n_rows),
         (f"Units ({design.units.name})", design.n_units),
         ("Periods min/avg/max", periods),
+        *step,
         ("Rows dropped", sum(design.sample.missing.values())),
     ]
 

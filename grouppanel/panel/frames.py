@@ -7,6 +7,7 @@ booleans, a Categorical, dates or periods. Missing values are NaN, NA or NaT.
 import re
 import unicodedata
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from pandas.api import types
 
 from grouppanel._errors import PanelDataError, suggestion, warn
 from grouppanel._typing import IntArray
+from grouppanel.panel import foreign
 
 _NUMBER_AS_TEXT = re.compile(
     r"[-+\u2212($€£\s]{0,4}[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?[-%$€£)\s]{0,4}"
@@ -26,6 +28,12 @@ _INVISIBLE = re.compile("[\x00\u200b\ufeff]")
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 # Names the levels of a column that the user did not declare as categories.
 _WAS_TEXT = "<text>"
+# Names the levels of a column that seems to be numbers with Stata's value labels.
+_WAS_LABELLED = "<labelled>"
+VALUE_LABELS = (
+    "pandas does that to a Stata variable with a value label: read the file with "
+    "convert_categoricals=False, and set any codes for missing values to NaN."
+)
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
@@ -34,9 +42,11 @@ class Frame:
 
     def __init__(self, data: Any) -> None:
         self._polars = None
-        if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
+        if foreign.is_polars_frame(data):  # converted column by column, as asked for
             self._polars = data.lazy().collect()
             self._data = pd.DataFrame(index=pd.RangeIndex(self._polars.height))
+        elif foreign.is_frame(data):
+            self._data = foreign.as_frame(data)
         elif isinstance(data, pd.DataFrame):
             self._data = data.copy(deep=False)
         elif isinstance(data, pd.Series):  # one row, as frame.iloc[0] gives it
@@ -45,7 +55,8 @@ class Frame:
             self._data = _frame_from_mapping(data)
         else:
             raise PanelDataError(
-                f"data must be a pandas or polars frame, not a {type(data).__name__}."
+                "data must be a pandas or polars frame, or an Arrow table, not a "
+                f"{type(data).__name__}."
             )
         self.index: pd.Index = self._data.index
         held = self._data.columns if self._polars is None else self._polars.columns
@@ -76,7 +87,7 @@ class Frame:
                 "Rename or drop all but one."
             )
         if name in self.columns and self._polars is not None:
-            values = _from_polars(self._polars.get_column(name))
+            values = self._polars.get_column(name)
         elif name in self.columns:
             values = self._data.iloc[:, self.columns.index(name)]
         elif name in self.levels:
@@ -87,6 +98,7 @@ class Frame:
 
     def aligned(self, values: Any, name: str) -> pd.Series:
         """Return a vector from outside the frame as a normal column of it."""
+        values = foreign.as_array(values)
         if isinstance(values, pd.Series) and not values.index.equals(self.index):
             if not (values.index.is_unique and self.index.isin(values.index).all()):
                 raise PanelDataError(
@@ -103,27 +115,19 @@ class Frame:
 
 
 def _frame_from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
-    one_row = all(np.ndim(value) == 0 for value in data.values())
+    columns = {name: foreign.as_array(values) for name, values in data.items()}
+    one_row = all(np.ndim(values) == 0 for values in columns.values())
     try:
-        return pd.DataFrame(dict(data), index=[0] if one_row else None)
+        return pd.DataFrame(columns, index=[0] if one_row else None)
     except ValueError as error:
         raise PanelDataError(f"data cannot be made a frame: {error}") from None
 
 
-def _from_polars(column: Any) -> pd.Series:
-    """Convert one column, without needing pyarrow."""
-    if type(column.dtype).__name__ == "Enum":
-        levels = column.dtype.categories.to_list()
-        return pd.Series(pd.Categorical(column.to_list(), levels))
-    if column.dtype.is_integer() and column.null_count():
-        return pd.Series(column.to_list(), dtype="Int64")  # floats would round big ids
-    return pd.Series(column.to_numpy())
-
-
 def normalise(values: Any, name: str) -> pd.Series:
     """Return `values` as a normal column."""
+    values = foreign.as_array(values)
     column = values if isinstance(values, pd.Series) else pd.Series(values, copy=False)
-    column = column.copy(deep=not _COPY_ON_WRITE)
+    column = foreign.decode_arrow(column).copy(deep=not _COPY_ON_WRITE)
     column.index, column.name = pd.RangeIndex(len(column)), name
     dtype = column.dtype
     if isinstance(dtype, pd.SparseDtype):
@@ -162,6 +166,13 @@ def _integers(column: pd.Series) -> pd.Series:
 def _from_objects(column: pd.Series, name: str) -> pd.Series:
     column = column.where(column.notna(), None)
     kind = types.infer_dtype(column.dropna())
+    if kind.startswith("mixed"):  # read_stata(convert_missing=True) leaves objects
+        is_missing = [type(value).__name__ == "StataMissingValue" for value in column]
+        if any(is_missing):
+            return _from_objects(column.mask(is_missing, None), name)
+    if kind == "decimal" and _are_long_ids(column.dropna()):
+        whole = [None if value is None else int(value) for value in column]
+        return _from_objects(pd.Series(whole, dtype=object, name=name), name)
     if kind == "boolean":
         return normalise(column.astype("boolean"), name)
     if kind == "integer" and column.dropna().abs().max() < 2**63:
@@ -171,11 +182,29 @@ def _from_objects(column: pd.Series, name: str) -> pd.Series:
     if kind in _NUMBER_KINDS:
         return column.astype(np.float64)
     if kind in ("date", "datetime", "datetime64"):
-        zones = {getattr(value, "tzinfo", None) for value in column.dropna().unique()}
-        return pd.to_datetime(column, utc=len(zones) > 1)
+        return _dates(column)
     if kind in ("period", "timedelta"):
         return pd.Series(column.tolist(), name=name)
     return _text(column, name)
+
+
+def _are_long_ids(decimals: pd.Series) -> bool:
+    is_long = 2**53 < decimals.abs().max() < np.inf
+    return is_long and all(value == int(value) for value in decimals)
+
+
+def _dates(column: pd.Series) -> pd.Series:
+    """Convert date objects. With several UTC offsets, days keep their local date."""
+    distinct = column.dropna().unique()
+    if len({str(getattr(value, "tzinfo", None)) for value in distinct}) == 1:
+        return pd.to_datetime(column)
+    wall = pd.to_datetime(column.map(lambda v: pd.Timestamp(v).tz_localize(None)))
+    return pd.to_datetime(column, utc=True) if has_times_of_day(wall) else wall
+
+
+def has_times_of_day(times: pd.Series | pd.DatetimeIndex) -> bool:
+    """Say whether two different times fall on one day."""
+    return pd.DatetimeIndex(times.unique()).normalize().has_duplicates
 
 
 def _text(column: pd.Series, name: str) -> pd.Series:
@@ -202,10 +231,15 @@ def _tidy_categories(column: pd.Series, name: str) -> pd.Series:
     levels = column.cat.categories
     kind = types.infer_dtype(levels)
     if kind in ("mixed", "mixed-integer", "bytes", "interval"):
-        levels = pd.Index([_as_text(level) for level in levels])
+        has_numbers = any(isinstance(level, Real) for level in levels)
+        origin = _WAS_LABELLED if has_numbers and len(levels) > 2 else None
+        levels = pd.Index([_as_text(level) for level in levels], name=origin)
     elif kind != "string":
+        # This is all that read_stata leaves of a label that no row has.
+        ordered_numbers = column.cat.ordered and levels.dtype.kind in "iuf"
+        origin = _WAS_LABELLED if ordered_numbers and len(levels) > 2 else None
         return column.cat.rename_categories(
-            pd.Index(normalise(levels, name)).rename(None)
+            pd.Index(normalise(levels, name)).rename(origin)
         )
     tidy = _recode(column.cat.codes.to_numpy(), levels, name, sort=False)
     return tidy.cat.as_ordered() if column.cat.ordered else tidy
@@ -239,6 +273,11 @@ def _look(label: str) -> str:
 def is_categorical(column: pd.Series) -> bool:
     """Say whether a normal column holds labels."""
     return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def has_value_labels(column: pd.Series) -> bool:
+    """Say whether a normal column's categories seem to be labelled numbers."""
+    return is_categorical(column) and column.cat.categories.name == _WAS_LABELLED
 
 
 def is_number(column: pd.Series) -> bool:
@@ -277,8 +316,13 @@ def refuse_numbers_as_text(column: pd.Series) -> None:
         return
     unread = levels[pd.isna(pd.to_numeric(levels, errors="coerce"))]
     example, name = (unread if len(unread) else levels)[0], column.name
+    remedy = (
+        VALUE_LABELS
+        if has_value_labels(column)
+        else "Convert it with pd.to_numeric, or read the file with decimal=, "
+        "thousands= or na_values=."
+    )
     raise PanelDataError(
-        f"Column {name!r} holds numbers as text, such as {example!r}. Convert it with "
-        "pd.to_numeric, or read the file with decimal=, thousands= or na_values=. If "
+        f"Column {name!r} holds numbers as text, such as {example!r}. {remedy} If "
         f"categories are meant, write C({name})."
     )

@@ -30,6 +30,7 @@ class Inputs:
         self._column, self._layout = column, layout
         self._state, self._unit_means = state, unit_means
         self._computed: dict[str, pd.Series] = {}
+        self._has_shifted = False
 
     def get(self, source: Input) -> pd.Series:
         """Return an input for every row of the frame."""
@@ -92,11 +93,17 @@ class Inputs:
             )
         return _fill(result, np.where(complete, np.cumsum(complete) - 1, -1))
 
+    def _shifted_rows(self, periods: int, user: str) -> IntArray:
+        if self._layout.axis is not None and not self._has_shifted:
+            self._layout.axis.warn_if_in_doubt()
+        self._has_shifted = True
+        return self._layout.shifted_rows(periods, user)
+
     def _panel_function(self, source: Input) -> pd.Series:
         values, layout = self._argument(source), self._layout
         if source.function in ("lag", "lead"):
             periods = source.periods if source.function == "lag" else -source.periods
-            return _fill(values, layout.shifted_rows(periods, source.name))
+            return _fill(values, self._shifted_rows(periods, source.name))
         if not frames.is_number(values):
             if frames.is_categorical(values):
                 frames.refuse_numbers_as_text(values)
@@ -106,7 +113,7 @@ class Inputs:
         numbers = frames.as_floats(values)
         refuse_infinite(numbers, str(values.name))
         if source.function == "diff":
-            earlier = layout.shifted_rows(source.periods, source.name)
+            earlier = self._shifted_rows(source.periods, source.name)
             return pd.Series(numbers - np.append(numbers, np.nan)[earlier])
         means = layout.unit_means(numbers)
         fitted = self._unit_means.setdefault(
@@ -125,6 +132,6 @@ def _fill(column: pd.Series, rows: IntArray) -> pd.Series:
     """Take rows, with a missing value where the row is -1."""
     if column.dtype == bool:
         column = column.astype("boolean")
-    elif column.dtype == np.int64:
-        column = column.astype("Int64")
+    elif column.dtype.kind in "iu":  # floats would round long ids
+        column = column.astype("Int64" if column.dtype.kind == "i" else "UInt64")
     return pd.Series(column.array.take(rows, allow_fill=True), name=column.name)

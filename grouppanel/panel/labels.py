@@ -1,5 +1,7 @@
 """Turn a column of labels into integer codes, in an order that rows do not affect."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from pandas.api import types
@@ -8,6 +10,8 @@ from grouppanel._errors import PanelDataError, warn
 from grouppanel._typing import IntArray
 from grouppanel.panel.frames import is_categorical, missing_markers
 from grouppanel.panel.within import run_starts
+
+_PADDED_NUMBER = re.compile(r"(\d+)(?:\.0*)?")
 
 
 def factorize(column: pd.Series) -> tuple[IntArray, pd.Index]:
@@ -65,7 +69,7 @@ def compact(codes: IntArray, n_labels: int) -> tuple[IntArray, IntArray]:
 def factorize_units(column: pd.Series) -> tuple[IntArray, pd.Index]:
     """Factorize ids, in the same order whether they are numbers, text or categories."""
     codes, labels = factorize(column)
-    if column.dtype.kind == "f" and len(labels):
+    if _holds_floats(column) and len(labels):
         largest = np.abs(labels.to_numpy(np.float64)).max()
         if np.isinf(largest):
             raise PanelDataError(
@@ -76,13 +80,56 @@ def factorize_units(column: pd.Series) -> tuple[IntArray, pd.Index]:
                 f"Column {column.name!r} holds ids as floats up to {largest:.3g}, "
                 "where neighbouring ids round to one. Read it as text or as Int64."
             )
+        else:
+            warn_if_rounded_to_float32(column, labels)
     if not is_categorical(column):
         return codes, labels
     order = labels.argsort()
     if types.infer_dtype(labels) == "string":
         order = _natural_order(labels, order)
+        _warn_if_split(labels)
     rank = np.append(np.argsort(order), -1)
     return rank[codes], labels[order]
+
+
+def _holds_floats(column: pd.Series) -> bool:
+    return (
+        column.cat.categories if is_categorical(column) else column
+    ).dtype.kind == "f"
+
+
+def warn_if_rounded_to_float32(column: pd.Series, labels: pd.Index) -> None:
+    """Warn if labels are too long for float32, and yet all are exact in it.
+
+    The values tell where the dtype does not, as after a merge or a trip through CSV.
+    """
+    if not _holds_floats(column):
+        return
+    sizes = np.abs(labels.to_numpy(np.float64))
+    long = sizes[(sizes >= 2**24) & (sizes <= 2**53)]
+    # Round numbers, such as 20,000,000, are exact without having been rounded.
+    if (long % 10).any() and (long == long.astype(np.float32)).all():
+        warn(
+            f"Column {column.name!r} holds values up to {long.max():,.0f} that seem "
+            "to have been stored as float32 (Stata's float), where neighbouring ones "
+            "round to one. Make it again from its source, as integers or as text."
+        )
+
+
+def _warn_if_split(labels: pd.Index) -> None:
+    """Warn of ids that may be one. They stay apart, as case can tell ids apart."""
+    first_seen: dict[str, str] = {}
+    for label in labels.tolist():
+        number = _PADDED_NUMBER.fullmatch(label)
+        key = number[1].lstrip("0") if number else label.casefold()
+        other = first_seen.setdefault(key, label)
+        if other != label:
+            warn(
+                f"Column {labels.name!r} holds {other!r} and {label!r}, which differ "
+                f"only in {'zeros' if number else 'case'}, and are read as two ids. If "
+                "they are one, spell them alike; if not, number the ids."
+            )
+            return
 
 
 def _natural_order(labels: pd.Index, order: IntArray) -> IntArray:

@@ -22,7 +22,7 @@ from grouppanel.panel.inputs import Inputs
 from grouppanel.panel.labels import factorize_units
 from grouppanel.panel.layout import Layout
 from grouppanel.panel.source import Request
-from grouppanel.panel.times import read_time
+from grouppanel.panel.times import TimeAxis, read_time
 
 _UNNAMED_TIME = "period"
 
@@ -68,6 +68,7 @@ class Reading:
         self.unit_means: dict[str, pd.Series] = {}
         self.inputs = Inputs(namespace.column, self.layout, self.state, self.unit_means)
         self.missing: dict[str, int] = {}
+        self._warn_of_value_labels()
         self.rows = self._complete_rows()
         self.values = self._evaluate()
 
@@ -106,10 +107,14 @@ class Reading:
     def _could_be_time(self, name: str) -> bool:
         units = factorize_units(self.namespace.column(self.unit_name))
         try:
-            Layout(*units, *read_time(self.namespace.column(name))).sorted_rows()
+            Layout(*units, *self._read_time(name)).sorted_rows()
         except PanelDataError:
             return False
         return True
+
+    def _read_time(self, name: str, step: Any = None) -> tuple[IntArray, TimeAxis]:
+        column = self.namespace.column(name)
+        return read_time(column, step, legacy=self.request.is_legacy)
 
     def _place_rows(self) -> Layout:
         units = factorize_units(self.namespace.column(self.unit_name))
@@ -119,8 +124,8 @@ class Reading:
                     f"time={self.time_name!r} is also the unit in the bar. Name the "
                     "time column."
                 )
-            time = self.namespace.column(self.time_name)
-            return Layout(*units, *read_time(time, self.request.time_step))
+            time = self._read_time(self.time_name, self.request.time_step)
+            return Layout(*units, *time)
         if self.formula.time_effects or self.request.time_step is not None:
             user = "TimeEffects" if self.formula.time_effects else "time_step="
             raise PanelDataError(
@@ -156,6 +161,24 @@ class Reading:
             if text is not None:
                 is_name = self.namespace.is_column(text) or text.isidentifier()
                 yield Factor(text, is_name)
+
+    def _warn_of_value_labels(self) -> None:
+        """Warn where numbers that Stata labelled will not act as numbers."""
+        for text, expression in self.expressions.items():
+            if text.startswith("C(") or text in self.request.ids:
+                continue
+            # Categories that are all numbers do act as such here.
+            as_numbers = expression.tree or text == self.formula.outcome.text
+            for name in _columns_in(expression):
+                column = self.namespace.column(name)
+                if frames.has_value_labels(column) and not (
+                    as_numbers and column.cat.categories.dtype.kind in "iuf"
+                ):
+                    warn(
+                        f"Column {name!r} is read as {len(column.cat.categories):,} "
+                        f"categories, but looks like numbers. {frames.VALUE_LABELS} If "
+                        f"categories are meant, write C({name})."
+                    )
 
     def _complete_rows(self) -> IntArray | None:
         layout = self.layout
@@ -233,6 +256,11 @@ class Reading:
         if expression.text in self.request.ids:
             return Categories(*factorize_units(result))
         return as_values(result, expression.text)
+
+
+def _columns_in(expression: Expression) -> Iterable[str]:
+    for source in expression.inputs.values():
+        yield from _columns_in(source.argument) if source.argument else [source.name]
 
 
 def _reads_as_time(column: pd.Series) -> bool:
