@@ -16,7 +16,7 @@ from grouppanel.base.results import Results
 from grouppanel.grouping.labels import nearest_groups
 from grouppanel.inference import wald
 from grouppanel.inference.covariance import draws_covariance, draws_deviations
-from grouppanel.panel import aligning, frames
+from grouppanel.panel import aligning, foreign, frames
 from grouppanel.panel.labels import factorize
 from grouppanel.panel.limits import check_size
 from grouppanel.report import plots
@@ -265,15 +265,17 @@ class GroupedResults(Results):
         if columns is None and design.source is not None:
             skipped = (design.units.name, design.source.request.time)
             columns = [name for name in design.source.data if name not in skipped]
+        columns = foreign.keyed_as_frame(columns, design.units.name)
         if isinstance(columns, pd.DataFrame):
             if not columns.index.equals(design.sample.index):
                 columns = aligning.by_unit(design, columns, "columns")
             return [aligning.by_row(design, columns[name], name) for name in columns]
-        listed = [columns] if isinstance(columns, str | pd.Series) else columns
+        is_one = isinstance(columns, str | pd.Series) or foreign.is_vector(columns)
+        listed = [columns] if is_one else columns
         return [
             aligning.named_column(design, c)
             if isinstance(c, str)
-            else aligning.by_row(design, c, c.name or "value")
+            else aligning.by_row(design, c, getattr(c, "name", None) or "value")
             for c in listed
         ]
 

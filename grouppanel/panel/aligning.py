@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from grouppanel._errors import PanelDataError
-from grouppanel.panel import frames
+from grouppanel.panel import foreign, frames
 from grouppanel.panel.design import Design
 from grouppanel.panel.labels import factorize, match_labels
 
@@ -25,6 +25,7 @@ def named_column(design: Design, name: str) -> pd.Series:
 def by_row(design: Design, values: Any, option: str) -> pd.Series:
     """Put a user's values, by input row or by unit, on the design's rows."""
     name = str(getattr(values, "name", None) or option)
+    values = foreign.as_array(values)
     if _holds_rows(design, values):
         return frames.take(frames.normalise(values, name), design.sample.rows)
     aligned = frames.normalise(by_unit(design, values, option), name)
@@ -49,6 +50,7 @@ def by_unit(design: Design, values: Any, option: str) -> Any:
     """
     if isinstance(values, str):
         return _constant_within_units(design, named_column(design, values), option)
+    values = foreign.as_array(foreign.keyed_as_frame(values, design.units.name))
     if isinstance(values, Mapping):
         values = pd.Series(values)
     labelled = isinstance(values, pd.Series | pd.DataFrame)

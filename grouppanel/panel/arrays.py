@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from grouppanel._errors import PanelDataError
-from grouppanel.panel import frames
+from grouppanel.panel import foreign, frames
 from grouppanel.panel.build import build_design
 from grouppanel.panel.design import Design
 from grouppanel.panel.terms import INTERCEPT
@@ -68,6 +68,10 @@ def design_from_arrays(
 def _table(values: Any, role: str, n_rows: int | None) -> pd.DataFrame:
     if values is None and n_rows is not None:
         return pd.DataFrame(index=range(n_rows))
+    if foreign.is_frame(values):  # its columns are numbered, as an array's are
+        values = foreign.as_frame(values)
+        values.columns = range(values.shape[1])
+    values = foreign.as_array(values)
     if isinstance(values, str) or np.ndim(values) not in (1, 2):
         raise PanelDataError(
             f"{role} must be a vector or a matrix. To fit a formula, call "
