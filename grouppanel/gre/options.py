@@ -30,6 +30,7 @@ from grouppanel.panel import rank
 from grouppanel.panel.design import Design
 from grouppanel.panel.limits import MAX_VARYING, check_group_count, check_size
 from grouppanel.panel.terms import INTERCEPT
+from grouppanel.panel.times import fitted_axis
 
 RULES = ("icl", "bic", "dp")
 DEFAULT_MAX_GROUPS = 25
@@ -175,6 +176,8 @@ def _check_effects(design: Design, family: Family, cov: str | None, mean: str) -
         raise PanelDataError("cov='zero' with mean='zero' leaves no effects to fit.")
     if cov == "ar1" and design.period_steps[-1] < 2 and family.is_least_squares:
         raise PanelDataError("cov='ar1' needs at least three periods. Use cov='full'.")
+    if cov == "ar1" and (axis := fitted_axis(design.source)) is not None:
+        axis.warn_if_in_doubt()
 
 
 def _check_error_variance(design: Design, cov: str) -> None:
