@@ -19,7 +19,7 @@ EFFECT = "effect"
 def as_series(value: Any) -> pd.Series:
     """Return what a user's function gave as a Series of floats."""
     if isinstance(value, pd.DataFrame):
-        value = value.stack()
+        value = value.stack().dropna()  # pandas 3 keeps the empty cells
     labelled = isinstance(value, pd.Series | Mapping)
     return pd.Series(value if labelled else np.ravel(value), dtype=np.float64)
 
