@@ -1,7 +1,7 @@
 """The families that have names, and how an option becomes one."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -319,6 +319,28 @@ FAMILIES: list[Any] = [
 ]
 
 
+# statsmodels' families and links, by their classes' names in lower case.
+_GLM_FAMILIES = {
+    ("gaussian", "identity"): (Gaussian, Squared),
+    ("binomial", "logit"): (Logit,),
+    ("binomial", "probit"): (Probit,),
+    ("poisson", "log"): (Poisson,),
+}
+
+
+def _name_of_glm_family(option: str, value: Any, choices: Collection[str]) -> str:
+    """Return our name for a family of statsmodels."""
+    family, link = type(value).__name__, type(getattr(value, "link", None)).__name__
+    for kind in _GLM_FAMILIES.get((family.lower(), link.lower()), ()):
+        if kind.name in choices:
+            return kind.name
+    what = f"{family} with the {link} link" if hasattr(value, "link") else family
+    raise PanelDataError(
+        f"{option}= was given statsmodels' {what}, which this model does not have. Use "
+        f"one of {', '.join(map(repr, choices))}, or write a Likelihood."
+    )
+
+
 def get_family(
     option: str, value: Any, accepts: Callable[[type[Family]], bool], **given: Any
 ) -> Family:
@@ -328,6 +350,8 @@ def get_family(
     options that only some families take, with None for those that were left out.
     """
     choices = {family.name: family for family in FAMILIES if accepts(family)}
+    if type(value).__module__.startswith("statsmodels.genmod.families"):
+        value = _name_of_glm_family(option, value, choices)
     if isinstance(value, str):
         kind = choices[check_choice(option, value, choices)]
     else:
