@@ -4,6 +4,8 @@
     Writes and reads the zip of JSON and arrays, and runs the migrations.
 ``codec``
     Turns records into JSON and back.
+``zones``
+    Names time zones, and finds them again.
 ``version1``
     The migration from format version 1.
 """

@@ -1,5 +1,6 @@
 """Save a result as a zip of JSON and NumPy arrays; docs/saving.md has the format."""
 
+import datetime
 import json
 import os
 import uuid
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from grouppanel._errors import PanelDataError
 from grouppanel._version import __version__
@@ -27,6 +29,8 @@ _LARGEST_COMPRESSED = 1 << 22  # larger arrays are mostly floats, which do not s
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
+    ArithmeticError,
+    AssertionError,
     AttributeError,
     EOFError,
     LookupError,
@@ -43,8 +47,10 @@ def _is_plain(value: Any) -> bool:
         return all(map(_is_plain, value))
     if isinstance(value, dict):
         return all(map(_is_plain, [*value, *value.values()]))
-    numbers = isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufU"
-    return numbers or value is None or isinstance(value, int | float | str | range)
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.kind in "biufUmM"
+    is_time = isinstance(value, datetime.date | datetime.timedelta | pd.Period)
+    return is_time or value is None or isinstance(value, int | float | str | range)
 
 
 def _numpy_name(value: Any) -> str | None:
@@ -54,7 +60,7 @@ def _numpy_name(value: Any) -> str | None:
 
 
 def write(contents: Contents, path: str | os.PathLike[str]) -> None:
-    """Write a file beside `path`, and move it into place once it is whole."""
+    """Write a file beside `path`, and move it into place once it reads back."""
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(
@@ -67,9 +73,22 @@ def write(contents: Contents, path: str | os.PathLike[str]) -> None:
                 _write(contents, archive)
             file.flush()
             os.fsync(file.fileno())
+        _check_readable(scratch)
         os.replace(scratch, target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _check_readable(path: Path) -> None:
+    """Refuse a file that `load` would, while the result is still there to keep."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            _read(archive, {}, None, trust=False)
+    except _DAMAGE as error:
+        raise PanelDataError(
+            f"The result was not saved, as the file would not open again ({error}). "
+            "Pickle it instead, or give the data a plain index and fit again."
+        ) from error
 
 
 def _write(contents: Contents, archive: zipfile.ZipFile) -> None:
@@ -149,7 +168,7 @@ def _read(
     if (source := design.source) is not None:
         borrowed = dict(source.borrowed)
         for key, name in manifest["numpy_names"].items():
-            borrowed[key] = getattr(np, name) if name else np
+            borrowed[key] = vars(np)[name] if name else np  # getattr may import
             if _numpy_name(borrowed[key]) is None:
                 raise ValueError(f"{name!r} is not a ufunc")
         source = replace(source, borrowed=borrowed | context, trusted=bool(trust))

@@ -1,7 +1,10 @@
 """Turn records into JSON and plain arrays, and back. Nothing here runs stored code."""
 
 import datetime
+import decimal
 import math
+import re
+import uuid
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,6 +14,11 @@ import pandas as pd
 from grouppanel._errors import PanelDataError
 from grouppanel._records import RECORDS, saved_fields
 from grouppanel.families.likelihood import Likelihood
+from grouppanel.storage.zones import check_key_or_offset, find_zone, name_zone
+
+# pandas would follow the path in a dtype's time zone, so no other dtype reaches it.
+_ARROW_DTYPE = re.compile(r"\w+(\[\w+(?:, tz=(?P<zone>[^\]]+))?\])?\[pyarrow\]")
+_ISO_TIME = re.compile(r"NaT|[-+\d:.T]+")
 
 
 class Contents(NamedTuple):
@@ -101,16 +109,32 @@ def _pandas_parts(value: Any) -> tuple[str, dict[str, Any]]:
             return "index", {"values": value.array, "name": value.name}
         case pd.api.extensions.ExtensionArray():
             return _array_parts(value)
-        case datetime.date() | np.datetime64():
+        case datetime.datetime() | np.datetime64():
             return "datetime", {"value": pd.Timestamp(value).isoformat()}
         case datetime.timedelta() | np.timedelta64():
             return "timedelta", {"value": pd.Timedelta(value).isoformat()}
         case pd.Period():
             return "period", {"ordinal": value.ordinal, "freq": value.freqstr}
+        case pd.Interval():
+            ends = {"left": value.left, "right": value.right}
+            return "interval", {**ends, "closed": value.closed}
+        case pd.offsets.BaseOffset():
+            return "offset", {"freq": value.freqstr}
+        case datetime.date():
+            return "date", {"value": value.isoformat()}
+        case datetime.time():
+            return "time", {"value": value.isoformat()}
+        case decimal.Decimal():
+            return "decimal", {"value": str(value)}
+        case uuid.UUID():
+            return "uuid", {"value": str(value)}
+        case bytes():
+            return "bytes", {"value": value.hex()}
         case _ if value is pd.NA:
-            return "float", {"value": "nan"}
+            return "missing", {}
     raise PanelDataError(
-        f"A {type(value).__name__}, such as {value!r}, cannot be saved."
+        f"A {type(value).__name__}, such as {value!r}, cannot be saved. If it is in "
+        "the data's index, make the index text or reset it, and fit again."
     )
 
 
@@ -126,10 +150,8 @@ def _array_parts(array: Any) -> tuple[str, dict[str, Any]]:
     if isinstance(dtype, pd.PeriodDtype):
         return "periods", {"ordinals": array.asi8, "freq": array.freqstr}
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return "zoned", {
-            "utc": np.asarray(array.tz_convert(None)),
-            "zone": str(dtype.tz),
-        }
+        zone = name_zone(pd.DatetimeIndex(array))
+        return "zoned", {"utc": np.asarray(array.tz_convert(None)), "zone": zone}
     if isinstance(dtype, pd.IntervalDtype):
         return "intervals", {
             "left": array.left,
@@ -153,7 +175,21 @@ def _masked(values: np.ndarray, missing: np.ndarray) -> Any:
     return kinds.get(values.dtype.kind, pd.arrays.IntegerArray)(values, missing)
 
 
+def _datetime(value: str) -> pd.Timestamp:
+    if not _ISO_TIME.fullmatch(value):
+        raise ValueError(f"{value!r} is not a time")
+    return pd.Timestamp(value)
+
+
+def _zoned(utc: np.ndarray, zone: str) -> Any:
+    return pd.DatetimeIndex(utc, tz="UTC").tz_convert(find_zone(zone)).array
+
+
 def _arrow(values: Any, dtype: str) -> Any:
+    if not (match := _ARROW_DTYPE.fullmatch(dtype)):
+        return values  # a type with parameters, which pandas cannot read back
+    if match["zone"]:
+        check_key_or_offset(match["zone"])
     try:
         return pd.array(values, dtype=dtype)
     except (ImportError, TypeError, NotImplementedError):
@@ -177,7 +213,15 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
         levels, codes, names=names
     ),
     "index": lambda values, name: pd.Index(values, name=name, tupleize_cols=False),
-    "datetime": lambda value: pd.Timestamp(value),
+    "datetime": _datetime,
+    "date": lambda value: datetime.date.fromisoformat(value),
+    "time": lambda value: datetime.time.fromisoformat(value),
+    "decimal": lambda value: decimal.Decimal(value),
+    "uuid": lambda value: uuid.UUID(value),
+    "bytes": lambda value: bytes.fromhex(value),
+    "missing": lambda: pd.NA,
+    "interval": lambda left, right, closed: pd.Interval(left, right, closed),
+    "offset": lambda freq: pd.tseries.frequencies.to_offset(freq),
     "timedelta": lambda value: pd.Timedelta(value),
     "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
     "categorical": lambda codes, levels, ordered: pd.Categorical.from_codes(
@@ -186,7 +230,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "periods": lambda ordinals, freq: (
         pd.PeriodIndex.from_ordinals(ordinals, freq=freq).array
     ),
-    "zoned": lambda utc, zone: pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone).array,
+    "zoned": _zoned,
     "intervals": lambda left, right, closed: pd.arrays.IntervalArray.from_arrays(
         left, right, closed
     ),
