@@ -69,8 +69,11 @@ def count_workers(n_jobs: int) -> int:
         )
     if n_jobs == 1 or _thread.stop is not None:
         return 1
-    from joblib import effective_n_jobs
+    from joblib.parallel import effective_n_jobs, get_active_backend
 
+    if n_jobs == -1:  # the default yields to parallel_config(n_jobs=...)
+        # joblib reports one job wherever a hint has it choose threads.
+        n_jobs = get_active_backend(prefer=None, require=None)[1] or -1
     return max(1, int(effective_n_jobs(n_jobs)))
 
 
@@ -82,25 +85,70 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _SingleThreadedBlas:
-    """Holds BLAS to one thread until the last thread that asked for it leaves."""
+@cache
+def _blas_libraries(per_thread: bool) -> list[Any]:
+    """Return the libraries whose limit is each thread's own, or else the process's."""
 
-    def __init__(self) -> None:
+    def is_per_thread(library: Any) -> bool:
+        layer = getattr(library, "threading_layer", None)
+        return (library.internal_api, layer) == ("openblas", "openmp") or (
+            library.internal_api == "mkl"
+        )
+
+    return [
+        each for each in _blas().lib_controllers if is_per_thread(each) == per_thread
+    ]
+
+
+def _set_threads(library: Any, n_threads: int) -> None:
+    # threadpoolctl 3.8 lets only the first thread that set a limit set another, until
+    # that thread leaves a `with` block. So leave one, which itself limits nothing.
+    with _blas().select(user_api=[]).limit():
+        library.set_num_threads(n_threads)
+
+
+class _BlasLimit:
+    """Holds libraries to one thread, for as long as anyone has acquired it."""
+
+    def __init__(self, per_thread: bool) -> None:
+        self._per_thread = per_thread
         self._lock = threading.Lock()
         self._holders = 0
-        self._limiter: Any = None
+        self._found: list[tuple[Any, int]] = []
 
-    def __enter__(self) -> None:
+    def acquire(self) -> None:
         with self._lock:
             if self._holders == 0:
-                self._limiter = _blas().limit(limits=1)
+                libraries = _blas_libraries(self._per_thread)
+                limits = [(each, each.num_threads or 1) for each in libraries]
+                self._found = [(each, limit) for each, limit in limits if limit > 1]
+                for library, _ in self._found:
+                    _set_threads(library, 1)
             self._holders += 1
 
-    def __exit__(self, *exception: object) -> None:
+    def release(self) -> None:
         with self._lock:
             self._holders -= 1
-            if self._holders == 0:
-                self._limiter.restore_original_limits()
+            for library, limit in self._found if self._holders == 0 else ():
+                if library.num_threads == 1:  # else the user has set it since
+                    _set_threads(library, limit)
+
+
+class _SingleThreadedBlas(threading.local):
+    """Holds BLAS to one thread, and then leaves its limits as it found them."""
+
+    _of_process = _BlasLimit(per_thread=False)
+
+    def __init__(self) -> None:
+        self._of_thread = _BlasLimit(per_thread=True)
+
+    def __enter__(self) -> None:
+        self._of_process.acquire()
+        self._of_thread.acquire()
+
+    def __exit__(self, *exception: object) -> None:
+        self._of_thread.release()
+        self._of_process.release()
 
 
 single_threaded_blas: AbstractContextManager[None] = _SingleThreadedBlas()
@@ -153,11 +201,7 @@ def _run(
         if n_workers <= 1:
             yield from map(run, calls)
         elif on_joblib:
-            from joblib import Parallel, delayed
-
-            yield from Parallel(n_workers, return_as="generator")(
-                delayed(run)(call) for call in calls
-            )
+            yield from _run_on_joblib([partial(run, call) for call in calls], n_workers)
         else:
             pool = ThreadPoolExecutor(n_workers)
             yield from pool.map(run, calls)
@@ -165,6 +209,19 @@ def _run(
         stop.is_set = True
         if pool is not None:
             pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _run_on_joblib(
+    calls: Sequence[Callable[[], _Outcome]], n_workers: int
+) -> Iterable[_Outcome]:
+    from joblib import Parallel, delayed, wrap_non_picklable_objects
+    from joblib.parallel import get_active_backend
+
+    if get_active_backend()[0].supports_return_generator:
+        return Parallel(n_workers, return_as="generator")(delayed(c)() for c in calls)
+    # "multiprocessing" returns all at once, and by itself cannot send a lambda.
+    sendable = (wrap_non_picklable_objects(c, keep_wrapper=False) for c in calls)
+    return Parallel(n_workers)((call, (), {}) for call in sendable)
 
 
 def _user_chose_a_backend() -> bool:

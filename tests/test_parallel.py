@@ -8,14 +8,20 @@ import sys
 import threading
 import time
 import types
+from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import pytest
 from distributed import Client, LocalCluster
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from grouppanel import _parallel
-from grouppanel._parallel import check_interrupt, run_tasks
+from grouppanel._parallel import (
+    check_interrupt,
+    count_workers,
+    run_tasks,
+    single_threaded_blas,
+)
 from tests.common import clean_panel, fit
 
 JOBS = {
@@ -71,13 +77,76 @@ def test_bootstrap_on_dask(cluster, reference):
     assert remote.draws.equals(reference.bootstrap(4, n_jobs=1).draws)
 
 
-def test_tasks_get_one_blas_thread_and_the_limit_is_lifted():
-    def threads(*_):
-        return [p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"]
+def test_the_multiprocessing_backend_gives_the_serial_result(data):
+    res, statistic = fit("GFE", data), lambda r: 2 * r.params
+    with joblib.parallel_config(backend="multiprocessing"):
+        remote = res.bootstrap(3, statistic, n_jobs=2)
+    assert remote.draws.equals(res.bootstrap(3, statistic, n_jobs=1).draws)
 
-    before = threads()
-    assert {n for found in run_tasks(threads, range(3), seed=0) for n in found} == {1}
-    assert threads() == before
+
+def test_joblibs_configuration_sets_the_default_number_of_workers():
+    with joblib.parallel_config(n_jobs=1):
+        threads = run_tasks(lambda *_: threading.get_ident(), range(4), seed=0)
+        assert set(threads) == {threading.get_ident()}
+        assert count_workers(3) == 3
+    with joblib.parallel_config(n_jobs=5, prefer="threads"):
+        assert count_workers(-1) == 5
+    with joblib.parallel_config(prefer="threads"):
+        assert count_workers(-1) == joblib.cpu_count()
+
+
+def blas_threads(*_):
+    return {p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"}
+
+
+@pytest.fixture
+def two_blas_threads():
+    """Set the limit from a thread that ends, so that no thread is in control of it."""
+    with ThreadPoolExecutor(1) as thread:
+        limiter = thread.submit(threadpool_limits, 2, "blas").result()
+    if blas_threads() != {2}:
+        pytest.skip("this BLAS has a limit for each thread, or none")
+    yield
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(limiter.restore_original_limits).result()
+
+
+def test_tasks_get_one_blas_thread_and_the_limit_is_lifted(two_blas_threads):
+    assert run_tasks(blas_threads, range(3), seed=0, n_jobs=2) == [{1}] * 3
+    assert blas_threads() == {2}
+
+
+def test_after_a_fit_another_thread_can_set_its_limits(two_blas_threads, data):
+    def limited():
+        with threadpool_limits(1):
+            return blas_threads()
+
+    fit("GFE", data)
+    with ThreadPoolExecutor(1) as thread:
+        assert thread.submit(limited).result() == {1}
+    assert blas_threads() == {2}
+
+
+def test_overlapping_fits_lift_the_limit_when_the_last_ends(two_blas_threads):
+    with ThreadPoolExecutor(1) as thread:
+        with single_threaded_blas:
+            thread.submit(single_threaded_blas.__enter__).result()
+        during = blas_threads()
+        thread.submit(single_threaded_blas.__exit__).result()
+    assert (during, blas_threads()) == ({1}, {2})
+
+
+def test_a_limit_that_is_each_threads_own_is_set_in_each(monkeypatch):
+    class Mkl(threading.local):
+        num_threads = 4
+
+        def set_num_threads(self, n):
+            self.num_threads = n
+
+    mkl = Mkl()
+    monkeypatch.setattr(_parallel, "_blas_libraries", lambda own: [mkl] * own)
+    assert run_tasks(lambda *_: mkl.num_threads, range(4), seed=0, n_jobs=2) == [1] * 4
+    assert mkl.num_threads == 4
 
 
 def test_a_failed_task_stops_the_others():
