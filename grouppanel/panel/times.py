@@ -9,11 +9,17 @@ import pandas as pd
 from grouppanel._errors import PanelDataError, silenced, warn
 from grouppanel._typing import IntArray
 from grouppanel.panel import steps
-from grouppanel.panel.frames import is_categorical
+from grouppanel.panel.frames import has_value_labels, is_categorical
 from grouppanel.panel.labels import factorize, warn_if_rounded_to_float32
 from grouppanel.panel.notation import Notation, read_labels, read_more_labels
 from grouppanel.panel.source import Source
 from grouppanel.panel.steps import Step
+
+_AS_WAVES = (
+    "waves that follow each other, but look like numbers with Stata's value labels, "
+    "which may have gaps. Read the file with convert_categoricals=False, or pass "
+    "time_step=1"
+)
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,8 @@ def read_time(
         codes = np.append(rank, -1)[codes]
     if notation.waves is not None and time_step is None:
         time_step = 1  # a wave that no row has is a gap
+        if has_value_labels(column):
+            notation = replace(notation, doubt=_AS_WAVES)
     natural = notation.code.step if notation.code else None
     natural = natural or steps.natural_step(moments, legacy=legacy)
     step = steps.choose_step(moments, natural, time_step)

@@ -60,6 +60,7 @@ DAYS = pd.date_range("2003-12-20", periods=30)
 HOURS = pd.date_range("2021-10-30 20:00", periods=14, freq="h", tz="Europe/Berlin")
 MIDNIGHTS = pd.bdate_range("2021-10-18", periods=20, tz="Europe/London")
 WORDS = ["one", "two", "three", "four", "five", "six"]
+PART_LABELLED = ["baseline", 2, 3, 4, 6, 7]
 
 CLEAR = {
     "200152": (codes(yyyypp, 52), "1 week"),
@@ -141,6 +142,7 @@ def test_a_forecast_may_cross_the_first_new_year_or_clock_change(times, n_fitted
         (codes(yyyyp, 3), "thirds", "4M"),
         (codes(yyyyp, 6), "plain numbers", "2M"),
         (codes(yyyypp, 52, (2004, 2005)), "ISO's 2004 has a week 53", "W"),
+        (pd.Categorical(PART_LABELLED, PART_LABELLED, True), "convert_categoricals", 1),
     ],
 )
 def test_two_readings_warn_until_time_step_chooses(times, doubt, step):
