@@ -3,6 +3,7 @@
 import ast
 import itertools
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ _FUNCTIONS: dict[str, Any] = {
     "abs": (np.abs, np.sign),
 }
 _SLOT = "_coefficient"
+_AND = re.compile(r"(?<=\s)(and|&)\s")
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
@@ -39,17 +41,25 @@ class Evaluated(NamedTuple):
     linear: bool
 
 
+def _letters(text: str) -> str:
+    """Drop backticks, and the spaces that part no words. A power is written ``^``."""
+    spaced = " ".join(text.replace("`", "").split())
+    return re.sub(r"(?<!\w) | (?!\w)", "", spaced).replace("**", "^")
+
+
 def _spellings(names: Sequence[str]) -> dict[str, int]:
-    """Return each way to write each name, without spaces."""
+    """Return each way to write each name, but none that fits two of them."""
     found = {}
     for j, name in enumerate(names):
         parts = name.split(":")
         if 1 < len(parts) <= 3:
             for order, joint in itertools.product(itertools.permutations(parts), ":#"):
-                found["".join(joint.join(order).split())] = j
+                found[_letters(joint.join(order))] = j
         if name.startswith("Intercept"):
             found["_cons" + name.removeprefix("Intercept")] = j
-    return found | {"".join(name.split()): j for j, name in enumerate(names)}
+    found |= {_letters(name): j for j, name in enumerate(names)}
+    uses = Counter(map(_letters, set(names)))
+    return {letters: j for letters, j in found.items() if uses[letters] < 2}
 
 
 class Reader:
@@ -57,40 +67,50 @@ class Reader:
 
     def __init__(self, names: Sequence[str]) -> None:
         self.names = list(names)
+        self._exact = {name: j for j, name in enumerate(self.names)}
         self._spellings = _spellings(self.names)
-        self._longest = max(map(len, self._spellings), default=0)
+        self._longest = max(map(len, [*self.names, *self._spellings]), default=0)
+
+    def _find(self, text: str) -> int | None:
+        return self._exact.get(text, self._spellings.get(_letters(text)))
 
     def _name_at(self, text: str, start: int) -> tuple[int, int] | None:
         """Return the coefficient with the longest name at `start`, and its end."""
-        best, letters = None, ""
+        best = None
         for end in range(start + 1, len(text) + 1):
             if text[end - 1].isspace():
                 continue
-            letters += text[end - 1]
-            if len(letters) > self._longest:
+            if len(_letters(text[start:end])) > self._longest:
                 break
             cut_short = re.match(r"\w[\w(\[:#]", text[end - 1 : end + 1])
-            if letters in self._spellings and not cut_short:
-                best = self._spellings[letters], end
+            if not cut_short and (j := self._find(text[start:end])) is not None:
+                best = j, end
         return best
+
+    def _named_at(self, text: str, start: int) -> tuple[int, int] | None:
+        """Do as `_name_at`, but let backticks say where the name ends."""
+        quoted = re.match(r"`([^`]*)`(?![:#\[])", text[start:])
+        if quoted and (j := self._find(quoted[1])) is not None:
+            return j, start + quoted.end()
+        found = None if text[start].isspace() else self._name_at(text, start)
+        if quoted and not (found and found[1] > start + quoted.end()):
+            raise self._unknown(quoted[1])
+        return found
 
     def _substitute(self, text: str) -> str:
         """Replace names by slots that Python can parse."""
         out, position = [], 0
         while position < len(text):
-            rest = text[position:]
-            found: tuple[int, int] | None
-            if quoted := re.match(r"`([^`]*)`(?![:#\[])", rest):
-                key = "".join(quoted[1].split())
-                if key not in self._spellings:
-                    raise self._unknown(quoted[1])
-                found = self._spellings[key], position + quoted.end()
-            else:
-                found = None if rest[0].isspace() else self._name_at(text, position)
+            rest, found = text[position:], self._named_at(text, position)
             number = re.match(_NUMBER + r"(?!\w)", rest)
             if found and not (number and position + number.end() >= found[1]):
                 out.append(f" {_SLOT}{found[0]} ")
                 position = found[1]
+                continue
+            # Only now, as a name such as f[T.food and drink] may hold these too.
+            if joint := _AND.match(text, position):
+                out.append(",")
+                position = joint.end()
                 continue
             word = number or re.match(r"[\w.:#]+", rest)
             piece = word[0] if word else rest[0]
@@ -115,8 +135,7 @@ class Reader:
 
     def _statements(self, text: str) -> list[str]:
         """Split at commas, and as Stata does: ``a b`` and ``(a = b) (c = 0)``."""
-        code = re.sub(r"\s+(and|&)\s+", ",", text)
-        code = self._substitute(code).replace("==", "=")
+        code = self._substitute(text).replace("==", "=")
         if "=" in code:
             code = re.sub(r"\(([^()=]*=[^()]*)\)", r",\1,", code)
         elif re.fullmatch(rf"(\s*{_SLOT}\d+)+\s*", code):
@@ -148,7 +167,9 @@ class Reader:
     def restrictions(self, hypotheses: Any) -> Restrictions:
         """Read text, a list of texts, a dict of values, a matrix R, or ``(R, q)``."""
         if isinstance(hypotheses, Mapping):
-            hypotheses = [f"`{name}` = {float(v)!r}" for name, v in hypotheses.items()]
+            return self._from_text(
+                [self._equation(*pair) for pair in hypotheses.items()]
+            )
         texts = [hypotheses] if isinstance(hypotheses, str) else hypotheses
         if isinstance(texts, list | tuple | pd.Index) and all(
             isinstance(t, str) for t in texts
@@ -157,6 +178,11 @@ class Reader:
                 [s for text in texts for s in self._statements(text)]
             )
         return self._from_matrix(hypotheses)
+
+    def _equation(self, name: str, value: float) -> str:
+        if (j := self._find(str(name))) is None:
+            raise self._unknown(name)
+        return f"{_SLOT}{j} = {float(value)!r}"
 
     def _from_text(self, statements: list[str]) -> Restrictions:
         zero = np.zeros(len(self.names))

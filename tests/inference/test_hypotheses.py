@@ -57,6 +57,39 @@ def test_unreadable_hypotheses(text, message):
         Reader(NAMES).restrictions(text)
 
 
+AWKWARD = [
+    *("f[T.food and drink]", "f[T.R & D]", "f[T.a, b; c]", "f[T.x = 1]", "f[T.a:b]"),
+    *("f[T.a b]", "f[T.ab]", "f[T.1-2]", "f[T.1 - 2]", "C(f)[T.(0, 5]]", "R and D"),
+    *("log(`my x`)", "my x:a", "I(a ** 2)", "exp", "a", "b", "ab"),
+]
+
+
+@pytest.mark.parametrize("place", range(len(AWKWARD)), ids=AWKWARD)
+def test_a_name_may_hold_a_hypothesis_own_words(place):
+    reader, term, unit = Reader(AWKWARD), AWKWARD[place], np.eye(len(AWKWARD))
+    for given_as in (f"{term} = 2", f"`{term}` = 2", f"_b[{term}] == 2", {term: 2}):
+        found = reader.restrictions(given_as)
+        assert found.matrix.tolist() == [unit[place].tolist()] and found.values == 2
+    found = reader.restrictions(f"b = 1 and {term} = 0 & exp = 3")
+    np.testing.assert_array_equal(found.matrix, unit[[-2, place, -4]])
+    values, _ = reader.combinations({"e": f"exp(2 * {term})"}, unit[place])
+    assert values.item() == pytest.approx(np.exp(2))
+
+
+@pytest.mark.parametrize(
+    ("text", "terms"),
+    [("a b", ["a", "b"]), ("I(a^2)", ["I(a ** 2)"]), ("a:`my x`", ["my x:a"])],
+)
+def test_other_spellings_of_a_name(text, terms):
+    matrix = Reader(AWKWARD).restrictions(text).matrix
+    assert [AWKWARD[j] for j in matrix.argmax(axis=1)] == terms
+
+
+def test_a_spelling_that_fits_two_names_is_refused():
+    with pytest.raises(gp.PanelDataError, match="no coefficient"):
+        Reader(AWKWARD).restrictions("f[T.1 -2]")
+
+
 PIECES = [*NAMES, *"=+-*/^(),. `[]:01", "exp(", "1e", "_b["]
 
 
