@@ -105,27 +105,32 @@ class Posteriors:
             if sum_only:  # the posterior of the sum is the outcome itself
                 effects, owner = prior, groups[place]
             if len(owner):
-                some = replace(rows.take(chosen), unit=owner)
-                mean = self._mean(parameters, effects, some, linear)
+                mean = self._mean(parameters, effects, rows.take(chosen), owner, linear)
                 values[chosen] += weights[place] * mean
         chosen = rows_of(-1, 0)
         new = rows.take(chosen)
         for group, share in enumerate(self.fit.shares if len(new.unit) else []):
-            some = replace(new, unit=np.full(len(new.unit), group))
-            values[chosen] += share * self._mean(parameters, prior, some, linear)
+            owner = np.full(len(new.unit), group)
+            values[chosen] += share * self._mean(parameters, prior, new, owner, linear)
         return values
 
     def _mean(
-        self, parameters: Parameters, effects: Distribution, rows: Rows, linear: bool
+        self,
+        parameters: Parameters,
+        effects: Distribution,
+        rows: Rows,
+        owner: IntArray,
+        linear: bool,
     ) -> FloatArray:
-        """Return the rows' outcome or index, averaged over ``effects[rows.unit]``."""
+        """Return the rows' outcome or index, averaged over ``effects[owner]``."""
         family, common = self.likelihood.assumptions.family, parameters.common
         if not isinstance(family, IndexFamily):
             design, total = self.likelihood.design, np.zeros(len(rows.unit))
             for values, mass in effects.draws():
-                mean = family.predict(design, rows, common, values, rows.unit, linear)
-                total += np.broadcast_to(mass, len(values))[rows.unit] * mean
+                mean = family.predict(design, rows, common, values, owner, linear)
+                total += np.broadcast_to(mass, len(values))[owner] * mean
             return total
+        rows = replace(rows, unit=owner)
         coefficients, further = np.split(common, [rows.X.shape[1]])
         base = rows.X @ coefficients + (0.0 if rows.offset is None else rows.offset)
         if linear or family.has_identity_link:
