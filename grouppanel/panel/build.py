@@ -10,11 +10,12 @@ import pandas as pd
 from grouppanel._errors import PanelDataError, warn
 from grouppanel._parallel import single_threaded_blas
 from grouppanel._typing import FloatArray
-from grouppanel.panel import rank
+from grouppanel.panel import rank, spellings
 from grouppanel.panel.design import Design, Sample, take_columns
 from grouppanel.panel.dynamics import written_as_lags
 from grouppanel.panel.factors import Categories
 from grouppanel.panel.frames import Frame
+from grouppanel.panel.misreadings import check_reading
 from grouppanel.panel.plan import Plan, one_column
 from grouppanel.panel.reading import Reading
 from grouppanel.panel.source import Request, Source
@@ -38,7 +39,7 @@ def build_design(
             options[option] = name
     for option in ("columns", "ids"):
         options[option] = tuple(options.get(option, ()))
-    reading = Reading(Request(formula, **options), frame, scope)
+    reading = _read(Request(formula, **options, as_released=False), frame, scope)
     source = Source(
         replace(reading.request, time=reading.time_name),
         _columns_read(reading),
@@ -47,6 +48,17 @@ def build_design(
         trusted=True,
     )
     return _check_design(replace(_assemble(reading), source=source))
+
+
+def _read(request: Request, frame: Frame, scope: Mapping[str, Any]) -> Reading:
+    try:
+        reading = Reading(request, frame, scope)
+    except PanelDataError as error:
+        if advice := spellings.for_unquoted(str(request.formula), frame.columns):
+            raise PanelDataError(f"{error}{advice}") from None
+        raise
+    check_reading(reading)
+    return reading
 
 
 def _columns_read(reading: Reading) -> pd.DataFrame:

@@ -7,31 +7,21 @@ then runs on the rows that are kept, or on new ones.
 
 import ast
 import builtins
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.code import sanitize_variable_names
 
-from grouppanel._errors import PanelDataError, suggestion
+from grouppanel._errors import PanelDataError, suggestion, warn
+from grouppanel.panel import functions, spellings, syntax
 from grouppanel.panel.formula import Factor
 from grouppanel.panel.frames import Frame
 from grouppanel.panel.screening import screen
+from grouppanel.panel.summaries import watched
 
 PANEL_FUNCTIONS = ("lag", "lead", "diff", "unit_mean")
-FUNCTIONS: dict[str, Any] = {
-    **{
-        name: TRANSFORMS[name]
-        for name in TRANSFORMS
-        if name not in ("lag", "Q", "hashed")
-    },
-    **{name: getattr(np, name) for name in ("sqrt", "abs", "log1p", "arcsinh")},
-    "asinh": np.arcsinh,
-    "ln": np.log,
-}
 # An expression that uses one of these deals with missing values itself.
 _HANDLES_MISSING = {
     "fillna",
@@ -57,13 +47,17 @@ class Input:
 
 @dataclass(frozen=True)
 class Expression:
-    """A factor. `tree` is None when it is just its one input."""
+    """A factor, or the argument of a panel function.
+
+    `tree` is None when it is just its one input.
+    """
 
     text: str
     inputs: dict[str, Input]
     tree: ast.Expression | None = None
     names: dict[str, Any] = field(default_factory=dict)
     handles_missing: bool = False
+    is_argument: bool = False
 
     @property
     def compares(self) -> bool:
@@ -71,16 +65,27 @@ class Expression:
         nodes = ast.walk(self.tree) if self.tree else ()
         return any(isinstance(node, ast.Compare) for node in nodes)
 
+    @property
+    def ranks(self) -> bool:
+        """Whether the calculation asks which of two values is the greater."""
+        nodes = ast.walk(self.tree) if self.tree else ()
+        return any(isinstance(n, ast.Lt | ast.LtE | ast.Gt | ast.GtE) for n in nodes)
+
 
 class Namespace:
     """What a formula's names mean: a frame's columns first, then the caller's scope.
 
     A vector in the scope can act as a column. `read` keeps the columns that were
-    used, and `borrowed` the other values.
+    used, and `borrowed` the other values. With `as_released`, operators and functions
+    mean what they did in release 0.1.
     """
 
-    def __init__(self, frame: Frame, scope: Mapping[str, Any]) -> None:
-        self.frame, self.scope = frame, scope
+    def __init__(
+        self, frame: Frame, scope: Mapping[str, Any], as_released: bool = False
+    ) -> None:
+        self.frame, self.scope, self.as_released = frame, scope, as_released
+        self.functions = functions.AS_RELEASED if as_released else functions.FUNCTIONS
+        self._names_column: dict[str, bool] = {}
         self.read: dict[str, pd.Series] = {}
         self.borrowed: dict[str, Any] = {}
 
@@ -106,30 +111,90 @@ class Namespace:
         """Return a value of the scope."""
         return self.borrowed.setdefault(name, self.scope[name])
 
+    def is_boolean(self, name: str) -> bool:
+        """Say whether the name stands for a column of True and False."""
+        return self.is_column(name) and self.column(name).dtype.kind == "b"
+
+    def claim(self, text: str, *, as_column: bool) -> None:
+        """Refuse a text that names both a column and a calculation."""
+        if self._names_column.setdefault(text, as_column) != as_column:
+            raise PanelDataError(
+                f"The formula uses both the column `{text}` and the term {text}, which "
+                "would share a name. Rename the column."
+            )
+
+    def unknown(self, name: str) -> PanelDataError:
+        """Return the error for a name that means nothing here."""
+        ours = spellings.from_stata(name)
+        if ours is None or not self.is_column(name.rpartition(".")[2]):
+            error = self.frame.unknown(name)
+            return PanelDataError(f"{error}{spellings.for_constant(name)}")
+        return PanelDataError(
+            f"There is no column {name!r} in the data. For Stata's {name} write {ours}."
+        )
+
 
 def compile_factor(factor: Factor, namespace: Namespace, trusted: bool) -> Expression:
     """Return a factor's inputs and calculation, screened first unless `trusted`."""
     text = factor.text
     if factor.is_name and namespace.is_column(text):
+        namespace.claim(text, as_column=True)
         return Expression(text, {"_0": Input(text)})
-    if factor.is_name and "." not in text:
-        raise namespace.frame.unknown(text)
-    quoted: dict[str, str] = {}
-    try:
-        code = sanitize_variable_names(text, {}, quoted, template="_quoted_{}")
-        tree = ast.parse(code, mode="eval")
-    except (SyntaxError, ValueError, IndexError, RecursionError):
-        raise namespace.frame.unknown(text) from None
+    if factor.is_name and not _is_attribute(text):
+        raise namespace.unknown(text)
+    namespace.claim(text, as_column=False)
+    if namespace.as_released:
+        tree = syntax.parse(text)
+    else:
+        tree = syntax.parse_with_powers(text, namespace.is_boolean)
+    if "." in text:
+        tree = _DottedColumns(namespace).visit(tree)
     if not trusted:
         screen(tree, text)
-    return _Rewriter(namespace, quoted).expression(tree.body, text)
+    return _Rewriter(namespace).expression(tree, text)
+
+
+def _is_attribute(text: str) -> bool:
+    """Say whether Python can read a name as an attribute, such as ``date.dt.year``."""
+    return "." in text and all(part == syntax.spelled(part) for part in text.split("."))
+
+
+class _DottedColumns(ast.NodeTransformer):
+    """Reads R's ``pop.size`` as one name, where a column has it."""
+
+    def __init__(self, namespace: Namespace) -> None:
+        self.namespace = namespace
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node.func)  # x.mean() stays a method beside a column x.mean
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        return node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        namespace, name = self.namespace, ast.unparse(node)
+        if name in namespace.frame:
+            return ast.Name(syntax.spelled(name), ast.Load())
+        if _is_attribute(name) and not self._exists(name):
+            raise namespace.unknown(name)
+        return self.generic_visit(node)
+
+    def _exists(self, name: str) -> bool:
+        """Say whether the name may be an attribute, and not just Stata's ``L.x``."""
+        namespace, parts = self.namespace, name.split(".")
+        if not (spellings.from_stata(name) and namespace.is_column(parts[-1])):
+            return True
+        owner, attribute = parts[:2]
+        if namespace.is_column(owner):
+            return hasattr(pd.Series, attribute)
+        return hasattr(namespace.scope.get(owner), attribute)
 
 
 class _Rewriter(ast.NodeTransformer):
     """Replaces inputs by placeholders, and collects the other names."""
 
-    def __init__(self, namespace: Namespace, quoted: dict[str, str]) -> None:
-        self.namespace, self.quoted = namespace, quoted
+    def __init__(self, namespace: Namespace, is_argument: bool = False) -> None:
+        self.namespace, self.is_argument = namespace, is_argument
         self.inputs: dict[str, Input] = {}
         self.names: dict[str, Any] = {}
         self.local_names: set[str] = set()
@@ -146,40 +211,42 @@ class _Rewriter(ast.NodeTransformer):
         if isinstance(body, ast.Name):
             return Expression(text, self.inputs)
         words = {getattr(n, "attr", getattr(n, "id", None)) for n in ast.walk(body)}
-        tree = ast.fix_missing_locations(ast.Expression(body))
         handles_missing = bool(words & _HANDLES_MISSING)
-        return Expression(text, self.inputs, tree, self.names, handles_missing)
-
-    def _text(self, node: ast.AST) -> str:
-        text = ast.unparse(node)
-        for alias in sorted(self.quoted, key=len, reverse=True):
-            if alias != self.quoted[alias]:
-                text = text.replace(alias, f"`{self.quoted[alias]}`")
-        return text
+        body = watched(body, self.inputs, self.local_names)
+        if not self.namespace.as_released:
+            body = _Conditions(self.names).visit(body)
+        tree = ast.fix_missing_locations(ast.Expression(body))
+        return Expression(
+            text, self.inputs, tree, self.names, handles_missing, self.is_argument
+        )
 
     def _placeholder(self, source: Input) -> ast.Name:
+        self.namespace.claim(source.name, as_column=source.function is None)
         key = f"_input{len(self.inputs)}"
         self.inputs[key] = source
         return ast.Name(key, ast.Load())
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        name = self.quoted.get(node.id, node.id)
+        name = node.id.strip("`")
         if node.id in self.local_names:
             return node
         if self.namespace.is_column(name):
             return self._placeholder(Input(name))
         if name in self.namespace.scope:
             self.names[node.id] = self.namespace.borrow(name)
-        elif name in FUNCTIONS:
-            self.names[node.id] = FUNCTIONS[name]
+        elif name in self.namespace.functions:
+            self.names[node.id] = self.namespace.functions[name]
+        elif name in functions.CONSTANTS:
+            return ast.Constant(functions.CONSTANTS[name])
         elif name not in ("int", "float", "bool", "str"):
-            raise self.namespace.frame.unknown(name)
+            raise self.namespace.unknown(name)
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if not isinstance(node.func, ast.Name):
+            self._check_method(node)
             return self.generic_visit(node)
-        name = node.func.id
+        name = node.func.id.strip("`")
         if name in PANEL_FUNCTIONS:
             return self._placeholder(self._panel_call(node, name))
         if (
@@ -194,6 +261,7 @@ class _Rewriter(ast.NodeTransformer):
         # A column may share a function's name, so the callee gets a name of its own.
         key = f"_{name}_{len(self.names)}"
         self.names[key] = self._function(name)
+        self._check_arguments(self.names[key], node)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         node.func = ast.Name(key, ast.Load())
@@ -202,19 +270,42 @@ class _Rewriter(ast.NodeTransformer):
     def _function(self, name: str) -> Any:
         if name not in ("C", "I") and callable(self.namespace.scope.get(name)):
             return self.namespace.borrow(name)
-        if name in FUNCTIONS:
-            return FUNCTIONS[name]
+        if name in self.namespace.functions:
+            return self.namespace.functions[name]
         if callable(getattr(builtins, name, None)):
             return getattr(builtins, name)
-        known = [*FUNCTIONS, *PANEL_FUNCTIONS]
-        hint = " Write C(x) for categories." if name == "factor" else ""
+        known = [*self.namespace.functions, *PANEL_FUNCTIONS]
         raise PanelDataError(
             f"The formula calls {name}(), which is not defined."
-            f"{hint or suggestion(name, known)}"
+            f"{spellings.for_function(name) or suggestion(name, known)}"
         )
 
+    def _check_method(self, node: ast.Call) -> None:
+        match node.func:
+            case ast.Attribute(ast.Name(owner), "shift" | "diff" | "pct_change"):
+                if self.namespace.is_column(owner.strip("`")):
+                    warn(
+                        f"{ast.unparse(node)} runs across units and gaps. Write "
+                        f"lag({owner}) or diff({owner})."
+                    )
+            case ast.Attribute(ast.Name(owner), method):
+                if self.namespace.scope.get(owner, np if owner == "np" else None) is np:
+                    self._check_arguments(vars(np).get(method), node)
+
+    def _check_arguments(self, function: Any, node: ast.Call) -> None:
+        """Refuse ``log(x, z)``, where NumPy takes z as the place for the result."""
+        if not isinstance(function, np.ufunc) or self.namespace.as_released:
+            return
+        options = {keyword.arg for keyword in node.keywords}
+        if len(node.args) > function.nin or "base" in options:
+            advice = " For another base write log10(x), log2(x) or I(log(x) / log(b))."
+            raise PanelDataError(
+                f"In {ast.unparse(node)}, {function.__name__} takes {function.nin} "
+                f"argument(s).{advice if function is np.log else ''}"
+            )
+
     def _panel_call(self, node: ast.Call, function: str) -> Input:
-        text = self._text(node)
+        text = ast.unparse(node)
         named = [k.value for k in node.keywords if k.arg in ("k", "periods", "offset")]
         options = [*node.args[1:], *named]
         allowed = 0 if function == "unit_mean" else 1
@@ -224,8 +315,8 @@ class _Rewriter(ast.NodeTransformer):
             )
             raise PanelDataError(f"{text} cannot be read. Write {usage}.")
         periods = self._whole_number(options[0], text) if options else 1
-        inner = _Rewriter(self.namespace, self.quoted)
-        argument = inner.expression(node.args[0], self._text(node.args[0]))
+        inner = _Rewriter(self.namespace, is_argument=True)
+        argument = inner.expression(node.args[0], ast.unparse(node.args[0]))
         return Input(text, function, argument, periods)
 
     def _whole_number(self, node: ast.expr, text: str) -> int:
@@ -242,3 +333,29 @@ class _Rewriter(ast.NodeTransformer):
                 "several lags write lag(x) + lag(x, 2)."
             )
         return int(value)
+
+
+class _Conditions(ast.NodeTransformer):
+    """Makes conditions count as 0 and 1 under + and -, and 0 and 1 as such under ~."""
+
+    def __init__(self, names: dict[str, Any]) -> None:
+        self.names = names
+
+    def _through(self, function: Callable[[Any], Any], node: ast.expr) -> ast.expr:
+        key = f"_{function.__name__}"
+        self.names[key] = function
+        return ast.Call(ast.Name(key, ast.Load()), [node], [])
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Add | ast.Sub):  # one number makes both numbers
+            node.right = self._through(functions.as_number, node.right)
+        return node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Invert):
+            return self._through(functions.negation, node.operand)
+        if isinstance(node.op, ast.USub):
+            node.operand = self._through(functions.as_number, node.operand)
+        return node

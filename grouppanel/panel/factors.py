@@ -16,8 +16,10 @@ from formulaic.transforms.contrasts import (
 from grouppanel._errors import PanelDataError
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.panel import frames
-from grouppanel.panel.expressions import FUNCTIONS, Expression
+from grouppanel.panel.expressions import Expression
+from grouppanel.panel.functions import FUNCTIONS
 from grouppanel.panel.labels import factorize
+from grouppanel.panel.summaries import WATCH, Summaries
 
 _LARGEST = 1e140
 
@@ -49,12 +51,20 @@ class Categories:
 
 
 Values = Numbers | Categories
-# What center(), poly() and the like learnt from the data, by factor and call.
-TransformState = dict[tuple[str, str], dict[str, Any]]
+# What center(), poly() and the like learnt from the data, by factor and call, and the
+# factors' summaries.
+TransformState = dict[tuple[str, str], dict[Any, Any]]
 
 
-def categorical(data: Any, contrasts: Any = None, *, levels: Any = None) -> Categories:
+def categorical(
+    data: Any, contrasts: Any = None, *, levels: Any = None, **unknown: Any
+) -> Categories:
     """Stand in for ``C()``: keep codes, and only the levels in use."""
+    if unknown or isinstance(contrasts, str | int | float | pd.Series):
+        raise ValueError(
+            "C() takes one column and a coding. Write C(a, contr.treatment('base')) "
+            "for a base level, or C(a):C(b) for two columns."
+        )
     codes, found = factorize(frames.normalise(_unwrap(data), "C()"))
     if levels is not None:
         wanted = pd.Index(list(levels))
@@ -80,18 +90,24 @@ def calculate(
     if expression.tree is None:
         return first
     names = {
-        key: _bind(value, state.setdefault((expression.text, key), {}))
+        key: _bind(value, _learnt(state, expression, key))
         for key, value in expression.names.items()
     }
-    code = compile(expression.tree, "<formula>", "eval")
+    # A lag's argument is summarised over all rows, and a factor over those used.
+    place = (
+        (WATCH, expression.text) if expression.is_argument else (expression.text, "")
+    )
     failures = []
     # Floats first: ints overflow, and True + True is True. But "&" needs booleans,
     # and x.astype(str) may need the ints.
     for convert in (_for_arithmetic, _as_held):
+        summaries = Summaries(state.get(place), len(first))
         try:
+            code = compile(expression.tree, "<formula>", "eval")
             with np.errstate(all="ignore"):
                 given = {key: convert(column) for key, column in columns.items()}
-                result = eval(code, {**names, **given})
+                result = eval(code, {**names, **given, WATCH: summaries.watch})
+            state.setdefault(place, summaries.kept)
             return _as_column(result, expression.text, len(first))
         except PanelDataError:
             raise
@@ -99,9 +115,23 @@ def calculate(
             failures.append(error)
     for column in filter(frames.is_categorical, columns.values()):
         frames.refuse_numbers_as_text(column)
+    reason = str(failures[0])
+    if "truth value" in reason:
+        reason = (
+            "and, or, not, if, in, max() and a < x < b do not work row by row. Write "
+            "(a > 0) & (b > 0), |, ~, np.where, x.isin, np.maximum or x.between."
+        )
     raise PanelDataError(
-        f"{expression.text} cannot be computed: {failures[0]}"
+        f"{expression.text} cannot be computed: {reason}"
     ) from failures[0]
+
+
+def _learnt(state: TransformState, expression: Expression, key: str) -> dict[Any, Any]:
+    """Return what a call has learnt. center(x) and lag(center(x)) share a mean."""
+    shared = state.setdefault((expression.text, key), {})
+    if expression.is_argument:  # which keeps it if the factor must learn again
+        return state.setdefault((key, expression.text), shared)
+    return shared
 
 
 def _bind(value: Any, state: dict[str, Any]) -> Any:
@@ -162,6 +192,8 @@ def _as_column(result: Any, text: str, n_rows: int) -> Any:
     shape = np.shape(result)
     if len(shape) not in (1, 2) or shape[0] != n_rows:
         raise PanelDataError(f"{text} must give one value a row, not shape {shape}.")
+    if 0 in shape[1:]:
+        raise PanelDataError(f"{text} makes no column. Raise its degree, or remove it.")
     if len(shape) == 1:
         if isinstance(result, pd.Series) and not result.index.is_monotonic_increasing:
             result = result.sort_index()

@@ -68,7 +68,7 @@ class Plan:
         ]
 
     def _check(self, reading: Reading) -> None:
-        if name := _repeated_name(self.x):
+        if name := _repeated_name(self.x) or _name_of_two(self.x, self.z):
             raise PanelDataError(
                 f"Two columns are named {name}. Rename the one in the data."
             )
@@ -131,6 +131,16 @@ class Plan:
 def _repeated_name(columns: list[Column]) -> str | None:
     uses = Counter(column.name for column in columns)
     return next((name for name, count in uses.items() if count > 1), None)
+
+
+def _name_of_two(x: list[Column], z: list[Column]) -> str | None:
+    """Find a name that means one thing outside the bars, and another inside."""
+    outside = {column.name: [text for text, _ in column.parts] for column in x}
+    for column in z:
+        texts = [text for text, _ in column.parts]
+        if column.name != INTERCEPT and outside.get(column.name, texts) != texts:
+            return column.name
+    return None
 
 
 def one_column(value: Values, what: str) -> FloatArray:

@@ -17,9 +17,12 @@ SAFE_ATTRIBUTES = frozenset(
     [name for name, value in vars(np).items() if isinstance(value, np.ufunc)]
     + """where clip round nan nan_to_num inf pi e isin between fillna isna isnull notna
     notnull astype mean median std min max dt year quarter month day dayofweek
-    treatment sum helmert diff poly SAS custom""".split()  # noqa: SIM905
+    treatment sum helmert diff poly SAS custom abs digitize var quantile percentile
+    average count size nunique nanmean nanmedian nanstd nanvar nanmin nanmax nansum
+    nanquantile nanpercentile""".split()  # noqa: SIM905
 )
-_SAFE_BUILTINS = ("int", "float", "bool", "str", "round", "range", "list", "min", "max")
+_TYPES = ("int", "float", "bool", "str", "range", "list")
+_SAFE_BUILTINS = (*_TYPES, "abs", "round", "min", "max", "sum", "len")
 
 
 def screen(tree: ast.AST, text: str) -> None:
@@ -28,8 +31,8 @@ def screen(tree: ast.AST, text: str) -> None:
         if isinstance(node, ast.Attribute):
             allowed = node.attr in SAFE_ATTRIBUTES
         elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-            name = node.func.id
-            allowed = name in ("abs", *_SAFE_BUILTINS) or not hasattr(builtins, name)
+            name = node.func.id.strip("`")
+            allowed = name in _SAFE_BUILTINS or not hasattr(builtins, name)
         else:
             allowed = isinstance(node, _SYNTAX)
         if not allowed:

@@ -32,6 +32,9 @@ class Request:
         Whether ``C(time)`` in a bar is kept as period codes, and not as columns of Z.
     second_unit
         Whether later bars may name other units. They are left to the model.
+    as_released
+        Whether the formula keeps the meaning that release 0.1 gave it, as it must in
+        a file from that release: there ``I(x^2)`` was not a square.
     """
 
     formula: str
@@ -45,6 +48,7 @@ class Request:
     matrices: dict[str, str] = field(default_factory=dict)
     code_periods: bool = True
     second_unit: bool = False
+    as_released: bool = True
 
 
 @record("panel.source")

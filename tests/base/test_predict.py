@@ -87,6 +87,6 @@ def test_period_effects_need_a_period_that_was_seen(name, data):
 
 
 def test_a_term_that_depends_on_other_rows_is_flagged(data):
-    res = fit("MixedCoefREML", data, "y ~ I(x - x.mean()) + (1 | id)")
+    res = fit("MixedCoefREML", data, "y ~ I(x.rank()) + (1 | id)")
     with pytest.warns(gp.PanelWarning, match="depends on other rows"):
         res.predict(data[:5])
