@@ -50,16 +50,22 @@ class Reading:
     ) -> None:
         check_choice("missing", request.missing, ("drop", "raise"))
         self.request = request
-        self.namespace = namespace = Namespace(frame, scope)
+        self.namespace = namespace = Namespace(frame, scope, request.as_released)
         dotted = [name for name in frame.columns if name != request.time]
         self.formula = parse_formula(
-            request.formula, dotted, one_unit=not request.second_unit
+            request.formula,
+            dotted,
+            one_unit=not request.second_unit,
+            as_released=request.as_released,
         )
         self.unit_name = self.formula.bars[0].unit
         self.time_name = request.time or self._implied_time(frame)
         self.layout = self._place_rows()
         self.bars, self.varying_periods = self._split_off_periods()
-        self.matrices = {key: parse_terms(t) for key, t in request.matrices.items()}
+        self.matrices = {
+            key: parse_terms(text, as_released=request.as_released)
+            for key, text in request.matrices.items()
+        }
 
         self.expressions = {
             f.text: compile_factor(f, namespace, trusted) for f in self._factors()
