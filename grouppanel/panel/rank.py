@@ -118,3 +118,13 @@ class Span:
         if self._full_rank:
             return list(order)
         return independent_vectors(self._coordinates, self._threshold, order)
+
+    def regress(self, n_leading: int) -> FloatArray:
+        """Return the coefficients of the later columns on the `n_leading` first."""
+        coefficients = np.zeros((n_leading, len(self._columns) - n_leading))
+        if not self._full_rank and (kept := self.independent(range(n_leading))):
+            basis, later = self._coordinates[:, kept], self._coordinates[:, n_leading:]
+            lengths = np.linalg.norm(basis, axis=0)
+            solution = np.linalg.lstsq(basis / lengths, later)[0]
+            coefficients[kept] = solution / lengths[:, None]
+        return coefficients
