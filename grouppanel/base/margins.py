@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from grouppanel._errors import PanelDataError
-from grouppanel._typing import FloatArray, IntArray
+from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.inference.averages import Averaging
 from grouppanel.inference.margins import Margin, Margins
 from grouppanel.panel import within
@@ -79,6 +79,23 @@ class MarginsTable:
     def effects(self, predict: Callable[[Rows], FloatArray]) -> list[FloatArray]:
         """Return each effect on each row."""
         return [margin.by_row(predict) for margin in self.margins]
+
+    @property
+    def in_logs(self) -> bool:
+        """Whether the effects depend on the level of the predictions."""
+        return any(margin.in_logs for margin in self.margins)
+
+    def gaps(self) -> tuple[BoolArray, list[str]]:
+        """Mark the averages that do not exist, and say why."""
+        cell, n_cells = self.averaging.cell, self.averaging.n_cells
+        absent, reasons = np.zeros((n_cells, len(self.margins)), dtype=bool), []
+        for margin, marks in zip(self.margins, absent.T, strict=True):
+            for reason, rows in margin.gaps.items():
+                spoilt = np.bincount(cell[rows], minlength=n_cells)[:n_cells] > 0
+                if (spoilt & ~marks).any():
+                    reasons.append(f"The effect of {margin.name} is NaN: {reason}.")
+                marks |= spoilt
+        return absent.ravel(), list(dict.fromkeys(reasons))
 
     def take_units(self, starts: IntArray, units: IntArray) -> Self:
         """Return the table for a resample of the units, renamed 0, 1, ..."""

@@ -1,19 +1,22 @@
 """Marginal effects: how the prediction moves with each variable of the formula.
 
 A variable is a column, or a lag, lead or difference of one. It moves everywhere that
-it appears, through interactions and transforms. Unit means and offsets stay fixed.
+it appears, through interactions and transforms. Unit means, summaries such as
+``x.mean()``, and offsets stay fixed.
 """
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from grouppanel._errors import PanelDataError, check_choice, suggestion
-from grouppanel._typing import FloatArray, IntArray
+from grouppanel._typing import BoolArray, FloatArray, IntArray
+from grouppanel.inference.estimable import Columns, Estimability
+from grouppanel.inference.slopes import Tangent, tangent
 from grouppanel.panel import frames
 from grouppanel.panel.encoder import Encoder
 from grouppanel.panel.expressions import Expression
@@ -22,12 +25,14 @@ from grouppanel.panel.labels import factorize
 from grouppanel.panel.rows import Rows
 
 Predict = Callable[[Rows], FloatArray]
-_RELATIVE_STEP = 1e-5
 
 
 @dataclass(frozen=True)
 class Margin:
-    """One effect: by row, ``weight * (prediction at high - prediction at low)``."""
+    """One effect: by row, ``weight * (prediction at high - prediction at low)``.
+
+    `gaps` marks, by reason, the rows on which the effect does not exist.
+    """
 
     name: str
     low: Rows
@@ -35,13 +40,14 @@ class Margin:
     weight: Any = 1.0
     in_logs: bool = False
     is_discrete: bool = False
+    gaps: dict[str, BoolArray] = field(default_factory=dict)
 
     def take(self, rows: IntArray, unit: IntArray) -> "Margin":
         """Return the effect on some rows, whose known units are now called `unit`."""
         unit = np.where(self.low.unit[rows] < 0, -1, unit)
         low, high = (replace(r.take(rows), unit=unit) for r in (self.low, self.high))
         weight = self.weight[rows] if np.ndim(self.weight) else self.weight
-        return replace(self, low=low, high=high, weight=weight)
+        return replace(self, low=low, high=high, weight=weight, gaps={})
 
     def by_row(self, predict: Predict) -> FloatArray:
         """Return each row's effect."""
@@ -58,17 +64,27 @@ class Margin:
 class Margins:
     """Builds the pairs of rows whose predictions are compared."""
 
-    def __init__(self, encoder: Encoder, rows: Rows, method: str, dummy: bool) -> None:
+    def __init__(
+        self,
+        encoder: Encoder,
+        rows: Rows,
+        method: str,
+        dummy: bool,
+        estimability: Estimability,
+    ) -> None:
         self._encoder, self._rows, self._dummy = encoder, rows, dummy
         self._method = check_choice("method", method, ("dydx", "eydx", "dyex", "eyex"))
-        self._observed = encoder.fitted_inputs()
+        self._estimability = estimability
+        self._observed = encoder.fitted_inputs(
+            encoder.factors_of([*encoder.kept, *encoder.dropped])
+        )
         self._sources = {
             s.name: s for e in encoder.regressors for s in e.inputs.values()
         }
-        encoder.warn_of_whole_column_terms()
+        encoder.warn_of_other_rows(encoder.regressors)
 
     def variables(self, asked: str | Sequence[str] | None) -> list[str]:
-        """Return the variables to move."""
+        """Return the variables to move: by default, those with a column in the fit."""
         if asked is not None:
             return [
                 self._known(n) for n in ([asked] if isinstance(asked, str) else asked)
@@ -76,8 +92,9 @@ class Margins:
         return [n for n, s in self._sources.items() if s.function != "unit_mean"]
 
     def _known(self, name: str) -> str:
-        by_letters = {"".join(known.split()): known for known in self._sources}
-        found = by_letters.get("".join(str(name).split()))
+        if name in self._observed:
+            return name
+        found = {_letters(known): known for known in self._observed}.get(_letters(name))
         if found is None:
             hint = suggestion(name, self._sources) or f" It has {list(self._sources)}."
             raise PanelDataError(f"The formula has no variable {name!r}.{hint}")
@@ -88,6 +105,11 @@ class Margins:
         if isinstance(at, Mapping):
             lists = [v if pd.api.types.is_list_like(v) else [v] for v in at.values()]
             names = [self._known(name) for name in at]
+            if dropped := [name for name in names if name not in self._sources]:
+                raise PanelDataError(
+                    f"at= sets {dropped[0]}, whose terms were dropped because of "
+                    "collinearity. Leave it out."
+                )
             if not all(map(len, lists)):
                 raise PanelDataError("at= needs at least one value for each variable.")
             return [dict(zip(names, v, strict=True)) for v in itertools.product(*lists)]
@@ -121,31 +143,64 @@ class Margins:
                 f"at= sets {name} to {value!r}, which is not a number."
             )
         one = frames.normalise([value], name)
+        one = self._encoder.in_fitted_order(self._observed[name], one)
         return frames.take(one, np.zeros(len(self._rows.unit), dtype=np.intp))
 
     def margins(self, name: str, setting: Mapping[str, Any]) -> list[Margin]:
         """Return the effects of one variable, with others held as in `setting`."""
+        if name not in self._sources:
+            reason = "its terms were dropped because of collinearity"
+            return [self._absent(name, reason)]
         inputs = self._observed | {n: self._constant(n, v) for n, v in setting.items()}
-
-        def rows_at(column: pd.Series) -> Rows:
-            return self._encoder.with_inputs(self._rows, inputs | {name: column})
-
-        in_logs = self._method.startswith("ey")
         if not self._is_discrete(name):
-            return [replace(self._slope(name, inputs[name], rows_at), in_logs=in_logs)]
+            return [self._slope(name, inputs)]
         base, *others = self._levels(name)
-        low = rows_at(self._constant(name, base))
-        two_valued = len(others) == 1 and base == 0 and others[0] == 1
-        return [
-            Margin(
-                name if two_valued else f"{name}[T.{level}]",
-                low,
-                rows_at(self._constant(name, level)),
-                in_logs=in_logs,
-                is_discrete=True,
+        before = inputs | {name: self._constant(name, base)}
+        low, margins = self._columns(before), []
+        for level in others:
+            after = inputs | {name: self._constant(name, level)}
+            high = self._columns(after)
+            gaps = [
+                *self._estimability.of_coefficients(high - low, is_slope=False),
+                *self._estimability.of_dropped(name, before, after),
+            ]
+            two_valued = len(others) == 1 and base == 0 and level == 1
+            label = name if two_valued else f"{name}[T.{level}]"
+            margins.append(
+                replace(self._between(label, low, high, gaps), is_discrete=True)
             )
-            for level in others
-        ]
+        return margins
+
+    def _columns(self, inputs: Columns) -> FloatArray:
+        """Return ``[X Z]`` at other inputs."""
+        rows = self._encoder.with_inputs(self._rows, inputs)
+        return np.hstack([rows.X, rows.Z])
+
+    def _between(
+        self,
+        name: str,
+        low: FloatArray,
+        high: FloatArray,
+        gaps: list[tuple[str, BoolArray]],
+    ) -> Margin:
+        """Return the effect of moving ``[X Z]`` from `low` to `high`."""
+        rows, p = self._rows, self._rows.X.shape[1]
+        undefined = np.logical_or.reduce(np.isnan(high - low), axis=1)
+        if undefined.any():  # finite values keep the other effects' errors finite
+            fitted = np.hstack([rows.X, rows.Z])
+            low, high = (np.where(undefined[:, None], fitted, v) for v in (low, high))
+            gaps = [("a term is undefined at these values", undefined), *gaps]
+        marked: dict[str, BoolArray] = {}
+        for reason, mask in gaps:
+            marked[reason] = marked.get(reason, False) | mask
+        start, end = (replace(rows, X=v[:, :p], Z=v[:, p:]) for v in (low, high))
+        return Margin(
+            name, start, end, in_logs=self._method.startswith("ey"), gaps=marked
+        )
+
+    def _absent(self, name: str, reason: str) -> Margin:
+        everywhere = np.ones(len(self._rows.unit), dtype=bool)
+        return Margin(name, self._rows, self._rows, gaps={reason: everywhere})
 
     def _levels(self, name: str) -> list[Any]:
         """Return a discrete variable's values, the formula's base level first."""
@@ -157,46 +212,33 @@ class Margins:
                 levels = sorted(factor.levels, key=lambda level: level != base)
         return levels
 
-    def _slope(
-        self, name: str, column: pd.Series, rows_at: Callable[[pd.Series], Rows]
-    ) -> Margin:
-        """Differentiate the columns of the design, then step along that tangent."""
-        x, observed = frames.as_floats(column), frames.as_floats(self._observed[name])
-        lowest, highest = np.nanmin(observed), np.nanmax(observed)
-        size = np.nanstd(observed) or max(abs(highest), 1.0)
-        step = _RELATIVE_STEP * (
-            np.where(x > 0, np.minimum(size, x), size)
-            if lowest > 0
-            else np.full(len(x), size)
+    def _tangent(self, name: str, inputs: dict[str, pd.Series]) -> Tangent:
+        return tangent(
+            lambda x: self._columns(inputs | {name: pd.Series(x)}),
+            frames.as_floats(inputs[name]),
+            frames.as_floats(self._observed[name]),
+            is_linear=all(user.tree is None for user in self._users(name)[0]),
         )
-        # A spline is not defined past the data, so its ends take a one-sided step.
-        up = np.where((x <= highest) & (x + step > highest), 0.0, step)
-        down = np.where((x >= lowest) & (x - step < lowest) & (up > 0), 0.0, step)
-        here, above, below = (rows_at(pd.Series(v)) for v in (x, x + up, x - down))
-        X_move = 10 * step[:, None] * _column_slopes(below.X, here.X, above.X, down, up)
-        Z_move = 10 * step[:, None] * _column_slopes(below.Z, here.Z, above.Z, down, up)
-        low = replace(here, X=here.X - X_move, Z=here.Z - Z_move)
-        high = replace(here, X=here.X + X_move, Z=here.Z + Z_move)
-        weight = (x if self._method.endswith("ex") else 1.0) / (20 * step)
-        return Margin(name, low, high, weight)
+
+    def _slope(self, name: str, inputs: dict[str, pd.Series]) -> Margin:
+        """Differentiate the columns of the design, then step along that tangent."""
+        here, slopes, up, down, is_infinite = self._tangent(name, inputs)
+        if not slopes.any() and not self._tangent(name, self._observed).slopes.any():
+            reason = "it enters only through steps or summaries; compare predictions"
+            return self._absent(name, reason)
+        x, step = frames.as_floats(inputs[name]), 10 * np.maximum(up, down)
+        weight = (x if self._method.endswith("ex") else 1.0) / (2 * step)
+        below, above = (inputs | {name: pd.Series(v)} for v in (x - down, x + up))
+        gaps = [
+            ("a term has an infinite slope in some rows", is_infinite & (weight != 0)),
+            *self._estimability.of_coefficients(slopes, is_slope=True),
+            *self._estimability.of_dropped(name, below, above),
+        ]
+        move = step[:, None] * slopes
+        return replace(
+            self._between(name, here - move, here + move, gaps), weight=weight
+        )
 
 
-def _column_slopes(
-    below: FloatArray,
-    here: FloatArray,
-    above: FloatArray,
-    down: FloatArray,
-    up: FloatArray,
-) -> FloatArray:
-    """Return each column's derivative, leaving out jumps such as that of I(x > 0)."""
-    rise, fall = np.nan_to_num(above - here), np.nan_to_num(here - below)
-    slopes = (rise + fall) / (up + down)[:, None]
-    # A smooth column moves by about _RELATIVE_STEP of its size; a jump by all of it.
-    limit = np.sqrt(_RELATIVE_STEP) * np.maximum(
-        np.abs(here).max(axis=0), np.abs(above).max(axis=0)
-    )
-    jumps_up, jumps_down = np.abs(rise) > limit, np.abs(fall) > limit
-    lopsided = np.abs(rise - fall) > 0.5 * (np.abs(rise) + np.abs(fall))
-    smooth_side = np.where(jumps_up, 0.0, rise) + np.where(jumps_down, 0.0, fall)
-    one_sided = smooth_side / np.maximum(up, down)[:, None]
-    return np.where((jumps_up | jumps_down) & lopsided, one_sided, slopes)
+def _letters(name: object) -> str:
+    return "".join(str(name).split()).replace("^", "**")

@@ -1,17 +1,20 @@
 """Put new data, or changed inputs, through a fitted formula."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
 from grouppanel._errors import PanelDataError, silenced, warn
-from grouppanel._typing import IntArray
+from grouppanel._typing import FloatArray, IntArray
 from grouppanel.panel import frames, mundlak
+from grouppanel.panel.dependence import depends_on_other_rows, with_arguments
 from grouppanel.panel.design import Design
 from grouppanel.panel.expressions import Expression, Input
 from grouppanel.panel.factors import Categories, Numbers, Values, calculate, categorical
+from grouppanel.panel.history import History
 from grouppanel.panel.inputs import Inputs
 from grouppanel.panel.labels import factorize, match_labels
 from grouppanel.panel.layout import Layout
@@ -27,6 +30,13 @@ class Encoder:
 
     It is made by reading the saved columns again, so a fresh, a pickled and a loaded
     model all predict by the same path.
+
+    Attributes
+    ----------
+    regressors
+        The factors of the design's columns.
+    kept, dropped
+        The formula's columns that the design has, and those that it has not.
     """
 
     def __init__(self, design: Design, extra: Sequence[str] = ()) -> None:
@@ -50,14 +60,30 @@ class Encoder:
         self._x = _named(self._plan.x, own)
         self._z = _named(self._plan.z, design.z_names)
         request, compiled = source.request, self.reading.expressions
-        texts = {text for column in (*self._x, *self._z) for text, _ in column.parts}
-        self.regressors = [e for text, e in compiled.items() if text in texts]
+        self.kept = [*self._x, *self._z]
+        self.regressors = self.factors_of(self.kept)
         others = (request.offset, request.exposure, *extra)
         self._needed = self.regressors + [compiled[t] for t in others if t in compiled]
+        names = {*design.x_names, *design.z_names}
+        planned = {column.name: column for column in (*self._plan.x, *self._plan.z)}
+        self.dropped = [column for name, column in planned.items() if name not in names]
+        self._depends: dict[tuple[str, bool], bool] = {}
 
-    def fitted_inputs(self) -> dict[str, pd.Series]:
-        """Return the regressors' inputs on the design's rows."""
-        return self.reading.inputs.on_rows(self.regressors, self.design.sample.rows)
+    def factors_of(self, columns: Iterable[Column]) -> list[Expression]:
+        """Return the factors that some columns are made of, in the formula's order."""
+        texts = {text for column in columns for text, _ in column.parts}
+        return [e for text, e in self.reading.expressions.items() if text in texts]
+
+    def fitted_inputs(self, expressions: Iterable[Expression]) -> dict[str, pd.Series]:
+        """Return the inputs of some factors on the design's rows."""
+        return self.reading.inputs.on_rows(expressions, self.design.sample.rows)
+
+    def columns_at(
+        self, columns: list[Column], inputs: Mapping[str, pd.Series]
+    ) -> FloatArray:
+        """Return some columns on the design's rows, computed from other inputs."""
+        values = self._evaluate(self.factors_of(columns), inputs)
+        return self._plan.fill(columns, values, self.design.period, self.design.n_rows)
 
     def with_inputs(self, rows: Rows, inputs: Mapping[str, pd.Series]) -> Rows:
         """Return `rows` with X and Z computed from other inputs."""
@@ -98,33 +124,27 @@ class Encoder:
             raise _unseen(text, value.levels[position < 0][0], fitted.levels)
         return replace(fitted, codes=np.append(position, -1)[value.codes])
 
-    def warn_of_whole_column_terms(self) -> None:
-        """Warn if a term depends on other rows, so that it cannot be recomputed."""
-        inputs = self.reading.inputs.on_rows(self.regressors, self.reading.rows)
-        few = np.unique(np.linspace(0, self.reading.n_rows - 1, 3).astype(np.intp))
-        sample = {name: frames.take(column, few) for name, column in inputs.items()}
-        for expression in self.regressors:
-            fitted = self.reading.values[expression.text]
-            if expression.tree is None or not isinstance(fitted, Numbers):
-                continue
-            again = self.reading.factor(expression, sample)
-            assert isinstance(again, Numbers)
-            if not np.allclose(again.values, fitted.values[few], rtol=1e-9, atol=0):
+    def warn_of_other_rows(self, expressions: Iterable[Expression]) -> None:
+        """Warn of each expression that cannot be computed a row at a time."""
+        for expression in expressions:
+            key = expression.text, expression.is_argument
+            if key not in self._depends:
+                self._depends[key] = depends_on_other_rows(self.reading, expression)
+            if self._depends[key]:
                 warn(
                     f"{expression.text} depends on other rows, and is computed afresh "
-                    "here, not as in the fit. Use center(), scale(), lag() or a column."
+                    "here, not as in the fit. Use center(), scale(), lag(), a summary "
+                    "such as x.mean(), or a column."
                 )
 
     def encode(self, frame: frames.Frame) -> tuple[Rows, IntArray]:
         """Return the frame's complete rows, and their positions in it."""
         reading, design = self.reading, self.design
+        self.warn_of_other_rows(with_arguments(self._needed))
         layout, history = self._place(frame)
-        inputs = Inputs(
-            lambda name: self._column(frame, name, history),
-            layout,
-            reading.state,
-            reading.unit_means,
-        )
+        self._warn_of_new_unit_means(layout, len(frame))
+        column = cache(partial(self._column, frame, history))
+        inputs = Inputs(column, layout, reading.state, reading.unit_means)
         complete = inputs.complete(self._needed)[: len(frame)]
         period = self._fitted_periods(layout, complete)
         at = np.flatnonzero(complete)
@@ -139,7 +159,7 @@ class Encoder:
             Rows(design.X, design.Z, unit, period, offset, extra), values
         ), at
 
-    def _place(self, frame: frames.Frame) -> tuple[Layout, IntArray]:
+    def _place(self, frame: frames.Frame) -> tuple[Layout, History | None]:
         """Lay out the new rows, then the fitted rows that their lags may reach."""
         reading, fitted = self.reading, self.reading.layout
         unit, labels = np.full(len(frame), -1), fitted.units[:0]
@@ -147,34 +167,71 @@ class Encoder:
             unit, labels = factorize(frame.column(reading.unit_name))
         shifts = any(_shifts(s) for e in self._needed for s in e.inputs.values())
         by_period = self.design.varying_periods or self.design.n_absorbed > 0
-        history = np.empty(0, dtype=np.intp)
         if shifts and reading.unit_name not in frame:
             raise frame.unknown(reading.unit_name)
         if fitted.axis is None or fitted.period is None or not (shifts or by_period):
-            return Layout(unit, labels), history
+            return Layout(unit, labels), None
         period, old, axis = extend_axis(fitted.axis, reading.time_column(frame))
-        if shifts:
-            owner = np.append(match_labels(labels, fitted.units), -1)[fitted.unit]
-            when = np.append(old, -1)[fitted.period]
-            size = len(axis.labels) + 1
-            replaced = np.isin(owner * size + when, unit * size + period)
-            history = np.flatnonzero((owner >= 0) & (when >= 0) & ~replaced)
-            unit = np.append(unit, owner[history])
-            period = np.append(period, when[history])
-        return Layout(unit, labels, period, axis), history
+        layout = Layout(unit, labels, period, axis)
+        if not shifts:
+            return layout, None
+        history = History(layout, fitted, old)
+        self._warn_of_ambiguous_lags(frame, history)
+        return history.layout, history
 
-    def _column(self, frame: frames.Frame, name: str, history: IntArray) -> pd.Series:
-        only_shifted = all(Input(name) not in e.inputs.values() for e in self._needed)
-        if name not in frame and only_shifted:  # as y is, in a forecast from lag(y)
+    def _column(
+        self, frame: frames.Frame, history: History | None, name: str
+    ) -> pd.Series:
+        """Return a column on the new rows and their history."""
+        # A forecast from lag(y) needs no y, and a known unit's unit_mean(x) no x.
+        is_needed = name in frame or (name, 0) in _reads(self._needed)
+        new = frame.column(name) if is_needed else None
+        fitted = self.reading.namespace.column(name)
+        if history is not None:
+            new = history.column(new, fitted)
+        elif new is None:
             new = pd.Series(np.full(len(frame), np.nan))
-        else:
-            new = frame.column(name)
-        if not len(history):
+        return self.in_fitted_order(fitted, new)
+
+    def in_fitted_order(self, fitted: pd.Series, new: pd.Series) -> pd.Series:
+        """Give new labels the declared order, where ``a > "low"`` needs it."""
+        if not (frames.is_categorical(fitted) and fitted.cat.ordered):
             return new
-        old = frames.take(self.reading.namespace.column(name), history)
-        if new.dtype != old.dtype:
-            new, old = new.astype(object), old.astype(object)
-        return frames.normalise(pd.concat([new, old]), name)
+        name, levels = str(fitted.name), fitted.cat.categories
+        ranking = [e for e in with_arguments(self._needed) if e.ranks]
+        read = [s.name for e in with_arguments(ranking) for s in e.inputs.values()]
+        if name not in read:
+            return new
+        codes = levels.get_indexer(np.asarray(new))
+        if len(unseen := new[new.notna() & (codes < 0)]):
+            raise _unseen(name, unseen.iloc[0], levels)
+        return pd.Series(
+            pd.Categorical.from_codes(codes, dtype=fitted.dtype), name=name
+        )
+
+    def _warn_of_ambiguous_lags(self, frame: frames.Frame, history: History) -> None:
+        for name, periods in dict.fromkeys(_reads(self._needed)):
+            is_given = periods and name in frame
+            if is_given and history.is_ambiguous(frame.column(name), periods):
+                warn(
+                    f"Rows for one unit and period differ in {name!r}, so other "
+                    "periods take its lag from the fitted frame, as they would alone. "
+                    "To follow a scenario over time, predict each in a call of its own."
+                )
+                return
+
+    def _warn_of_new_unit_means(self, layout: Layout, n_rows: int) -> None:
+        inputs = (s for e in with_arguments(self._needed) for s in e.inputs.values())
+        mean = next((s.name for s in inputs if s.function == "unit_mean"), None)
+        if mean is None:
+            return
+        counts = np.bincount(layout.unit[:n_rows] + 1, minlength=len(layout.units) + 1)
+        is_new = match_labels(self.reading.layout.units, layout.units) < 0
+        if (counts[1:][is_new] > 1).any():
+            warn(
+                f"For a new unit, {mean} depends on its other rows: it is their mean. "
+                "Give all its periods together, and each scenario an id of its own."
+            )
 
     def _fitted_periods(self, layout: Layout, complete: np.ndarray) -> IntArray | None:
         """Return the design's period codes, and mark rows that need one and lack it."""
@@ -203,6 +260,22 @@ def _shifts(source: Input) -> bool:
         return False
     inner = source.argument.inputs.values()
     return source.function != "unit_mean" or any(map(_shifts, inner))
+
+
+def _reads(
+    expressions: Iterable[Expression], lag: int = 0
+) -> Iterator[tuple[str, int]]:
+    """Yield each column outside a unit mean, with how many periods back it is read."""
+    for source in (s for e in expressions for s in e.inputs.values()):
+        if source.argument is None:
+            yield source.name, lag
+        k = source.periods
+        steps = {"lag": [k], "lead": [-k], "diff": [0, k]}.get(
+            source.function or "", []
+        )
+        for step in steps:
+            assert source.argument is not None
+            yield from _reads([source.argument], lag + step)
 
 
 def _plain(value: Values) -> np.ndarray:
