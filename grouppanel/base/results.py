@@ -16,6 +16,7 @@ from grouppanel._errors import (
     PanelDataError,
     check_choice,
     suggestion,
+    warn,
 )
 from grouppanel._parallel import single_threaded_blas
 from grouppanel._typing import FloatArray, IntArray, Progress, Seed
@@ -37,6 +38,7 @@ from grouppanel.inference.averages import Averaging
 from grouppanel.inference.bootstrap import Draws
 from grouppanel.inference.covariance import draws_covariance, sandwich, transform
 from grouppanel.inference.delta import delta_method
+from grouppanel.inference.estimable import Estimability
 from grouppanel.inference.margins import Margins
 from grouppanel.inference.restrictions import Reader, named_expressions
 from grouppanel.panel import aligning, mundlak
@@ -202,6 +204,10 @@ class Results(Coefficients):
         """Return standard errors for `unit_params`, if there are any."""
         return None
 
+    def _unit_slopes(self) -> pd.DataFrame | None:
+        """Return `unit_params`, if an infinite one leaves a derivative undefined."""
+        return None
+
     def _cells(self, by: Any) -> pd.Series:
         """Return the value on each row of the design of `get_margeff`'s `by`."""
         if isinstance(by, str):
@@ -293,13 +299,16 @@ class Results(Coefficients):
         """The number of units used."""
         return self._design.n_units
 
-    @cached_property
-    def _entity_effects(self) -> FloatArray:
-        """The absorbed intercepts, and last their average, for a new unit."""
+    def _entity_effects_at(self, theta: Any) -> FloatArray:
+        """Return the absorbed intercepts, and last their average, for a new unit."""
         design = self._design
-        explained = self._predict(Rows.of(design), self._theta(), True)
+        explained = self._predict(Rows.of(design), theta, True)
         effects = design.unit_means(design.y - explained)
         return np.append(effects, effects.mean())
+
+    @cached_property
+    def _entity_effects(self) -> FloatArray:
+        return self._entity_effects_at(self._theta())
 
     def _predict_rows(self, rows: Rows, theta: Any, linear: bool) -> FloatArray:
         values = self._predict(rows, theta, linear)
@@ -327,8 +336,6 @@ class Results(Coefficients):
             return Rows.of(self._design), self._design.row_series
         frame, encoder = Frame(data), self.model._encoder
         rows, positions = encoder.encode(frame)
-        if len(frame) != len(self._design.sample.index):
-            encoder.warn_of_whole_column_terms()
 
         def label(values: FloatArray) -> pd.Series:
             spread = np.full(len(frame), np.nan)
@@ -585,7 +592,8 @@ class Results(Coefficients):
 
         A variable moves wherever it appears, through interactions and transforms. A
         factor or a bool gets the discrete change from its base level. ``lag(x)`` is a
-        variable of its own, and ``unit_mean(x)`` is held fixed.
+        variable of its own, and ``unit_mean(x)`` is held fixed. An effect that does not
+        exist is NaN, and a warning gives the reason.
 
         Parameters
         ----------
@@ -617,7 +625,9 @@ class Results(Coefficients):
         design, rows = self._design, Rows.of(self._design)
         if not self._margins_by_unit:
             rows = replace(rows, unit=np.full(design.n_rows, -1))
-        builder = Margins(self.model._encoder, rows, method, dummy)
+        encoder = self.model._encoder
+        known = Estimability(encoder, self._coefficients(), self._unit_slopes())
+        builder = Margins(encoder, rows, method, dummy, known)
         cells = None if by is None else self._cells(by)
         table = MarginsTable.build(builder, design.unit, at, variables, cells)
         values = self._average(self._margin_effects(table), table.averaging)
@@ -626,7 +636,11 @@ class Results(Coefficients):
         else:
             redraw, run = partial(self._redraw_margins, table), Run(0, -1, "auto")
             cov = draws_covariance(resampling.statistic_draws(self, redraw, run))
-        notes = self._average_notes()
+        absent, reasons = table.gaps()
+        values[absent] = cov[absent] = cov[:, absent] = np.nan
+        for reason in reasons:
+            warn(reason)
+        notes = [*reasons, *self._average_notes()]
         if any(margin.is_discrete for margin in table.margins):
             notes.append("For a factor, the effect is the change from its base level.")
         where = f", at the {at}" if isinstance(at, str) and at != "overall" else ""
@@ -639,9 +653,14 @@ class Results(Coefficients):
         )
 
     def _margin_effects(self, table: MarginsTable) -> Effects:
-        return lambda theta: table.effects(
-            partial(self._predict_rows, theta=theta, linear=False)
-        )
+        def effects(theta: Any) -> list[FloatArray]:
+            predict = partial(self._predict, theta=theta, linear=False)
+            if not (table.in_logs and self._design.entity_effects):
+                return table.effects(predict)
+            absorbed = self._entity_effects_at(theta)  # they move with the slopes
+            return table.effects(lambda rows: predict(rows) + absorbed[rows.unit])
+
+        return effects
 
     def _redraw_margins(
         self, table: MarginsTable, refit: Self, units: IntArray

@@ -252,6 +252,9 @@ class GFEResults(GroupedResults, LikelihoodResults):
     def _predict(self, rows: Rows, theta: GroupFit, linear: bool) -> FloatArray:
         return predict.predict(self.model._panel, theta, rows, linear)
 
+    def _unit_slopes(self) -> pd.DataFrame | None:
+        return self.unit_params if self._fit.within is None else None
+
     def _average(self, effects: Effects, averaging: Averaging) -> FloatArray:
         fit = self._fit
         if fit.within is None:
