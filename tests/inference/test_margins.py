@@ -4,7 +4,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import grouppanel as gp
-from tests.common import GROUPED, fit
+from tests.common import GROUPED, fit, flat, quietly
 
 
 def test_derivatives_go_through_interactions_and_transforms(name, data):
@@ -107,3 +107,96 @@ def test_bad_requests(reference):
         reference.get_margeff(variables="xx")
     with pytest.raises(gp.PanelDataError, match="not a number"):
         reference.get_margeff(at={"x": "high"})
+
+
+def test_elasticities_beside_entity_effects_ignore_the_origin(name, data):
+    data["y"] += 20
+    formula = "y ~ w + EntityEffects + (0 + x | id)"
+    near, far = (
+        fit(name, data.assign(w=data.w + shift), formula).get_margeff(
+            method="eydx", variables="w"
+        )
+        for shift in (0, 1980)
+    )
+    np.testing.assert_allclose(far.params, near.params, rtol=1e-3)
+    np.testing.assert_allclose(far.bse, near.bse, rtol=1e-3)
+
+
+def absent(res, reason, **options):
+    """Return which effects are NaN, having checked that the user is told why."""
+    with pytest.warns(gp.PanelWarning, match=reason):
+        found = res.get_margeff(**options)
+    missing = found.params.isna()
+    assert reason in flat(found.summary())
+    assert found.bse.isna().equals(missing) and found.conf_int()[0].isna().equals(
+        missing
+    )
+    return list(found.params.index[missing])
+
+
+def test_a_variable_with_a_dropped_column_has_no_effect(data):
+    data["size"] = data.id % 5
+    formula = "y ~ size * x + I(2 * x) + I(id * 2) + EntityEffects + (0 | id)"
+    with pytest.warns(gp.PanelWarning, match="collinearity"):
+        res = fit("MixedCoefREML", data, formula)
+    assert absent(res, "size was dropped") == ["size"]
+    assert absent(res, "dropped", variables=["id", "x"]) == ["id"]
+    expected = res.params["x"] + res.params["size:x"] * data["size"].mean()
+    assert res.get_margeff(variables="x").params.item() == pytest.approx(expected)
+    with pytest.raises(gp.PanelDataError, match="dropped"):
+        res.get_margeff(at={"id": 1})
+
+
+def test_only_the_cells_that_need_a_dropped_column_are_nan(data):
+    data["x"] *= data.sector != "shop"
+    with pytest.warns(gp.PanelWarning, match="collinearity"):
+        res = fit("MixedCoefREML", data, "y ~ x * sector + (1 | id)")
+    assert absent(res, "dropped", variables="x", by="sector") == [("shop", "x")]
+    assert absent(res, "dropped") == ["x", "sector[T.shop]"]
+
+
+def test_a_regressor_that_the_groups_span_has_no_effect(data):
+    data["kind"] = data.id % 2
+    with pytest.warns(gp.PanelWarning, match="collinearity"):
+        res = gp.GFE.from_formula("y ~ x + kind + (1 | id)", data).fit(groups="kind")
+    assert absent(res, "not identified") == ["kind"]
+
+
+@pytest.mark.parametrize("term", ["d + (1 | id)", "(1 + d | id)"])
+def test_an_infinite_coefficient_has_a_discrete_change_but_no_slope(data, term):
+    data["kind"] = data.id % 2
+    is_hit = (data.d == 1) & ((data.kind == 0) | term.startswith("d"))
+    data["visits"] = np.round(2 * data.w) * ~is_hit
+    with quietly():
+        model = gp.GFE.from_formula(f"visits ~ x + {term}", data, family="poisson")
+        res = model.fit(groups="kind")
+        assert absent(res, "infinite slope") == ["d"]
+        change = res.predict(data.assign(d=1)) - res.predict(data.assign(d=0))
+        assert res.get_margeff(dummy=True).params["d"] == pytest.approx(change.mean())
+
+
+@pytest.mark.parametrize("term", ["sqrt(k)", "np.cbrt(k - 3)", "I((k.max() - k)**0.8)"])
+def test_a_term_with_an_infinite_slope(data, term):
+    data["k"] = np.round(3 * data.w) - 3
+    res = fit("MixedCoefREML", data, f"y ~ x + {term} + (1 | id)")
+    assert absent(res, "infinite slope") == ["k"]
+    assert absent(res, "infinite slope", at={"k": [0, 3, 6]}, variables="k")
+    assert np.isfinite(res.get_margeff(at={"k": 2}).bse).all()
+
+
+def test_steep_slopes_that_exist(data):
+    data["income"] = 1e6 * (data.w - 1) * data.d
+    res = fit("MixedCoefREML", data, "y ~ log1p(income) + (1 | id)")
+    expected = res.params.iloc[1] * (1 / (1 + data.income)).mean()
+    assert res.get_margeff().params.item() == pytest.approx(expected, rel=1e-3)
+    res = fit("MixedCoefREML", data, "y ~ sqrt(income) + (1 | id)")
+    expected = res.params.iloc[1] * np.sqrt(data.income).mean() / 2
+    found = res.get_margeff(method="dyex").params.item()
+    assert found == pytest.approx(expected, rel=1e-3)
+
+
+def test_steps_and_values_outside_a_terms_domain(data):
+    res = fit("MixedCoefREML", data, "y ~ I(x > 0) + d:log(w) + (1 | id)")
+    assert absent(res, "only through steps") == ["x"]
+    assert absent(res, "undefined", at={"w": [-1, 2]}, variables="d") == [(-1, "d")]
+    assert res.get_margeff(at={"d": 0}, variables="w").params.item() == 0
