@@ -33,7 +33,8 @@ class Request:
     second_unit
         Whether later bars may name other units. They are left to the model.
     is_legacy
-        Whether release 0.1 made the request, so that times are read by its rules.
+        Whether release 0.1 made the request, so that its formula and its times are
+        read by that release's rules: there ``I(x^2)`` was not a square.
     """
 
     formula: str

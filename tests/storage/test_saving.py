@@ -127,6 +127,15 @@ def test_a_stored_formula_runs_no_code_unless_trusted(data, term):
     np.testing.assert_allclose(trusted.predict(data), loaded.fittedvalues)
 
 
+def test_a_stored_formula_names_no_time_zone(data):
+    fit("GFE", data, "y ~ I(x.astype('float64')) + (1 | id)").save("fit.gp")
+    assert gp.load("fit.gp").predict(data).notna().all()
+    zoned = "astype('datetime64[ns, dateutil/zone]')"
+    rewrite("fit.gp", lambda text: text.replace("astype('float64')", zoned))
+    with pytest.raises(gp.PanelDataError, match="trust=True"):
+        gp.load("fit.gp").predict(data)
+
+
 def test_a_file_cannot_call_itself_trusted(reference):
     reference.save("fit.gp")
     rewrite(
