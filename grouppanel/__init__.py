@@ -4,10 +4,12 @@ from grouppanel import datasets
 from grouppanel._errors import ConvergenceWarning, PanelDataError, PanelWarning
 from grouppanel._version import __version__
 from grouppanel.base.estimates import Estimates, MarginalEffects
+from grouppanel.base.group_count import NGroupsTest
 from grouppanel.base.grouped import GroupedResults
 from grouppanel.base.hausman import HausmanTest
 from grouppanel.base.loading import load
 from grouppanel.base.results import Results
+from grouppanel.base.validation import cross_validate
 from grouppanel.families.likelihood import Likelihood, LikelihoodData
 from grouppanel.gfe.model import GFE
 from grouppanel.gfe.results import GFEResults
@@ -37,6 +39,7 @@ __all__ = [
     "MarginalEffects",
     "MixedCoefREML",
     "MixedCoefResults",
+    "NGroupsTest",
     "PanelDataError",
     "PanelWarning",
     "QuasiBayesGrouped",
@@ -47,6 +50,7 @@ __all__ = [
     "WorkerFirmResults",
     "__version__",
     "compare",
+    "cross_validate",
     "datasets",
     "load",
 ]

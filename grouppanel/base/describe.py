@@ -1,6 +1,6 @@
 """What every summary says, and the phrases that several estimators share."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import pandas as pd
 
@@ -12,6 +12,7 @@ from grouppanel.panel.within import varies_within
 
 _OVERLAP = 0.01  # the share of misclassified units that makes groups overlap
 _FEW_UNITS = 10
+_SEED_MOVE = 0.3
 
 
 def listed(items: Iterable[object], most: int = 6) -> str:
@@ -63,6 +64,26 @@ def few_units_warnings(effective_units: pd.Series) -> Iterator[str]:
             f"Few units inform {listed(few.index)}: in effect, as few as "
             f"{few.iloc[0]:.1f}. Errors that are clustered by unit are then too small, "
             "so the intervals may not cover."
+        )
+
+
+def seed_warnings(moves: pd.Series, remedy: str) -> Iterator[str]:
+    """Yield a warning if rival fits move some of `params` far, in standard errors."""
+    if len(moved := moves.index[moves > _SEED_MOVE]):
+        yield (
+            "Few starts agree, and groupings that fit almost as well move "
+            f"{listed(moved)} by up to {moves.max():.1f} standard errors, so the "
+            f"result may depend on the seed. {remedy}"
+        )
+
+
+def separation_warnings(terms: Sequence[str]) -> Iterator[str]:
+    """Yield a warning if membership terms separate the groups."""
+    if terms:
+        yield (
+            f"Separation in membership=: at some values of {listed(terms)} a group has "
+            "no units, so the likelihood gives no finite coefficient. A weak prior "
+            "keeps it finite: read its sign, and not its size or its error."
         )
 
 

@@ -8,17 +8,30 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from grouppanel._errors import PanelDataError, check_choice
-from grouppanel._typing import FloatArray, IntArray
+from grouppanel._errors import PanelDataError, check_choice, check_count, warn
+from grouppanel._parallel import single_threaded_blas
+from grouppanel._typing import FloatArray, IntArray, Progress, Seed
+from grouppanel.base import classification, group_tables
 from grouppanel.base.describe import few_units_warnings
 from grouppanel.base.estimates import level_name, limits_frame
+from grouppanel.base.group_count import NGroupsTest
+from grouppanel.base.model import GroupedModel
+from grouppanel.base.options import Run
 from grouppanel.base.results import Results
+from grouppanel.grouping import membership
 from grouppanel.grouping.labels import nearest_groups
+from grouppanel.grouping.membership import Terms
+from grouppanel.grouping.mixture import count
+from grouppanel.grouping.mixture.search import Effort
+from grouppanel.grouping.prediction import by_group
 from grouppanel.inference import wald
 from grouppanel.inference.covariance import draws_covariance, draws_deviations
 from grouppanel.panel import aligning, foreign, frames
+from grouppanel.panel.design import Design
+from grouppanel.panel.frames import Frame
 from grouppanel.panel.labels import factorize
 from grouppanel.panel.limits import check_size
+from grouppanel.panel.rows import Rows
 from grouppanel.report import plots
 from grouppanel.report.content import Table
 
@@ -26,7 +39,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_LEVELS = 200
-_MOST_COEFFICIENTS_IN_FULL = 30
+_NOT_OF_UNITS = "This needs groups of units, and those of this fit are of firms."
 
 
 class GroupedResults(Results):
@@ -90,7 +103,99 @@ class GroupedResults(Results):
         """Return the number of starts, and of those that reached the best objective."""
         return None, None
 
+    @property
+    def _are_known(self) -> bool:
+        """Whether the user gave the groups."""
+        return False
+
+    @property
+    def _is_soft(self) -> bool:
+        """Whether the estimates rest on the groups' probabilities, not on labels."""
+        return False
+
+    @property
+    def _knows_newcomers(self) -> bool:
+        """Whether `predict` uses a new unit's characteristics and earlier rows."""
+        return False
+
+    def _probabilities_of(self, design: Design) -> FloatArray:
+        """Return the (units, groups) probabilities of any design's units."""
+        raise PanelDataError(_NOT_OF_UNITS)
+
+    def _probabilities(self) -> FloatArray:
+        """Return those of the fitted units."""
+        if self._are_known:
+            return np.eye(self.n_groups)[self._labels()]
+        return self._probabilities_of(self._design)
+
+    def _average_shares(self) -> FloatArray:
+        """Return the probabilities of a unit of which nothing is known."""
+        if self._is_soft:
+            return self._probabilities().mean(axis=0)
+        return self.group_sizes.to_numpy() / self.n_units
+
+    def _shares_of(self, terms: FloatArray) -> FloatArray:
+        """Return the probabilities that rows of membership terms give."""
+        raise NotImplementedError
+
+    def _predict_by_group(
+        self, rows: Rows, history: Design | None, linear: bool
+    ) -> FloatArray:
+        """Return (rows, groups) predictions, given the units' rows in any `history`."""
+        common = self._coefficients().to_numpy()[: len(self.model._common_names)]
+        effects = self._group_values()
+        return by_group(self._design, self.model._family, rows, common, effects, linear)
+
+    def _logit(self) -> tuple[tuple[str, ...], FloatArray]:
+        """Return the membership terms, and their (groups, terms) coefficients."""
+        raise AttributeError(
+            "This fit puts each unit in one group, and has no model of the shares. Use "
+            "method='mixture', or from_formula(membership=...)."
+        )
+
+    def _logit_errors(self) -> FloatArray:
+        """Return their standard errors."""
+        raise NotImplementedError
+
+    def _logit_draw(
+        self, refit: Self, units: IntArray, nearest: IntArray
+    ) -> FloatArray:
+        """Return a resample's flat coefficients, given its `nearest` groups."""
+        return np.zeros(0)
+
+    def _likelihood_maker(self) -> count.Maker:
+        """Return a function that gives the likelihood of groups in any design."""
+        raise PanelDataError(_NOT_OF_UNITS)
+
+    def _as_mixture(self) -> tuple[Terms, float]:
+        """Return the terms of the shares, and a log-likelihood known to be reached."""
+        return Terms.of(self._design), -np.inf
+
     # What the hooks give.
+
+    def _predict_frame(
+        self, frame: Frame, rows: Rows, positions: IntArray, linear: bool
+    ) -> FloatArray:
+        values = super()._predict_frame(frame, rows, positions, linear)
+        if self._knows_newcomers and len(new := np.flatnonzero(rows.unit < 0)):
+            values[new] = classification.predict_newcomers(
+                self, frame, rows.take(new), positions[new], linear
+            )
+        return values
+
+    def _check_contrasts(self, matrix: FloatArray) -> None:
+        further = matrix[:, len(self.params) :]
+        if self._are_known or not further.size:
+            return
+        involved = (further != 0).reshape(len(matrix), self.n_groups, -1).any(axis=2)
+        has_average = (matrix[:, : len(self.params)] != 0) & self.params.index.isin(
+            self._varying_names()
+        )
+        if (involved.sum(axis=1) + has_average.any(axis=1) > 1).any():
+            warn(
+                "This compares estimated groups with each other. They were formed to "
+                "differ, so it cannot show that groups exist: n_groups_test() can."
+            )
 
     @property
     def n_starts(self) -> int | None:
@@ -129,7 +234,8 @@ class GroupedResults(Results):
         nearest = nearest_groups(self._labels()[units], refit._labels(), self.n_groups)
         values = np.where(nearest[:, None] < 0, np.nan, refit._group_values()[nearest])
         values[~np.isfinite(self._group_values())] = np.nan
-        return np.append(super()._draw(refit, units), values)
+        logit = self._logit_draw(refit, units, nearest)
+        return np.concatenate([super()._draw(refit, units), values.ravel(), logit])
 
     def _further_names(self) -> list[str]:
         names = self._varying_names()
@@ -192,6 +298,119 @@ class GroupedResults(Results):
         """Each unit's coefficients on the varying terms: those of its group."""
         return self._by_unit(self._group_values()[self._labels()])
 
+    @property
+    def group_probs(self) -> pd.DataFrame:
+        """Each unit's probability of each group, given its rows.
+
+        A fit that puts each unit in one group takes its estimates as the truth here.
+        """
+        values = self._probabilities()
+        return pd.DataFrame(values, self._design.units, self._group_index, copy=True)
+
+    @property
+    def membership_params(self) -> pd.DataFrame:
+        """Each group's log odds against group 0, by membership term."""
+        names, values = self._logit()
+        return pd.DataFrame(values, self._group_index, pd.Index(names), copy=True)
+
+    @property
+    def membership_bse(self) -> pd.DataFrame:
+        """The standard errors of `membership_params`: zero for group 0."""
+        values = self.membership_params
+        return pd.DataFrame(self._logit_errors(), values.index, values.columns)
+
+    def classify(self, data: Any) -> pd.DataFrame:
+        """Return the probabilities of the groups for any units, new ones included.
+
+        They rest on the rows in `data` alone, and on any membership terms. A unit with
+        no outcome gets the shares that its terms give, and one that lacks a term NaN.
+
+        Parameters
+        ----------
+        data : DataFrame
+            With the unit column and the formula's variables.
+
+        Returns
+        -------
+        DataFrame
+            A row for each unit of `data`, and a column for each group.
+
+        Examples
+        --------
+        >>> import grouppanel as gp
+        >>> wages = gp.datasets.load("wages")
+        >>> others = wages.query("nr > 200")
+        >>> formula = "lwage ~ exper + (1 | nr)"
+        >>> res = gp.GFE.from_formula(formula, others, membership="educ").fit(3)
+        >>> res.classify(wages.query("nr == 17")).round(1)
+        group    0    1    2
+        nr
+        17     0.0  1.0  0.0
+        """
+        if not isinstance(self.model, GroupedModel):
+            raise PanelDataError(_NOT_OF_UNITS)
+        with single_threaded_blas:
+            return classification.classify(self, data)
+
+    def n_groups_test(
+        self,
+        n_boot: int = 199,
+        *,
+        seed: Seed = 0,
+        n_jobs: int = -1,
+        progress: Progress = "auto",
+    ) -> NGroupsTest:
+        """Test one group fewer against this fit's number, by the bootstrap.
+
+        The statistic is the likelihood ratio of two mixtures of this model, whatever
+        the method of the fit. Its distribution comes from panels that are simulated
+        with one group fewer, for the same units and regressors.
+
+        Parameters
+        ----------
+        n_boot : int
+            The number of simulated panels. The least p-value is ``1 / (n_boot + 1)``.
+        seed : int or Generator
+        n_jobs : int
+            The number of workers, which does not affect the result.
+        progress : {"auto", True, False}
+
+        Returns
+        -------
+        NGroupsTest
+            With `statistic`, `pvalue` and the `draws`.
+
+        Examples
+        --------
+        >>> import grouppanel as gp
+        >>> data = gp.datasets.simulate_grouped_slopes(n_periods=20)
+        >>> model = gp.GFE.from_formula("y ~ 0 + x1 + x2 + (0 + x1 + x2 | id)", data)
+        >>> model.fit(3, method="mixture").n_groups_test(39).pvalue
+        0.025
+        """
+        run = Run.checked(seed, n_jobs, progress)
+        n_boot, make = check_count("n_boot", n_boot, 2), self._likelihood_maker()
+        if self._are_known:
+            raise PanelDataError("The groups were given, so f_test can compare them.")
+        if self.n_groups == 1:
+            raise PanelDataError(
+                "This fit has one group. To test that against two, fit n_groups=2."
+            )
+        terms, llf = self._as_mixture()
+        effort = Effort(getattr(self._fit.options, "n_starts", None))
+        with single_threaded_blas:
+            statistic, draws = count.test_one_fewer(
+                make,
+                self._design,
+                terms,
+                self.n_groups,
+                effort,
+                llf=llf,
+                n_boot=n_boot,
+                **vars(run),
+            )
+        return NGroupsTest(self.n_groups, statistic, draws)
+
     def group_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals for `group_params`, with one row for each (group, term).
 
@@ -212,7 +431,7 @@ class GroupedResults(Results):
         return limits_frame(self._group_limits(alpha), index)
 
     def group_summary(
-        self, columns: Any = None, statistic: str = "mean"
+        self, columns: Any = None, statistic: str = "mean", *, weighted: bool = False
     ) -> pd.DataFrame:
         """Describe the units of each group.
 
@@ -226,6 +445,8 @@ class GroupedResults(Results):
             values by row or by unit. By default, the formula's own variables.
         statistic : {"mean", "median", "std"}
             How to summarise the units of a group.
+        weighted : bool
+            Count every unit in every group, by `group_probs`.
 
         Returns
         -------
@@ -257,8 +478,10 @@ class GroupedResults(Results):
                 marked = pd.Series(np.where(codes < 0, np.nan, codes == code))
                 means[f"{name}[{label}]"] = marked.groupby(unit).mean()
         units = pd.RangeIndex(self._design.n_units)
-        table = pd.DataFrame(means, units).groupby(self._labels())
-        return table.agg(statistic).reindex(self._group_index)
+        table = pd.DataFrame(means, units)
+        if check_choice("weighted", weighted, (False, True)):
+            return group_tables.weighted(table, self.group_probs, statistic)
+        return table.groupby(self._labels()).agg(statistic).reindex(self._group_index)
 
     def _described(self, columns: Any) -> list[pd.Series]:
         design = self._design
@@ -280,26 +503,25 @@ class GroupedResults(Results):
         ]
 
     def _group_tables(self, alpha: float) -> list[Table]:
-        """Return the summary's table of groups: in full if it is small."""
-        values, sizes = self.group_params, self.group_sizes
-        if values.size > _MOST_COEFFICIENTS_IN_FULL:
-            if self._design.varying_periods and self._design.periods is not None:
-                labels = map(str, self._design.periods)
-                values = values.rename(
-                    columns=dict(zip(self._design.period_names, labels, strict=True))
-                )
-            return [Table("Groups", pd.concat([sizes.rename("Units"), values], axis=1))]
-        limits = self.group_conf_int(alpha)
-        units = np.full(values.shape, None)
-        units[:, :1] = sizes.to_numpy()[:, None]
-        table = {
-            "Units": units.ravel(),
-            "Coef.": values.to_numpy().ravel(),
-            "Std. err.": self.group_bse.to_numpy().ravel(),
-            f"[{level_name(alpha)}": limits.iloc[:, 0].to_numpy(),
-            "interval]": limits.iloc[:, 1].to_numpy(),
-        }
-        return [Table("Groups", pd.DataFrame(table, limits.index))]
+        """Return the summary's tables of the groups, and of who is in them."""
+        values, design = self.group_params, self._design
+        if values.size > group_tables.MOST_IN_FULL:
+            tables = [group_tables.wide(design, values, self.group_sizes)]
+        else:
+            limits, sizes = self.group_conf_int(alpha), self.group_sizes
+            tables = [
+                group_tables.in_full(values, self.group_bse, limits, sizes, alpha)
+            ]
+        return tables + self._membership_tables()
+
+    def _membership_tables(self) -> list[Table]:
+        if not self._is_soft or self.n_groups == 1:
+            return []
+        tables = [group_tables.sharpness(self.group_probs)]
+        if membership.is_given(self._design):
+            values, errors = self.membership_params, self.membership_bse
+            tables.append(group_tables.logit(values, errors, self._reference_df))
+        return tables
 
     def plot_groups(
         self,

@@ -19,10 +19,12 @@ from grouppanel.base.resampling import coefficient_draws
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.builtin import Gaussian
 from grouppanel.families.family import Family
+from grouppanel.grouping import membership
 from grouppanel.panel.build import build_design
 from grouppanel.panel.design import Design
 from grouppanel.panel.encoder import Encoder
 from grouppanel.panel.mundlak import without_unit_terms
+from grouppanel.panel.rows import Rows
 
 # The package's model and results classes, by the name that a saved file uses.
 CLASSES: dict[str, type] = {}
@@ -139,6 +141,19 @@ class Model(ABC):
         """The keys of ``design.extra`` that predicting needs, such as a firm's id."""
         return ()
 
+    @property
+    def _extra_for_likelihood(self) -> tuple[str, ...]:
+        """Those that fitting needs too, and the outcome."""
+        return *self._extra_for_predict, self._design.y_name
+
+    def _retrained(self, design: Design) -> Self:
+        """Return the same model of a design that its formula made from fewer rows."""
+        raise PanelDataError(f"cross_validate does not apply to {type(self).__name__}.")
+
+    def _with_new_rows(self, rows: Rows) -> Rows:
+        """Return encoded rows, with whatever `from_formula` derives from them."""
+        return rows
+
     @cached_property
     def _encoder(self) -> Encoder:
         return Encoder(self._design, self._extra_for_predict)
@@ -217,6 +232,37 @@ class GroupedModel(Model):
     @property
     def _extra_for_predict(self) -> tuple[str, ...]:
         return self._family.columns
+
+    @property
+    def _extra_for_likelihood(self) -> tuple[str, ...]:
+        source = self._design.source
+        columns = () if source is None else source.request.columns
+        matrices = [
+            k for k in ("instruments", membership.KEY) if k in self._design.extra
+        ]
+        return *columns, *matrices, self._design.y_name
+
+    @cached_property
+    def _outcome_encoder(self) -> Encoder:
+        return Encoder(self._design, self._extra_for_likelihood)
+
+    @cached_property
+    def _membership_encoder(self) -> Encoder:
+        return Encoder(self._design, [membership.KEY], only_extra=True)
+
+    def _with_new_units(self, design: Design) -> Design:
+        """Return the design of other units, refusing outcomes that cannot occur."""
+        if not isinstance(self._family, UserFamily):
+            self._family.checked(design)
+        return replace(design, extra=self._with_new_rows(Rows.of(design)).extra)
+
+    def _on_same_units(self, design: Design) -> Self:
+        """Return `_retrained`, given the design as `from_formula` would leave it."""
+        if not design.units.equals(self._design.units):
+            raise PanelDataError("Some units would have no complete row left.")
+        assumptions = replace(self._assumptions, family=self._family.checked(design))
+        model = self._create(design, assumptions)
+        return model._with_unit_terms(True) if self._design.unit_terms else model
 
     @property
     def exog_names(self) -> list[str]:

@@ -97,7 +97,8 @@ def statistic_draws(results: Any, statistic: Statistic, run: Run) -> FloatArray:
 def coefficient_draws(results: Any, run: Run) -> Draws:
     """Return the draws of the coefficients, and warn of any that some lack."""
     values = statistic_draws(results, results._draw, run)
-    draws = Draws(*np.split(values, [len(results._coefficients())], axis=1))
+    sizes = len(results._coefficients()), len(results._further_names())
+    draws = Draws(*np.split(values, np.cumsum(sizes), axis=1))
     has_gaps = np.isnan(draws.coefficients[:, results._shown]).any(axis=0)
     if len(names := results.params.index[has_gaps & np.isfinite(results.params)]):
         warn(

@@ -214,6 +214,29 @@ class Results(Coefficients):
             return aligning.named_column(self._design, by)
         return aligning.by_row(self._design, by, "by")
 
+    def _log_density(self, rows: Rows, y: FloatArray, means: FloatArray) -> FloatArray:
+        """Return that of outcomes `y` in known units' rows, which have `means`."""
+        return np.full(len(y), np.nan)
+
+    def _forecast(self, rows: Rows, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the means of known units' later rows, and `_log_density`."""
+        means = self._predict_rows(rows, self._theta(), False)
+        return means, self._log_density(rows, y, means)
+
+    def _training_options(self) -> Any:
+        """Return the options with which `cross_validate` fits fewer rows."""
+        return self._fit.options
+
+    def _predict_frame(
+        self, frame: Frame, rows: Rows, positions: IntArray, linear: bool
+    ) -> FloatArray:
+        """Predict the encoded `rows`, which stand at `positions` in a user's frame."""
+        return self._predict_rows(rows, self._theta(), linear)
+
+    def _check_contrasts(self, matrix: FloatArray) -> None:
+        """Warn if rows of a matrix on `_with_further` cannot be read as usual."""
+        return None
+
     def _errors_label(self) -> str:
         """Return what the summary calls the standard errors."""
         if self._draws is None:
@@ -349,7 +372,9 @@ class Results(Coefficients):
 
         A known unit gets its own coefficients, and a new unit (or a frame with no unit
         column) the population's average. A lag that `data` lacks is taken from the
-        fitted frame. A row with a missing input gets NaN.
+        fitted frame. A row with a missing input gets NaN. In a mixture, or with
+        `membership`, a new unit's groups are weighted by its characteristics, and by
+        its earlier rows in `data` that have an outcome.
 
         Parameters
         ----------
@@ -372,12 +397,17 @@ class Results(Coefficients):
         [1.4, 1.7]
         """
         linear = check_choice("which", which, ("mean", "linear")) == "linear"
-        rows, label = self._new_rows(data)
-        empty = not len(rows.unit)
-        values = (
-            np.empty(0) if empty else self._predict_rows(rows, self._theta(), linear)
-        )
-        return label(values).rename("predicted")
+        if data is None:
+            rows, label = self._new_rows(None)
+            return label(self._predict_rows(rows, self._theta(), linear)).rename(
+                "predicted"
+            )
+        frame = Frame(data)
+        rows, positions = self.model._encoder.encode(frame)
+        values = np.full(len(frame), np.nan)
+        if len(positions):
+            values[positions] = self._predict_frame(frame, rows, positions, linear)
+        return pd.Series(values, frame.index, name="predicted")
 
     def _read(
         self, read: Callable[[Reader, FloatArray], _Read]
@@ -420,6 +450,7 @@ class Results(Coefficients):
         given, values, cov = self._read(
             lambda reader, _: reader.restrictions(hypotheses)
         )
+        self._check_contrasts(given.matrix)
         errors = wald.standard_errors(transform(given.matrix, cov))
         df = self._contrast_df(given.matrix)
         return wald.t_result(wald.combine(given.matrix, values), given, errors, df)
@@ -428,6 +459,7 @@ class Results(Coefficients):
         given, values, cov = self._read(
             lambda reader, _: reader.restrictions(hypotheses)
         )
+        self._check_contrasts(given.matrix)
         given = wald.independent_rows(given, wald.standard_errors(cov))
         gaps = wald.combine(given.matrix, values) - given.values
         return wald.wald_statistic(gaps, transform(given.matrix, cov)), given.matrix
@@ -575,6 +607,7 @@ class Results(Coefficients):
                 raise PanelDataError(
                     f"{undefined[0]!r} is not defined at the estimates."
                 )
+            self._check_contrasts(slopes)
             cov = transform(slopes, cov)
         title = "Nonlinear combinations (delta method)"
         return Estimates(params, cov, title, df=self._functions_df)

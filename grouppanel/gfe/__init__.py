@@ -4,7 +4,8 @@ Unit i is in one of G groups, and has the log-likelihood ``l_i(alpha(k_i), theta
 a built-in family its rows have the index ``X theta + Z alpha(k_i)``, perhaps with a
 period effect for each group. The two-step estimator classifies the units by k-means on
 their moments (1), and then maximises the likelihood (2). The joint estimator maximises
-it over the partition as well (11).
+it over the partition as well (11). The mixture of ``grouping/mixture`` sums the
+partition out.
 
 ============ ============ ====================================================
 Here         The paper    Meaning

@@ -1,4 +1,4 @@
-"""From a panel and options to a fit: by groups first, or by fixed effects first."""
+"""From a panel to a fit: by groups first, by fixed effects first, or as a mixture."""
 
 from dataclasses import replace
 from functools import partial
@@ -22,6 +22,9 @@ from grouppanel.gfe.solver.likelihood import LikelihoodStep
 from grouppanel.gfe.solver.panel import Panel
 from grouppanel.gfe.solver.step import Equations, SecondStep, Solution
 from grouppanel.grouping.labels import reported_order
+from grouppanel.grouping.likelihood import GroupLikelihood
+from grouppanel.grouping.membership import Terms
+from grouppanel.grouping.mixture.search import PATIENCE, Effort, Search
 
 
 class _TwoSteps(NamedTuple):
@@ -207,6 +210,32 @@ def _within_record(effects: FixedEffects, moments: FloatArray) -> Within:
         remaining_bias=effects.remaining_bias,
         effective_units=effects.effective_units,
         is_iterated=effects.is_iterated,
+    )
+
+
+def estimate_mixture(likelihood: GroupLikelihood, options: Options, run: Run) -> Fit:
+    """Maximise the likelihood with the groups summed out."""
+    design, most = likelihood.design, options.n_groups
+    run, effort = replace(run, seed=options.seed), Effort(options.n_starts)
+    search = Search(likelihood, Terms.of(design), most, effort, **vars(run))
+    if options.selection == "given":
+        found, mixture = search.given(most)
+    else:
+        patience = most if options.tries_all else PATIENCE
+        found, mixture = search.select(options.selection, most, patience)
+    common, effects = likelihood.coefficients(found.working)
+    labels = mixture.probabilities.argmax(axis=1)
+    none = np.zeros(len(common) + effects.size, dtype=bool)
+    variances = likelihood.error_variances(found.working)
+    n_free = design.n_rows - design.entity_effects * design.n_units
+    return Fit(
+        options=options,
+        classification=Classification(mixture.selection),
+        whole=GroupFit(labels, common, effects, len(none), none, none, none),
+        llf=mixture.criterion("llf"),
+        ssr=None if variances is None else float(n_free * variances[0]),
+        converged=found.converged,
+        mixture=mixture,
     )
 
 

@@ -11,7 +11,12 @@ from grouppanel.base.options import COV_TYPES, Run, check_errors
 from grouppanel.families.likelihood import Likelihood
 from grouppanel.fixedeffects.estimate import NoWithinVariation
 from grouppanel.gfe import report
-from grouppanel.gfe.estimate import estimate, estimate_within, fixed_effects
+from grouppanel.gfe.estimate import (
+    estimate,
+    estimate_mixture,
+    estimate_within,
+    fixed_effects,
+)
 from grouppanel.gfe.options import (
     WITHIN,
     Assumptions,
@@ -20,10 +25,13 @@ from grouppanel.gfe.options import (
     check_family,
     check_options,
 )
-from grouppanel.gfe.results import GFEResults
+from grouppanel.gfe.results import GFEMixtureResults, GFEResults
 from grouppanel.gfe.solver import measurements
 from grouppanel.gfe.solver.panel import Panel
+from grouppanel.grouping.custom import without_spread
+from grouppanel.grouping.membership import membership_matrices, with_checked_terms
 from grouppanel.panel.arrays import design_from_arrays
+from grouppanel.panel.design import Design
 from grouppanel.panel.within import take_units
 
 _COV_TYPES = (*COV_TYPES, "fixed-t", "robust")
@@ -102,6 +110,7 @@ class GFE(GroupedModel):
         time: Any = None,
         family: str | Likelihood = "gaussian",
         moments: Any = None,
+        membership: str | None = None,
         offset: Any = None,
         exposure: Any = None,
         missing: str = "drop",
@@ -124,6 +133,9 @@ class GFE(GroupedModel):
             ``"y + x + I(y**2)"``; or outside measurements, indexed by unit, with one
             row a unit or several. The default is "paths" with period effects in the
             bar, and otherwise "means". Giving them makes "two-step" the default method.
+        membership : str, optional
+            Unit characteristics, such as ``"educ + unit_mean(x)"``. The groups' shares
+            are a multinomial logit in them; ``"1"`` is constant shares.
         offset, exposure : str or array_like, optional
             Added to the index, as it is and in logs. `exposure` is for counts.
         missing : {"drop", "raise"}
@@ -157,8 +169,9 @@ class GFE(GroupedModel):
             offset=offset,
             exposure=exposure,
             columns=checked.columns,
-            matrices=matrices,
-        ).grouped()
+            matrices=matrices | membership_matrices(membership),
+        )
+        design = with_checked_terms(design.grouped())
         if is_formula:
             moments = measurements.from_design(design, plain)
         return cls._create(design, check_assumptions(design, checked, moments))
@@ -168,7 +181,7 @@ class GFE(GroupedModel):
         n_groups: int | Literal["auto", "bic"] = "auto",
         *,
         method: Literal[
-            "auto", "within", "fixed-effects", "two-step", "joint", "double"
+            "auto", "within", "fixed-effects", "mixture", "two-step", "joint", "double"
         ] = "auto",
         xi: float = 1.0,
         iterate: int = 0,
@@ -192,14 +205,16 @@ class GFE(GroupedModel):
         n_groups : "auto", "bic" or int
             "auto" takes the fewest groups whose k-means loss is within `xi` times the
             noise in the moments. Where that rule does not apply (the joint estimator,
-            period effects, paths, one measurement a unit) it means "bic".
-        method : {"auto", "within", "fixed-effects", "two-step", "joint", "double"}
+            period effects, paths, one measurement a unit, a mixture) it means "bic";
+            but for a mixture of paths it is AIC3, as BIC takes too few groups to cover.
+        method : str
             "within" takes the coefficients from a fit with effects for every unit, and
-            groups those effects; "fixed-effects" stops before the groups. "two-step" is
-            k-means on the moments and then the likelihood; "joint" maximises over the
-            partitions too; "double" adds one partition for each moment. "auto" is
-            "two-step" if `n_groups`, `groups`, `iterate` or `moments` is given, or the
-            bar has period effects, and otherwise "within".
+            groups those effects; "fixed-effects" stops before the groups. "mixture"
+            sums each unit's group out of the likelihood. "two-step" is k-means on the
+            moments and then the likelihood; "joint" maximises over the partitions too;
+            "double" adds one partition for each moment. "auto" is "mixture" with
+            `membership`; or else "two-step" if `n_groups`, `groups`, `iterate` or
+            `moments` is given; or else "mixture" for paths, and otherwise "within".
         xi : float
             A smaller value gives more groups.
         iterate : int
@@ -218,7 +233,8 @@ class GFE(GroupedModel):
         max_groups : int, optional
             The most groups to consider: by default 500 for the rule, and 10 for BIC.
         n_starts : int, optional
-            Starts of k-means or of the joint search. The default falls as N grows.
+            Starts of k-means or of the joint search, whose default falls as N grows; or
+            of a mixture, which by default adds ten at a time until three agree.
         n_boot : int, optional
             Resamples for ``cov_type="bootstrap"``; 200 by default.
         convention : "0.1", optional
@@ -271,6 +287,8 @@ class GFE(GroupedModel):
         return Panel(self._design, self._family, self._assumptions.moments)
 
     def _estimate(self, options: Options, run: Run) -> GFEResults:
+        if options.method == "mixture":
+            return self._estimate_mixture(options, run)
         if options.method in WITHIN:
             effects = fixed_effects(self._panel, options)
             fit = estimate_within(self._panel, options, run, effects)
@@ -284,6 +302,23 @@ class GFE(GroupedModel):
         if effects is not None:
             results._estimator = effects  # which its averages would otherwise fit again
         return results
+
+    def _estimate_mixture(self, options: Options, run: Run) -> GFEResults:
+        likelihood = without_spread(self._design, self._family)
+        fit = estimate_mixture(likelihood, options, run)
+        if not fit.converged:
+            warn(report.NOT_CONVERGED, ConvergenceWarning)
+        results = GFEMixtureResults(self, fit)
+        results._likelihood = likelihood  # which it would otherwise build again
+        return results
+
+    def _retrained(self, design: Design) -> Self:
+        model = self._on_same_units(with_checked_terms(design.grouped()))
+        moments = self._assumptions.moments
+        if isinstance(moments, measurements.Measurements) and not moments.outside:
+            again = measurements.like(moments, model._design)
+            model._assumptions = replace(model._assumptions, moments=again)
+        return model
 
     def _resample(self, units: IntArray) -> Self:
         moments = self._assumptions.moments

@@ -7,6 +7,7 @@ from grouppanel._errors import PanelDataError, check_between, check_choice, chec
 from grouppanel._records import record
 from grouppanel._typing import IntArray
 from grouppanel.base.options import (
+    COV_TYPES,
     Errors,
     check_n_groups,
     known_groups,
@@ -19,13 +20,15 @@ from grouppanel.families.family import Family
 from grouppanel.fixedeffects.estimate import best_correction, has_analytical_bias
 from grouppanel.gfe.solver.measurements import Measurements, from_outside
 from grouppanel.gfe.solver.panel import Panel
+from grouppanel.grouping import membership
 from grouppanel.grouping.labels import renumber
+from grouppanel.grouping.mixture.search import most_groups
 from grouppanel.panel.design import Design
 from grouppanel.panel.dynamics import lagged_outcomes
 from grouppanel.panel.limits import check_group_count
 
 WITHIN = ("within", "fixed-effects")  # the methods that give each unit its own effects
-METHODS = (*WITHIN, "two-step", "joint", "double")
+METHODS = (*WITHIN, "mixture", "two-step", "joint", "double")
 _MAX_GROUPS_BY_RULE, _MAX_GROUPS_BY_BIC = 500, 10
 
 
@@ -45,7 +48,7 @@ class Options:
     errors: Errors
     method: str  # one of METHODS, or "known" for given groups
     groups: IntArray | None  # those groups
-    selection: str  # of the number of groups: "given", "noise" (rule 12) or "bic"
+    selection: str  # of the number of groups: "given", "noise", "bic" or "aic3"
     n_groups: int  # that number if it is given, or else the largest to consider
     xi: float
     iterate: int
@@ -55,6 +58,7 @@ class Options:
     analytical: bool = False
     chose_correction: bool = False  # whether the library did, and "within" with it
     fell_back: bool = False  # from "within", which the panel did not allow
+    tries_all: bool = False  # whether a mixture tries every number up to `n_groups`
 
     @property
     def correction(self) -> str | None:
@@ -138,13 +142,25 @@ def check_options(
     n_starts = optional_count("n_starts", n_starts)
     n_groups = check_n_groups(n_groups, ("auto", "bic"), panel.design.n_units)
     chose_correction = False
-    if method == "auto":
+    if method == "auto" and membership.is_given(panel.design):
+        method = "mixture"
+    elif method == "auto":
         is_named = n_groups != "auto" or moments_given or groups is not None or iterate
-        is_named = is_named or errors.is_legacy or panel.design.varying_periods
-        method = "two-step" if is_named else "within"
-        chose_correction = method == "within" and bias_correction == "auto"
+        if is_named or errors.is_legacy:
+            method = "two-step"
+        elif panel.design.varying_periods:
+            is_mixed = _suits_mixture(panel, errors, bias_correction)
+            method = "mixture" if is_mixed else "two-step"
+        else:
+            method, chose_correction = "within", bias_correction == "auto"
     elif method in WITHIN:
         _check_within(panel, method, moments_given, n_groups, max_groups, xi, n_starts)
+    if method == "mixture":
+        given = {"moments": moments_given, "groups": groups, "iterate": iterate > 0}
+        corrects = bias_correction not in ("auto", None)
+        refuse("to a mixture", **given, xi=xi != 1, bias_correction=corrects)
+        return _mixture_options(panel, errors, n_groups, max_groups, n_starts, seed)
+    refuse(f"to method={method!r}", membership=membership.is_given(panel.design))
     if chose_correction:
         bias_correction = best_correction(panel.design, panel.family)
     _check_cov_type(panel, errors.cov_type, method, bias_correction)
@@ -197,6 +213,53 @@ def check_options(
     )
 
 
+def _suits_mixture(panel: Panel, errors: Errors, bias_correction: Any) -> bool:
+    """Say whether a mixture of paths can honour a fit that names no method."""
+    has_stages = getattr(getattr(panel.family, "likelihood", None), "stages", None)
+    return (
+        bias_correction in ("auto", None)
+        and errors.cov_type in COV_TYPES
+        and has_stages is None
+        and most_groups(len(panel.effect_names)) > 1
+    )
+
+
+def _mixture_options(
+    panel: Panel,
+    errors: Errors,
+    n_groups: int | str,
+    max_groups: Any,
+    n_starts: int | None,
+    seed: int,
+) -> Options:
+    design, selection = panel.design, "given"
+    refuse("to a mixture, which 0.1 did not have", convention=errors.convention)
+    check_choice("cov_type", errors.cov_type, COV_TYPES)
+    if isinstance(panel.family, UserFamily):
+        panel.family.refuse_stages("A mixture")
+    if isinstance(n_groups, int):
+        refuse("when the groups' number is set", max_groups=max_groups is not None)
+    else:
+        selection = "aic3" if n_groups == "auto" and design.varying_periods else "bic"
+        room = min(design.n_units // 2, most_groups(len(panel.effect_names)))
+        n_groups = max(min(_MAX_GROUPS_BY_BIC, room), 1)
+        if max_groups is not None:
+            n_groups = check_group_count("max_groups", max_groups, design.n_units)
+    return Options(
+        errors=errors,
+        method="mixture",
+        groups=None,
+        selection=selection,
+        n_groups=n_groups,
+        xi=1.0,
+        iterate=0,
+        n_starts=n_starts,
+        jackknife=False,
+        seed=seed,
+        tries_all=max_groups is not None,
+    )
+
+
 def _check_within(
     panel: Panel,
     method: str,
@@ -209,7 +272,8 @@ def _check_within(
     if panel.design.varying_periods:
         raise PanelDataError(
             f"method={method!r} would give every row an effect of its own, as the bar "
-            "holds period effects. Use method='joint', or write TimeEffects + (1 | id)."
+            "holds period effects. Use method='mixture', or write "
+            "TimeEffects + (1 | id)."
         )
     where = f"to method={method!r}"
     refuse(f"{where}, which estimates each unit's effects", moments=moments_given)

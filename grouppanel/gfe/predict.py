@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grouppanel._typing import BoolArray, FloatArray, IntArray
+from grouppanel.families.adaptor import UserFamily
 from grouppanel.fixedeffects import averages
 from grouppanel.fixedeffects.estimate import FixedEffects
 from grouppanel.fixedeffects.solution import Linearised
@@ -40,6 +41,25 @@ def predict(panel: Panel, fit: GroupFit, rows: Rows, linear: bool) -> FloatArray
         shares = fit.sizes[None] / len(fit.labels)
         values[new] = mixture_mean(partial(of_new, fit.effects), shares, first)
     return values
+
+
+class SoftFit(NamedTuple):
+    """What a mixture's predictions depend on."""
+
+    common: FloatArray
+    effects: FloatArray
+    probabilities: FloatArray  # (N + 1, G); the last row is a new unit's
+
+
+def predict_soft(panel: Panel, fit: SoftFit, rows: Rows, linear: bool) -> FloatArray:
+    """Return the rows' means or indices, averaged over their units' groups."""
+    family, probabilities = panel.family, fit.probabilities
+    if (linear or family.has_identity_link) and not isinstance(family, UserFamily):
+        return rows.linear_index(fit.common, probabilities @ fit.effects, rows.unit)
+    in_groups = partial(
+        family.predict, panel.design, rows, fit.common, fit.effects, linear=linear
+    )
+    return mixture_mean(in_groups, probabilities, rows.unit)
 
 
 def unit_parameters(fit: GroupFit) -> FloatArray:

@@ -8,6 +8,7 @@ import numpy as np
 from grouppanel._records import record
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.gfe.options import Options
+from grouppanel.grouping.mixture.record import Mixture
 from grouppanel.inference.covariance import Covariance
 
 
@@ -130,6 +131,7 @@ class Fit:
     # That of the coefficients, where it does not follow from that of `whole`.
     cov: FloatArray | None = None
     within: Within | None = None
+    mixture: Mixture | None = None  # then `whole` has each unit's likeliest group
 
     def correctable(self) -> BoolArray:
         """Mark the coefficients that mean the same in the panel and in each half."""
@@ -139,6 +141,10 @@ class Fit:
         """Return the coefficients, with their bias correction if there is one."""
         if self.within is not None:
             return self.within.coefficients
+        if self.mixture is not None:
+            return np.append(
+                self.whole.common, self.mixture.shares @ self.whole.effects
+            )
         values = self.whole.coefficients()
         if self.halves:
             kept = self.correctable()

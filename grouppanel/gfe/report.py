@@ -47,6 +47,40 @@ def report(panel: Panel, fit: Fit, loss: float | None, tables: list[Table]) -> R
     return Report("Grouped fixed effects", facts, tables, list(_notes(panel, fit)))
 
 
+def mixture_report(
+    panel: Panel, fit: Fit, tables: list[Table], notes: list[str]
+) -> Report:
+    """Return the report of a mixture."""
+    mixture = fit.mixture
+    assert mixture is not None
+    facts: list[tuple[str, object]] = [
+        ("Method", "mixture"),
+        ("Family", panel.family.label),
+        ("Groups", mixture.n_groups),
+        ("Log-likelihood", fit.llf),
+        ("BIC", mixture.criterion("bic")),
+    ]
+    if fit.ssr is not None:
+        n_free = panel.design.n_rows - panel.n_absorbed
+        facts.append(("Error std. dev.", (fit.ssr / n_free) ** 0.5))
+    if mixture.n_starts > 1:
+        starts = f"{mixture.n_starts_at_best} of {mixture.n_starts}"
+        facts.append(("Starts at the best", starts))
+    return Report("Grouped fixed effects", facts, tables, notes)
+
+
+def mixture_warnings(fit: Fit) -> Iterator[str]:
+    """Yield a warning if the default for paths ran out of groups."""
+    options = fit.options
+    is_capped = options.n_groups == fit.whole.n_groups > 1 and not options.tries_all
+    if options.selection == "aic3" and is_capped:
+        yield (
+            f"{options.n_groups} paths do not exhaust the differences between units, "
+            "so the intervals may not cover. Raise max_groups, or let each unit keep "
+            "its own level with EntityEffects."
+        )
+
+
 def _names(panel: Panel) -> tuple[str, ...]:
     return panel.family.common_names(panel.design) + panel.effect_names
 
@@ -206,10 +240,15 @@ def _notes(panel: Panel, fit: Fit) -> Iterator[str]:
 def _classification_note(panel: Panel, fit: Fit) -> str:
     options, share = fit.options, misclassified_share(panel, fit.whole, fit.ssr)
     if fit.within is not None:
-        return estimated_groups_note(options.errors, share, "The groups' own errors")
+        whose, remedy = (
+            "The groups' own errors",
+            "method='mixture' sums the groups out.",
+        )
+        return estimated_groups_note(options.errors, share, whose, remedy)
     remedy = "cov_type='bootstrap' classifies again"
     if options.method == "joint":
         remedy += ", and 'fixed-t' allows for it in part"
+    remedy += "; method='mixture' sums the groups out"
     if not panel.design.varying_periods:
         remedy += "; method='within' needs no groups for its coefficients"
     return estimated_groups_note(options.errors, share, remedy=remedy + ".")

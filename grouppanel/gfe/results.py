@@ -1,6 +1,7 @@
 """The results of `GFE`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -12,19 +13,32 @@ from grouppanel._typing import FloatArray, IntArray, Progress
 from grouppanel.base.estimates import Estimates
 from grouppanel.base.grouped import GroupedResults
 from grouppanel.base.margins import MarginsTable
+from grouppanel.base.mixture import MixtureResults
 from grouppanel.base.options import Run
 from grouppanel.base.resampling import statistic_draws
 from grouppanel.base.results import Effects, LikelihoodResults
 from grouppanel.base.user_functions import UserFunction, warn_unless_finite
+from grouppanel.families.family import IndexFamily
 from grouppanel.fixedeffects.estimate import FixedEffects
 from grouppanel.fixedeffects.hausman import Benchmark, as_benchmark
 from grouppanel.gfe import covariance, estimate, predict, report
 from grouppanel.gfe.options import Options
 from grouppanel.gfe.record import Fit, GroupFit
 from grouppanel.gfe.solver.step import Equations
+from grouppanel.grouping.custom import without_spread
 from grouppanel.grouping.kmeans import summarize
+from grouppanel.grouping.likelihood import GroupLikelihood, Working
+from grouppanel.grouping.mixture.count import Maker
+from grouppanel.grouping.prediction import (
+    log_density,
+    normal_log_density,
+    probabilities_of,
+    unit_loglikes,
+)
 from grouppanel.inference.averages import Averaging
 from grouppanel.inference.covariance import draws_covariance
+from grouppanel.panel.design import Design
+from grouppanel.panel.limits import MAX_CELLS, check_size
 from grouppanel.panel.rows import Rows
 from grouppanel.panel.within import take_units
 from grouppanel.report.content import Report
@@ -53,12 +67,12 @@ class GFEResults(GroupedResults, LikelihoodResults):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood, given the groups."""
+        """The log-likelihood: given the groups, or in a mixture summed over them."""
         return self._fit.llf
 
     @property
     def ssr(self) -> float:
-        """The sum of squared residuals of a Gaussian model."""
+        """The sum of squared residuals of a Gaussian model; of a mixture, expected."""
         if self._fit.ssr is None:
             raise AttributeError("Only the Gaussian family has ssr: see llf.")
         return self._fit.ssr
@@ -67,6 +81,8 @@ class GFEResults(GroupedResults, LikelihoodResults):
     def params_uncorrected(self) -> pd.Series:
         """`params` before any bias correction."""
         within = self._fit.within
+        if self._fit.mixture is not None:
+            return self.params
         values = (
             self._fit.whole.coefficients() if within is None else within.uncorrected
         )
@@ -156,9 +172,7 @@ class GFEResults(GroupedResults, LikelihoodResults):
             fn, self._design, names, "average_effect", with_period_effect=False
         )
 
-        def effects(fit: GroupFit) -> list[FloatArray]:
-            return list(function.by_row(predict.unit_parameters(fit)).T)
-
+        effects = partial(self._function_values, function)
         averaging = Averaging(unit, np.zeros_like(unit), equal_units=True)
         with np.errstate(invalid="ignore"):
             values = pd.Series(self._average(effects, averaging), function.labels)
@@ -170,6 +184,21 @@ class GFEResults(GroupedResults, LikelihoodResults):
         warn_unless_finite(values.to_numpy(), "average_effect")
         df, notes = self._functions_df, self._average_notes()
         return Estimates(values, cov, "Average effects", df=df, notes=notes)
+
+    def _function_values(self, function: UserFunction, theta: Any) -> list[FloatArray]:
+        return list(function.by_row(predict.unit_parameters(theta)).T)
+
+    @property
+    def _variance(self) -> float | None:
+        """The estimate of a Gaussian error's."""
+        ssr, df = self._fit.ssr, self.nobs - self._n_parameters
+        return None if ssr is None else ssr / max(df, 1)
+
+    def _unit_loglikes(self, design: Design) -> FloatArray:
+        whole, family = self._fit.whole, self.model._family
+        return unit_loglikes(
+            design, family, whole.common, whole.effects, self._variance
+        )
 
     @cached_property
     def _estimator(self) -> FixedEffects:
@@ -184,6 +213,40 @@ class GFEResults(GroupedResults, LikelihoodResults):
     def _starts(self) -> tuple[int | None, int | None]:
         found = self._fit.classification
         return found.n_starts, found.n_starts_at_best
+
+    @property
+    def _are_known(self) -> bool:
+        return self._fit.options.method in ("known", "fixed-effects")
+
+    def _refuse_without_groups(self) -> None:
+        if self._fit.options.method == "fixed-effects":
+            raise PanelDataError(
+                "method='fixed-effects' forms no groups. Use 'within' or 'mixture'."
+            )
+
+    def _probabilities(self) -> FloatArray:
+        self._refuse_without_groups()
+        return super()._probabilities()
+
+    def _probabilities_of(self, design: Design) -> FloatArray:
+        self._refuse_without_groups()
+        size = design.n_units * self.n_groups
+        check_size("Probabilities", size, MAX_CELLS // 10, "Classify fewer units.")
+        log_shares = np.log(self._fit.whole.sizes)
+        return probabilities_of(self._unit_loglikes(design) + log_shares)
+
+    def _likelihood_maker(self) -> Maker:
+        self._refuse_without_groups()
+        return partial(without_spread, family=self.model._family)
+
+    def _log_density(self, rows: Rows, y: FloatArray, means: FloatArray) -> FloatArray:
+        family, variance = self.model._family, self._variance
+        if variance is not None:
+            return normal_log_density(y - means, variance)
+        if not isinstance(family, IndexFamily):
+            return super()._log_density(rows, y, means)
+        index = self._predict(rows, self._theta(), True)
+        return family.log_density(y, rows, index, np.zeros(0))
 
     @property
     def _is_checked_unasked(self) -> bool:
@@ -245,11 +308,11 @@ class GFEResults(GroupedResults, LikelihoodResults):
         within = self._fit.within
         return self.nobs - self._n_parameters if within is None else within.residual_df
 
-    def _theta(self) -> GroupFit:
+    def _theta(self) -> Any:
         # A whole fit, so that a half panel or a resample can bring its groups.
         return self._fit.whole
 
-    def _predict(self, rows: Rows, theta: GroupFit, linear: bool) -> FloatArray:
+    def _predict(self, rows: Rows, theta: Any, linear: bool) -> FloatArray:
         return predict.predict(self.model._panel, theta, rows, linear)
 
     def _unit_slopes(self) -> pd.DataFrame | None:
@@ -326,3 +389,94 @@ class GFEResults(GroupedResults, LikelihoodResults):
         has_groups = self._fit.options.method != "fixed-effects"
         tables = self._group_tables(alpha) if has_groups else []
         return report.report(self.model._panel, self._fit, loss, tables)
+
+
+class GFEMixtureResults(MixtureResults, GFEResults):
+    """The results of ``method="mixture"``, in which each unit may be in any group."""
+
+    _remedy = "membership='unit_mean(x)' lets the groups depend on a regressor x."
+
+    @cached_property
+    def _likelihood(self) -> Any:
+        return without_spread(self._design, self.model._family)
+
+    @property
+    def _group_likelihood(self) -> GroupLikelihood:
+        return self._likelihood
+
+    @property
+    def unit_params(self) -> pd.DataFrame:
+        """Each unit's coefficients on the varying terms, averaged over its groups."""
+        return self._by_unit(self._probabilities() @ self._group_values())
+
+    def _unit_errors(self) -> pd.DataFrame:
+        squares = self._group_values() ** 2 + self.group_bse.fillna(0.0).to_numpy() ** 2
+        variances = self._probabilities() @ squares - self.unit_params**2
+        return np.sqrt(variances.clip(lower=0.0))
+
+    @property
+    def _variance(self) -> float | None:
+        ssr, n_free = self._fit.ssr, self.nobs - self.model._panel.n_absorbed
+        return None if ssr is None else ssr / n_free
+
+    def _unit_loglikes(self, design: Design) -> FloatArray:
+        return GFEResults._unit_loglikes(self, design)
+
+    @property
+    def _residual_df(self) -> float | None:
+        return None
+
+    def _group_parameters(self) -> Working:
+        whole = self._fit.whole
+        return self._likelihood.working(whole.common, whole.effects, self._variance)
+
+    def _theta(self) -> predict.SoftFit:
+        whole, mixture = self._fit.whole, self._mixture
+        probabilities = np.vstack([mixture.probabilities, mixture.shares])
+        return predict.SoftFit(whole.common, whole.effects, probabilities)
+
+    def _theta_at(self, working: Working) -> predict.SoftFit:
+        chances = self._objective.probabilities(working, np.arange(self.n_units))
+        probabilities = np.vstack([chances, chances.mean(axis=0)])
+        common, effects = self._likelihood.coefficients(working)
+        return predict.SoftFit(common, effects, probabilities)
+
+    def _predict(self, rows: Rows, theta: Any, linear: bool) -> FloatArray:
+        return predict.predict_soft(self.model._panel, theta, rows, linear)
+
+    def _function_values(self, function: UserFunction, theta: Any) -> list[FloatArray]:
+        total: Any = 0.0
+        for effects, chances in zip(theta.effects, theta.probabilities.T, strict=True):
+            parameters = np.tile(np.append(theta.common, effects), (self.n_units, 1))
+            total += chances[self._design.unit, None] * function.by_row(parameters)
+        return list(total.T)
+
+    def _log_density(self, rows: Rows, y: FloatArray, means: FloatArray) -> FloatArray:
+        whole, chances = self._fit.whole, self._probabilities()[rows.unit]
+        if self._design.entity_effects:
+            y = y - self._entity_effects[rows.unit]
+        family, variance = self.model._family, self._variance
+        return log_density(
+            family, rows, y, whole.common, whole.effects, chances, variance
+        )
+
+    def _resample_options(self, units: IntArray) -> Options:
+        """The number of groups stays as it was chosen."""
+        return replace(self._fit.options, selection="given", n_groups=self.n_groups)
+
+    def _redraw_average(
+        self, effects: Effects, averaging: Averaging, refit: Self, units: IntArray
+    ) -> FloatArray:
+        rows, _ = take_units(self._design.starts, units)
+        theta = refit._theta()
+        probabilities = np.tile(theta.probabilities[-1], (self.n_units + 1, 1))
+        probabilities[units] = theta.probabilities[:-1]
+        values = effects(theta._replace(probabilities=probabilities))
+        return averaging.take(rows, refit._design.unit).means([v[rows] for v in values])
+
+    def _reliability_warnings(self) -> list[str]:
+        return [*super()._reliability_warnings(), *report.mixture_warnings(self._fit)]
+
+    def _report(self, alpha: float) -> Report:
+        tables, notes = self._group_tables(alpha), list(self._mixture_notes())
+        return report.mixture_report(self.model._panel, self._fit, tables, notes)

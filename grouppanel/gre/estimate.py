@@ -17,6 +17,8 @@ from grouppanel.gre.solver.gaussian import Coefficients, Paths
 from grouppanel.gre.solver.likelihood import IntegratedLikelihood
 from grouppanel.gre.solver.nonlinear import GammaMixed, NormalMixed
 from grouppanel.gre.solver.search import Search
+from grouppanel.grouping.membership import Terms
+from grouppanel.grouping.mixture import search as mixtures
 from grouppanel.grouping.objective import Solution
 from grouppanel.panel.design import Design
 
@@ -79,6 +81,39 @@ def estimate(likelihood: IntegratedLikelihood, options: Options, run: Run) -> Fi
         boundaries=tuple(report.boundaries(likelihood, found.working, parameters.rho)),
         starts=(n_close, search.n_starts) if n_close and found.n_groups > 1 else None,
         rivals=rivals,
+    )
+
+
+def estimate_mixture(
+    likelihood: IntegratedLikelihood, options: Options, run: Run
+) -> Fit:
+    """Maximise the likelihood with the groups summed out."""
+    design, rule = likelihood.design, options.n_groups
+    room = min(
+        DEFAULT_MAX_GROUPS, design.n_units, mixtures.most_groups(likelihood.n_means)
+    )
+    most = rule if isinstance(rule, int) else options.max_groups or room
+    effort = mixtures.Effort(options.n_starts, options.max_iter)
+    search = mixtures.Search(likelihood, Terms.of(design), most, effort, **vars(run))
+    if isinstance(rule, int):
+        found, mixture = search.given(rule)
+    else:
+        patience = most if options.max_groups else mixtures.PATIENCE
+        found, mixture = search.select(rule, most, patience)
+    likelihood.round_to_zero(found.working)
+    parameters = replace(likelihood.parameters(found.working), logit=None)
+    starts = mixture.n_starts_at_best, mixture.n_starts
+    return Fit(
+        options=options,
+        parameters=parameters,
+        hyperprior=None,
+        labels=mixture.probabilities.argmax(axis=1),
+        selection=mixture.selection,
+        trace=found.trace + likelihood.constant,
+        converged=found.converged,
+        boundaries=tuple(report.boundaries(likelihood, found.working, parameters.rho)),
+        starts=starts if mixture.n_groups > 1 else None,
+        mixture=mixture,
     )
 
 

@@ -7,20 +7,25 @@ from grouppanel._errors import warn
 from grouppanel._typing import Progress, Seed
 from grouppanel.base.model import GroupedModel, formula_design
 from grouppanel.base.options import Run, check_errors
+from grouppanel.families.builtin import EVENT
 from grouppanel.gre import report
 from grouppanel.gre.covariance import Influence
-from grouppanel.gre.estimate import estimate, integrated_likelihood
+from grouppanel.gre.estimate import estimate, estimate_mixture, integrated_likelihood
 from grouppanel.gre.options import (
     Assumptions,
     Options,
     check_assumptions,
     check_family,
     check_options,
+    common_design,
     with_events,
 )
-from grouppanel.gre.results import GREResults
+from grouppanel.gre.results import GREMixtureResults, GREResults
 from grouppanel.gre.solver.eamp import Objective
+from grouppanel.grouping.membership import membership_matrices, with_checked_terms
 from grouppanel.panel.arrays import design_from_arrays
+from grouppanel.panel.design import Design
+from grouppanel.panel.rows import Rows
 from grouppanel.panel.terms import INTERCEPT
 
 
@@ -114,6 +119,7 @@ class GRE(GroupedModel):
         event: str | None = None,
         threshold: float | None = None,
         correlated: bool | Literal["auto"] = "auto",
+        membership: str | None = None,
         time_step: Any = None,
         missing: str = "drop",
     ) -> Self:
@@ -153,6 +159,9 @@ class GRE(GroupedModel):
             and on the first value of a lagged outcome. The added terms stay out of
             `params`. "auto" does so if the bar has an intercept and `fit` is left to
             choose the groups.
+        membership : str, optional
+            Unit characteristics, such as ``"educ + unit_mean(x)"``. The groups' shares
+            are a multinomial logit in them; ``"1"`` is constant shares.
         time_step : optional
             The distance between periods, if the panel does not show it.
         missing : {"drop", "raise"}
@@ -181,6 +190,7 @@ class GRE(GroupedModel):
             offset=offset,
             exposure=exposure,
             columns=family.columns if event is None else (*family.columns, event),
+            matrices=membership_matrices(membership),
         )
         if event is not None:
             design = with_events(design, event)
@@ -246,9 +256,11 @@ class GRE(GroupedModel):
         max_groups : int, optional
             Try every number up to this. By default the search stops three past the
             best so far, or at 25.
-        method : {"eamp", "vb"}, optional
-            Maximum likelihood with each unit in one group (the default), or variational
-            Bayes with each unit spread over the groups.
+        method : {"eamp", "vb", "mixture"}, optional
+            Maximum likelihood with each unit in one group (the default); variational
+            Bayes; or maximum likelihood with the groups summed out, which is the
+            default with `membership`. For a mixture, ``n_groups="auto"`` is an
+            ordinary BIC, with `correlated`.
         approx : {"auto", "quadrature", "laplace", "variational"}
             How to integrate a non-Gaussian likelihood over a normal prior. "auto" is
             adaptive quadrature for one or two varying terms, and Laplace for more.
@@ -257,7 +269,7 @@ class GRE(GroupedModel):
             Quadrature points a varying term; by default 25, 11, 7 or 5 for one to four.
         n_starts : int, optional
             By default 20; 10 with an approximation, and 4 with a `Likelihood`. Half as
-            many past 2,000 units.
+            many past 2,000 units. A mixture adds ten at a time until three agree.
         groups : str, Series or dict, optional
             Each unit's group, if it is known.
         cov_type : {"cluster", "nonrobust", "bootstrap"}
@@ -302,12 +314,14 @@ class GRE(GroupedModel):
             max_iter=max_iter,
             concentration=concentration,
         )
-        model = self._with_unit_terms(options.is_default)
+        is_mixed_by_rule = options.method == "mixture" and n_groups == "auto"
+        model = self._with_unit_terms(options.is_default or is_mixed_by_rule)
         return model._as_released(options.errors)._fit_with(options, run)
 
     def _estimate(self, options: Options, run: Run) -> GREResults:
         likelihood = integrated_likelihood(self._design, self._assumptions, options)
-        fit = estimate(likelihood, options, run)
+        is_mixture = options.method == "mixture"
+        fit = (estimate_mixture if is_mixture else estimate)(likelihood, options, run)
         if options.is_default and len(fit.shares) > 1:
             allows = Influence(
                 Objective.of(likelihood, fit), fit
@@ -315,6 +329,24 @@ class GRE(GroupedModel):
             fit = replace(fit, allows_for_classification=allows)
         for message, category in report.warnings(self._design, self._assumptions, fit):
             warn(message, category)
-        results = GREResults(self, fit)
+        results = (GREMixtureResults if is_mixture else GREResults)(self, fit)
         results._likelihood = likelihood  # which it would otherwise build again
         return results
+
+    @property
+    def _event(self) -> str | None:
+        """The column that says which spells ended, in a model from a formula."""
+        source = self._design.source
+        has_events = source is not None and EVENT in self._design.extra
+        return source.request.columns[-1] if source and has_events else None
+
+    def _with_new_rows(self, rows: Rows) -> Rows:
+        if self._event is None:
+            return rows
+        return replace(rows, extra=rows.extra | {EVENT: rows.extra[self._event]})
+
+    def _retrained(self, design: Design) -> Self:
+        if self._event is not None:
+            design = with_events(design, self._event)
+        design = common_design(design, self._assumptions.mean)
+        return self._on_same_units(with_checked_terms(design))

@@ -26,6 +26,7 @@ from grouppanel.base.options import (
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.builtin import EVENT, get_family
 from grouppanel.families.family import Family
+from grouppanel.grouping import membership
 from grouppanel.panel import rank
 from grouppanel.panel.design import Design
 from grouppanel.panel.limits import MAX_VARYING, check_group_count, check_size
@@ -143,7 +144,7 @@ def check_assumptions(
         )
     if family.is_least_squares and isinstance(variance, str):
         _check_error_variance(design, cov)
-    design = _common_design(design, mean)
+    design = membership.with_checked_terms(common_design(design, mean))
     family = family.checked(design, whole=True)
     correlated = check_correlated(correlated, design, family)
     return design, Assumptions(family, prior, cov, mean, variance, correlated)
@@ -195,7 +196,7 @@ def _check_error_variance(design: Design, cov: str) -> None:
         )
 
 
-def _common_design(design: Design, mean: str) -> Design:
+def common_design(design: Design, mean: str) -> Design:
     """Return the design without the columns that the groups' means span."""
     if mean == "free":
         return design.grouped()
@@ -224,11 +225,17 @@ def check_options(
     """Return the options of `fit`, refusing any that would be ignored."""
     n_groups = check_n_groups(n_groups, ("auto", *RULES), design.n_units)
     is_default = n_groups == "auto" and method is None and groups is None
-    n_groups = "icl" if n_groups == "auto" else n_groups
-    check_choice("method", method, (None, "eamp", "vb"))
-    if n_groups == "dp" and method == "eamp":
+    check_choice("method", method, (None, "eamp", "vb", "mixture"))
+    if membership.is_given(design):
+        method, is_default = method or "mixture", False
+        refuse(f"to method={method!r}", membership=method != "mixture")
+    if method == "mixture":
+        refuse("to a mixture", groups=groups, convention=errors.convention)
+    if n_groups == "auto":
+        n_groups = "bic" if method == "mixture" else "icl"
+    if n_groups == "dp" and method not in (None, "vb"):
         raise PanelDataError(
-            "n_groups='dp' is fitted by method='vb'. Leave method out."
+            "n_groups='dp' is fitted by method='vb'. Leave out method and membership."
         )
     method = method or ("vb" if n_groups == "dp" else "eamp")
     if groups is not None:
@@ -244,7 +251,7 @@ def check_options(
         refuse("unless n_groups is 'auto', 'icl', 'bic' or 'dp'", max_groups=max_groups)
     if max_groups is not None:
         max_groups = check_group_count("max_groups", max_groups, design.n_units)
-    if method == "eamp":
+    if method != "vb":
         refuse("without method='vb'", concentration=concentration)
     elif assumptions.prior != "normal" or assumptions.cov == "zero":
         raise PanelDataError(

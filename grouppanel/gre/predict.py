@@ -13,22 +13,30 @@ from grouppanel.gre.record import Fit, Parameters
 from grouppanel.gre.solver.distributions import (
     Component,
     Distribution,
+    LogGamma,
+    Normal,
     on_rows,
     priors,
 )
-from grouppanel.gre.solver.eamp import Objective
+from grouppanel.gre.solver.likelihood import IntegratedLikelihood
+from grouppanel.grouping.objective import Objective
+from grouppanel.grouping.prediction import normal_log_density
 from grouppanel.numerics.batches import IN_MEMORY, batches
-from grouppanel.numerics.rules import Rule
+from grouppanel.numerics.rules import Rule, even_draws
 from grouppanel.panel import mundlak
-from grouppanel.panel.rows import Rows
+from grouppanel.panel.rows import AHEAD, Rows
+
+_DRAWS_FOR_DENSITY = 64
+_TINY = 1e-300  # a weight whose log is still finite
 
 
 class Posteriors:
-    """A unit's posterior is its group's or, under variational Bayes, a mixture."""
+    """A unit's posterior is its group's or, if it is spread over groups, a mixture."""
 
-    def __init__(self, objective: Objective, fit: Fit) -> None:
-        self.objective, self.fit = objective, fit
-        self.likelihood = objective.likelihood
+    def __init__(
+        self, likelihood: IntegratedLikelihood, objective: Objective, fit: Fit
+    ) -> None:
+        self.likelihood, self.objective, self.fit = likelihood, objective, fit
         self._last: tuple[Parameters | None, list[Component]] = None, []
 
     def _batches(self, rule: Rule) -> Iterator[slice]:
@@ -44,7 +52,7 @@ class Posteriors:
         for units in self._batches(rule):
             labels = self.fit.labels[units]
             mixture = [(labels, np.ones(len(labels)))]
-            if self.fit.hyperprior is not None:
+            if self.fit.is_soft:
                 shares = self.probabilities(parameters, units).T
                 mixture = [(np.full_like(labels, g), r) for g, r in enumerate(shares)]
             for groups, weights in mixture:
@@ -113,6 +121,108 @@ class Posteriors:
             owner = np.full(len(new.unit), group)
             values[chosen] += share * self._mean(parameters, prior, new, owner, linear)
         return values
+
+    def by_group(
+        self,
+        parameters: Parameters,
+        rows: Rows,
+        history: IntegratedLikelihood | None,
+        linear: bool,
+    ) -> FloatArray:
+        """Return (rows, groups) means: over each prior, or given a `history`."""
+        likelihood, columns = self.likelihood, []
+        if likelihood.assumptions.identifies_only_sum(likelihood.design):
+            history = None
+        rule = (history or likelihood).averaging_rule()
+        for group in range(len(parameters.means)):
+            if history is None:
+                effects, owner = (
+                    priors(parameters, rule),
+                    np.full(len(rows.unit), group),
+                )
+            else:
+                n_units, owner = history.design.n_units, rows.unit
+                labels = np.full(n_units, group)
+                effects = history.posterior(parameters, slice(0, n_units), labels, rule)
+            columns.append(self._mean(parameters, effects, rows, owner, linear))
+        return np.column_stack(columns)
+
+    def forecast(
+        self, parameters: Parameters, rows: Rows, y: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the means and log densities of later rows, sorted by their units."""
+        likelihood = self.likelihood
+        means, logs = np.zeros(len(y)), np.full(len(y), -np.inf)
+        rule = even_draws(_DRAWS_FOR_DENSITY, likelihood.layout.size)
+        for units, groups, weights, effects in self.components(parameters, rule):
+            chosen = slice(*np.searchsorted(rows.unit, [units.start, units.stop]))
+            place = rows.unit[chosen] - units.start
+            some, groups = replace(rows.take(chosen), unit=place), groups[place]
+            if likelihood.design.varying_periods:
+                effects = self._ahead(parameters, effects, some, groups)
+                some = replace(some, unit=np.arange(len(place)), period=0 * place)
+            mean = self._mean(parameters, effects, some, some.unit, False)
+            means[chosen] += weights[place] * mean
+            given = self._log_density(parameters, effects, some, groups, y[chosen])
+            given += np.log(weights[place].clip(_TINY))
+            logs[chosen] = np.logaddexp(logs[chosen], given)
+        return means, logs
+
+    def _ahead(
+        self,
+        parameters: Parameters,
+        effects: Distribution,
+        rows: Rows,
+        groups: IntArray,
+    ) -> Distribution:
+        """Return each row's one period effect, which may lie past the fit's periods.
+
+        An AR(1) carries the last posterior on. Any other prior starts afresh.
+        """
+        rule, steps = even_draws(_DRAWS_FOR_DENSITY, 1), rows.extra[AHEAD]
+        prior, own, of_group = (
+            priors(parameters, rule),
+            (rows.unit, rows.period),
+            (groups, rows.period),
+        )
+        rho = 0.0 if parameters.rho is None else parameters.rho[groups]
+        kept = rho ** np.rint(steps)
+        if self.likelihood.assumptions.identifies_only_sum(self.likelihood.design):
+            kept = 0 * kept  # the posterior of the sum is the outcome itself
+        if isinstance(effects, LogGamma) and isinstance(prior, LogGamma):
+            shape = np.where(kept, effects.shape[own], prior.shape[of_group])
+            log_rate = np.where(kept, effects.log_rate[own], prior.log_rate[of_group])
+            return LogGamma(shape[:, None], log_rate[:, None], rule)
+        centre = kept * effects.means()[own] + (1 - kept) * prior.means()[of_group]
+        variance = (kept * effects.deviations()[own]) ** 2
+        variance += (1 - kept**2) * prior.deviations()[of_group] ** 2
+        return Normal(centre[:, None], np.sqrt(variance)[:, None, None], rule)
+
+    def _log_density(
+        self,
+        parameters: Parameters,
+        effects: Distribution,
+        rows: Rows,
+        groups: IntArray,
+        y: FloatArray,
+    ) -> FloatArray:
+        """Return that of each row's outcome, over ``effects[rows.unit]``."""
+        family = self.likelihood.family
+        assert isinstance(family, IndexFamily)
+        coefficients, further = np.split(parameters.common, [rows.X.shape[1]])
+        base = rows.X @ coefficients + (0.0 if rows.offset is None else rows.offset)
+        if parameters.error_variances is not None and isinstance(effects, Normal):
+            variances = (on_rows(rows, effects.root) ** 2).sum(axis=1)
+            variances += parameters.error_variances[groups]
+            return normal_log_density(
+                y - base - on_rows(rows, effects.centre), variances
+            )
+        logs = np.full(len(y), -np.inf)
+        for values, mass in effects.draws():
+            given = family.log_density(y, rows, base + on_rows(rows, values), further)
+            masses = np.broadcast_to(mass, len(values))[rows.unit]
+            logs = np.logaddexp(logs, given + np.log(masses.clip(_TINY)))
+        return logs
 
     def _mean(
         self,

@@ -1,10 +1,13 @@
 """What a fit found, in the user's units. This is what a saved file holds."""
 
+from dataclasses import field
+
 import numpy as np
 
-from grouppanel._records import record
+from grouppanel._records import UNSAVED, record
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.gre.options import Options
+from grouppanel.grouping.mixture.record import Mixture
 
 
 @record("gre.parameters")
@@ -18,6 +21,8 @@ class Parameters:
     shapes: FloatArray | None = None  # (G, d) of a gamma prior, which has no factors
     error_variances: FloatArray | None = None  # (G,) of a Gaussian outcome
     counts: FloatArray | None = None  # (G,) under variational Bayes
+    # A mixture's working logit, which moves with the rest in the delta method.
+    logit: FloatArray | None = field(default=None, metadata=UNSAVED)
 
     def covariances(self) -> FloatArray:
         """Return the (G, d, d) covariances of the effects."""
@@ -67,10 +72,18 @@ class Fit:
     allows_for_classification: bool = False  # whether the errors do
     # The coefficients (a row each) of fits that another seed might well have chosen.
     rivals: FloatArray | None = None
+    mixture: Mixture | None = None  # then `labels` are each unit's likeliest group
+
+    @property
+    def is_soft(self) -> bool:
+        """Whether each unit is spread over the groups."""
+        return self.hyperprior is not None or self.mixture is not None
 
     @property
     def shares(self) -> FloatArray:
         """Each group's share of the units."""
+        if self.mixture is not None:
+            return self.mixture.shares
         counts = self.parameters.counts
         sizes = np.bincount(self.labels) if counts is None else counts
         return sizes / sizes.sum()

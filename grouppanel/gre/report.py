@@ -20,7 +20,7 @@ from grouppanel.panel.design import Design
 from grouppanel.report.content import Report, Table
 
 _RULES = {"icl": "by ICL", "bic": "by BIC", "dp": "Dirichlet process", "known": "known"}
-_SEED_MOVE = 0.3
+_METHODS = {"eamp": "EAMP", "vb": "VB-EAMP", "mixture": "mixture"}
 _INTEGRALS = {"laplace": "Laplace", "variational": "Jaakkola-Jordan"}
 
 
@@ -41,7 +41,7 @@ def report(
     facts: list[tuple[str, object]] = [
         ("Family", assumptions.family.label),
         ("Prior", f"{prior}, {assumptions.cov}" if n_effects > 1 else prior),
-        ("Method", {"eamp": "EAMP", "vb": "VB-EAMP"}[options.method]),
+        ("Method", _METHODS[options.method]),
         ("Groups", f"{n_groups} ({rule})" if rule else n_groups),
     ]
     if options.approx != "exact":
@@ -52,7 +52,7 @@ def report(
     facts += criteria.items()
     if options.method == "vb":
         facts.append(("ELBO", float(fit.trace[-1])))
-    if not groups:
+    if assumptions.mean == "zero":
         priors.insert(0, "Units", np.bincount(fit.labels, minlength=n_groups))
     elif priors.shape[1] > max(4, n_groups):
         priors = priors.T
@@ -116,7 +116,8 @@ def warnings(
             "approx='variational'."
         )
         yield message, PanelWarning
-    if isinstance(options.n_groups, int) and len(fit.shares) < options.n_groups:
+    asked = options.n_groups if fit.mixture is None else None
+    if isinstance(asked, int) and len(fit.shares) < asked:
         message = (
             f"Only {len(fit.shares)} of the {options.n_groups} groups have members: "
             "the others were dropped. Ask for fewer groups."
@@ -138,17 +139,6 @@ def warnings(
             "simplify the model, or look for a regressor that fits some rows exactly."
         )
         yield message, ConvergenceWarning
-
-
-def seed_warnings(moves: pd.Series) -> Iterator[str]:
-    """Yield a warning if rival fits move some of `params` far, in standard errors."""
-    if len(moved := moves.index[moves > _SEED_MOVE]):
-        yield (
-            "Few starts agree, and groupings that fit almost as well move "
-            f"{listed(moved)} by up to {moves.max():.1f} standard errors, so the "
-            "result may depend on the seed. Raise n_starts, or use one group with "
-            "correlated=True."
-        )
 
 
 def boundaries(
@@ -211,7 +201,7 @@ def _notes(design: Design, assumptions: Assumptions, fit: Fit) -> Iterator[str]:
             "looks for them without those terms."
         )
     limit = options.max_groups or min(DEFAULT_MAX_GROUPS, design.n_units)
-    if options.n_groups in RULES and n_groups == limit > 1:
+    if options.n_groups in RULES and n_groups == limit > 1 and fit.mixture is None:
         yield "The criterion is best at the most groups tried: raise max_groups."
     if assumptions.prior == "gamma" and assumptions.mean != "zero":
         yield "A group's coefficient is the log of the mean of its gamma effect."

@@ -11,9 +11,10 @@ import pandas as pd
 from grouppanel._errors import PanelDataError, check_between, check_choice, check_count
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.base import resampling
-from grouppanel.base.describe import estimated_groups_note
+from grouppanel.base.describe import estimated_groups_note, seed_warnings
 from grouppanel.base.estimates import Estimates
 from grouppanel.base.grouped import GroupedResults
+from grouppanel.base.mixture import MixtureResults
 from grouppanel.base.options import Run
 from grouppanel.base.results import Effects, LikelihoodResults
 from grouppanel.base.user_functions import UserFunction, warn_unless_finite
@@ -29,10 +30,12 @@ from grouppanel.gre.solver.distributions import priors
 from grouppanel.gre.solver.eamp import Objective
 from grouppanel.gre.solver.likelihood import IntegratedLikelihood
 from grouppanel.grouping.labels import renumber
+from grouppanel.grouping.likelihood import Working
 from grouppanel.inference.averages import Averaging
 from grouppanel.inference.covariance import draws_covariance
 from grouppanel.inference.wald import standard_errors
 from grouppanel.numerics.rules import Rule, even_draws
+from grouppanel.panel.design import Design
 from grouppanel.panel.rows import Rows
 from grouppanel.report.content import Report
 
@@ -64,12 +67,16 @@ class GREResults(GroupedResults, LikelihoodResults):
 
     @property
     def llf(self) -> float:
-        """The integrated log-likelihood, with each unit in its group."""
+        """The integrated log-likelihood: given the groups, except in a mixture."""
         return self._criterion("llf")
 
     @property
     def icl(self) -> float:
-        """`bic` plus the cost of stating each unit's group: -2 sum n_g log(n_g / n)."""
+        """`bic` plus the cost of stating each unit's group.
+
+        That is -2 sum n_g log(n_g / n); in a mixture, which has paid for the shares,
+        -2 times the sum of the logs of the units' highest probabilities.
+        """
         return self._criterion("icl")
 
     @property
@@ -102,16 +109,6 @@ class GREResults(GroupedResults, LikelihoodResults):
         """Each group's spread; under AR(1), `rho`, `sigma_v` and `sigma_e`."""
         columns = report.spreads(self._design, self.model._assumptions, self._reported)
         return pd.DataFrame(columns, self._group_index)
-
-    @property
-    def group_probs(self) -> pd.DataFrame:
-        """Each unit's probability of each group; under EAMP, with equal shares."""
-        if self._fit.options.groups is not None:
-            values = np.eye(self.n_groups)[self._labels()]
-        else:
-            everyone = slice(0, self.n_units)
-            values = self._posteriors.probabilities(self._theta(), everyone)
-        return pd.DataFrame(values, self._design.units, self._group_index)
 
     @property
     def unit_params(self) -> pd.DataFrame:
@@ -377,10 +374,11 @@ class GREResults(GroupedResults, LikelihoodResults):
 
     @cached_property
     def _posteriors(self) -> Posteriors:
-        return Posteriors(Objective.of(self._likelihood, self._fit), self._fit)
+        objective = Objective.of(self._likelihood, self._fit)
+        return Posteriors(self._likelihood, objective, self._fit)
 
     @cached_property
-    def _influence(self) -> Influence:
+    def _influence(self) -> Any:
         return Influence(Objective.of(self._likelihood, self._fit), self._fit)
 
     @cached_property
@@ -471,8 +469,50 @@ class GREResults(GroupedResults, LikelihoodResults):
         found, rivals = super()._reliability_warnings(), self._fit.rivals
         if rivals is not None:
             moves = np.abs(rivals[:, self._shown] - self.params.to_numpy()).max(axis=0)
-            found += report.seed_warnings(moves / self.bse)
+            found += seed_warnings(
+                moves / self.bse,
+                "Raise n_starts, or use one group with correlated=True.",
+            )
         return found
+
+    @property
+    def _are_known(self) -> bool:
+        return self._fit.options.groups is not None
+
+    @property
+    def _is_soft(self) -> bool:
+        return self._fit.is_soft
+
+    def _likelihood_maker(self) -> Callable[[Design], IntegratedLikelihood]:
+        assumptions, options = self.model._assumptions, self._fit.options
+        return partial(integrated_likelihood, assumptions=assumptions, options=options)
+
+    def _likelihood_of(self, design: Design) -> IntegratedLikelihood:
+        if design is self._design:
+            return self._likelihood
+        likelihood = self._likelihood_maker()(design)
+        if isinstance(self.model._family, UserFamily):  # a few units have no pooled fit
+            likelihood.scale = self._likelihood.scale
+        return likelihood
+
+    def _probabilities_of(self, design: Design) -> FloatArray:
+        # Under EAMP, whose objective has no shares, the groups have equal ones.
+        likelihood = self._likelihood_of(design)
+        objective, units = (
+            Objective.of(likelihood, self._fit),
+            np.arange(design.n_units),
+        )
+        return objective.probabilities(likelihood.working(self._fit.parameters), units)
+
+    def _forecast(self, rows: Rows, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+        if isinstance(self.model._family, UserFamily):
+            return super()._forecast(rows, y)
+        levels = self._entity_effects[rows.unit] if self._design.entity_effects else 0.0
+        order, found = np.argsort(rows.unit, kind="stable"), np.empty((2, len(y)))
+        found[:, order] = self._posteriors.forecast(
+            self._theta(), rows.take(order), (y - levels)[order]
+        )
+        return found[0] + levels, found[1]
 
     def _starts(self) -> tuple[int | None, int | None]:
         if self._fit.options.groups is not None:
@@ -530,11 +570,57 @@ class GREResults(GroupedResults, LikelihoodResults):
             assumptions,
             self._fit,
             criteria={"Log-likelihood": self.llf, "BIC": self.bic, "ICL": self.icl},
-            groups=[] if assumptions.mean == "zero" else self._group_tables(alpha),
+            groups=self._membership_tables()
+            if assumptions.mean == "zero"
+            else self._group_tables(alpha),
             priors=self.group_prior,
             classification=self._classification_note(),
             lacks_error=self.group_bse.isna().any(axis=1).to_numpy(),
         )
+
+
+class GREMixtureResults(MixtureResults, GREResults):
+    """The results of ``method="mixture"``, in which each unit may be in any group."""
+
+    @property
+    def _group_likelihood(self) -> IntegratedLikelihood:
+        return self._likelihood
+
+    def _group_parameters(self) -> Working:
+        return self._likelihood.working(self._fit.parameters)
+
+    @cached_property
+    def _parameters(self) -> Parameters:
+        return replace(self._fit.parameters, logit=self._working.log_shares)
+
+    def _theta(self) -> Parameters:
+        return self._parameters
+
+    def _theta_at(self, working: Working) -> Parameters:
+        return self._likelihood.parameters(working)
+
+    @cached_property
+    def _posteriors(self) -> Posteriors:
+        fit = replace(self._fit, parameters=self._parameters)
+        return Posteriors(self._likelihood, self._objective, fit)
+
+    def _unit_loglikes(self, design: Design) -> FloatArray:
+        likelihood, units = self._likelihood_of(design), np.arange(design.n_units)
+        working = likelihood.working(self._fit.parameters)
+        return Objective(likelihood, units).log_weights(working, units)
+
+    def _predict_by_group(
+        self, rows: Rows, history: Design | None, linear: bool
+    ) -> FloatArray:
+        given = None if history is None else self._likelihood_of(history)
+        return self._posteriors.by_group(self._fit.parameters, rows, given, linear)
+
+    def _average_notes(self) -> list[str]:
+        return GREResults._average_notes(self)
+
+    def _report(self, alpha: float) -> Report:
+        found = super()._report(alpha)
+        return replace(found, notes=[*self._mixture_notes(), *found.notes])
 
 
 def _redraw_average(

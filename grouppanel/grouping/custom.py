@@ -4,6 +4,8 @@ import numpy as np
 
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.families.adaptor import UserFamily
+from grouppanel.families.family import Family, IndexFamily
+from grouppanel.grouping.index import IndexLikelihood
 from grouppanel.grouping.kernels._components import PythonComponents
 from grouppanel.grouping.labels import reported_order
 from grouppanel.grouping.likelihood import GroupLikelihood, Stage, Working
@@ -77,3 +79,13 @@ class CustomLikelihood(GroupLikelihood):
         """Return the order of all grouped results."""
         effects = self.coefficients(working)[1]
         return reported_order(self.design, self.family.effects, effects)
+
+
+def without_spread(
+    design: Design, family: Family
+) -> IndexLikelihood | CustomLikelihood:
+    """Return the likelihood of groups in which every unit has the same effects."""
+    if isinstance(family, UserFamily):
+        return CustomLikelihood(design, family)
+    assert isinstance(family, IndexFamily)
+    return IndexLikelihood(design, family)

@@ -5,6 +5,7 @@ the user's; or, for paths, summaries of the regressors' paths, without which the
 coefficients would be those of random effects; or else the intercept alone.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -19,16 +20,18 @@ from grouppanel.numerics.elimination import independent_vectors
 from grouppanel.panel.design import Design
 from grouppanel.panel.dynamics import lagged_outcomes
 from grouppanel.panel.terms import INTERCEPT
-from grouppanel.panel.within import varies_within
+from grouppanel.panel.within import run_starts, varies_within
 
 KEY = "membership="  # in design.extra, where no column can have this name by accident
 PRIOR_VARIANCE = 25.0  # of the gap between two groups' slopes on a standardised term
 _MOST_SPANS = 24  # a longer path is averaged over this many spans of periods
 _MOST_COMPONENTS = 12
+_LEAST_INFORMATION = 1e-3  # on a standardised slope that is finite
+_NEWTON_STEPS = 40
 _TOLERANCE = 1e-6  # of a term's spread, as in `rank`
 
 
-def matrices(membership: object) -> dict[str, str]:
+def membership_matrices(membership: object) -> dict[str, str]:
     """Return what a design must read for the option."""
     if membership is None:
         return {}
@@ -45,7 +48,18 @@ def is_given(design: Design) -> bool:
     return KEY in design.extra
 
 
-def checked(design: Design) -> Design:
+def refuse_changes(names: Sequence[str], values: FloatArray, unit: IntArray) -> None:
+    """Refuse a term that varies within a unit, on rows that are sorted by unit."""
+    for name, column in zip(names, values.T, strict=True):
+        if len(unit) and varies_within(column, run_starts(unit)):
+            raise PanelDataError(
+                f"The membership term {name} changes within a unit, but a unit has one "
+                "group. Use a characteristic that does not, or the unit_mean() of a "
+                "number."
+            )
+
+
+def with_checked_terms(design: Design) -> Design:
     """Refuse terms that vary within a unit, and drop those that others span."""
     if not is_given(design):
         return design
@@ -55,13 +69,7 @@ def checked(design: Design) -> Design:
             "membership= always has an intercept, for the groups' sizes. Remove the "
             "'0 +' or '- 1'."
         )
-    for name, column in zip(names, values.T, strict=True):
-        if varies_within(column, design.starts):
-            raise PanelDataError(
-                f"The membership term {name} changes within a unit, but a unit has one "
-                "group. Use a characteristic that does not, or the unit_mean() of a "
-                "number."
-            )
+    refuse_changes(names, values, design.unit)
     by_unit = values[design.starts[:-1]]
     centred = by_unit - (names != INTERCEPT) * by_unit.mean(axis=0)
     sizes = np.maximum(np.linalg.norm(centred, axis=0), 1e-7 * np.abs(by_unit).max(0))
@@ -214,15 +222,18 @@ class Terms:
 
     def working(self, coefficients: FloatArray) -> FloatArray:
         """Undo `coefficients`, with a sum of zero over the groups."""
-        values: FloatArray = np.linalg.solve(self.basis, coefficients.T).T.astype(float)
-        return values - values.mean(axis=0)
+        values = np.linalg.solve(self.basis, coefficients.T).T
+        return np.asarray(values - values.mean(axis=0), dtype=float)
 
     def shares(self, working: FloatArray, units: IntArray | slice) -> FloatArray:
         """Return some units' shares of each group."""
         return probabilities_of(self.standardised[units] @ working.T)
 
     def information(self, working: FloatArray) -> FloatArray:
-        """Return that on the flat working coefficients, were the groups known."""
+        """Return that on the flat working coefficients, were the groups known.
+
+        A change that is the same in every group has no effect, and is given some.
+        """
         shares, terms = self.shares(working, slice(None)), self.standardised
         rows = [
             [
@@ -231,14 +242,22 @@ class Terms:
             ]
             for g, share in enumerate(shares.T)
         ]
-        return np.block(rows)
+        return np.block(rows) + np.tile(np.eye(len(self.names)), (len(rows),) * 2)
 
-    def separating(self, working: FloatArray, least: float) -> tuple[str, ...]:
-        """Name the terms in a direction of which the information is below `least`."""
-        n_groups, m = working.shape
-        # A change that is the same in every group has no information, and no effect.
-        common_changes = np.kron(np.ones((n_groups, n_groups)), np.eye(m))
-        values, axes = np.linalg.eigh(self.information(working) + common_changes)
-        loads = (axes[:, values < least] ** 2).sum(axis=1).reshape(n_groups, m).sum(0)
+    def fitted_to(self, probabilities: FloatArray) -> FloatArray:
+        """Return the working coefficients that best fit given probabilities."""
+        working = np.zeros((probabilities.shape[1], len(self.names)))
+        for _ in range(_NEWTON_STEPS):
+            gaps = probabilities - self.shares(working, slice(None))
+            slope = (gaps.T @ self.standardised).ravel()
+            step = np.linalg.lstsq(self.information(working), slope)[0]
+            working += step.reshape(working.shape) / max(np.abs(step).max() / 3, 1)
+        return working
+
+    def separating(self, working: FloatArray) -> tuple[str, ...]:
+        """Name the terms whose coefficients at a maximum are bound for infinity."""
+        values, axes = np.linalg.eigh(self.information(working))
+        flat = axes[:, values < _LEAST_INFORMATION]
+        loads = (flat**2).sum(axis=1).reshape(working.shape).sum(axis=0)
         is_loaded = loads[1:] > max(0.2 * loads[1:].max(initial=0.0), 1e-3)
         return tuple(self.names[j + 1] for j in np.flatnonzero(is_loaded))

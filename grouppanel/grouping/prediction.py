@@ -1,10 +1,16 @@
-"""Predict rows whose units belong to groups only with some probability."""
+"""Likelihoods and predictions of units that are in each group with some probability."""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from grouppanel._parallel import check_interrupt
 from grouppanel._typing import FloatArray, IntArray
+from grouppanel.families.adaptor import UserFamily
+from grouppanel.families.family import Family, IndexFamily
+from grouppanel.panel.design import Design
+from grouppanel.panel.rows import Rows
+from grouppanel.panel.within import unit_sums
 
 
 def probabilities_of(log_weights: FloatArray) -> FloatArray:
@@ -24,4 +30,73 @@ def mixture_mean(
     total = np.zeros(len(unit))
     for group, probability in enumerate(probabilities.T):
         total += probability[unit] * predict(np.full(len(unit), group))
+    return total
+
+
+def by_group(
+    design: Design,
+    family: Family,
+    rows: Rows,
+    common: FloatArray,
+    effects: FloatArray,
+    linear: bool,
+) -> FloatArray:
+    """Return the (rows, groups) means or indices, for groups without spread."""
+    groups = (np.full(len(rows.unit), group) for group in range(len(effects)))
+    predictions = [
+        family.predict(design, rows, common, effects, g, linear) for g in groups
+    ]
+    return np.column_stack(predictions)
+
+
+def unit_loglikes(
+    design: Design,
+    family: Family,
+    common: FloatArray,
+    effects: FloatArray,
+    variance: float | None,
+) -> FloatArray:
+    """Return their (units, groups) log-likelihoods, up to a constant for each unit."""
+    if isinstance(family, UserFamily):
+        bound = family.bind(design)
+        return np.column_stack([bound.loglike(each, common) for each in effects])
+    assert isinstance(family, IndexFamily)
+    rows, logs = Rows.of(design), np.empty((design.n_units, len(effects)))
+    first, loglikes = np.zeros_like(rows.unit), np.empty((1, design.n_rows))
+    for group in range(len(effects)):
+        check_interrupt()
+        index = rows.linear_index(common, effects[[group]], first)
+        if design.entity_effects:
+            index += design.unit_means(design.y - index)[design.unit]
+        family.kernel.evaluate(design.y, index, loglikes)
+        logs[:, group] = unit_sums(loglikes[0], design.starts)
+    return logs if variance is None else logs / max(variance, 1e-200)
+
+
+def normal_log_density(errors: FloatArray, variances: FloatArray | float) -> FloatArray:
+    """Return that of errors with mean zero."""
+    return -0.5 * (errors**2 / variances + np.log(2 * np.pi * variances))
+
+
+def log_density(
+    family: Family,
+    rows: Rows,
+    y: FloatArray,
+    common: FloatArray,
+    effects: FloatArray,
+    probabilities: FloatArray,
+    variance: float | None,
+) -> FloatArray:
+    """Return that of outcomes, given the rows' probabilities; NaN if there is none."""
+    if not isinstance(family, IndexFamily) or not family.is_smooth:
+        return np.full(len(y), np.nan)
+    total, first = np.full(len(y), -np.inf), np.zeros_like(rows.unit)
+    for group in np.flatnonzero(probabilities.any(axis=0)):
+        index = rows.linear_index(common, effects[[group]], first)
+        if variance is None:
+            logs = family.log_density(y, rows, index, common[:0])
+        else:
+            logs = normal_log_density(y - index, variance)
+        with np.errstate(divide="ignore"):
+            total = np.logaddexp(total, logs + np.log(probabilities[:, group]))
     return total

@@ -1,6 +1,7 @@
 """Resample whole units, and summarise the estimates of the resamples."""
 
 from collections.abc import Callable
+from dataclasses import field
 from functools import partial
 
 import numpy as np
@@ -22,6 +23,8 @@ class Draws:
 
     coefficients: FloatArray
     group_values: FloatArray  # flat; no columns for a model without groups
+    # Of a mixture's membership, flat; or none.
+    logit: FloatArray = field(default_factory=lambda: np.zeros((0, 0)))
 
 
 def _resample(

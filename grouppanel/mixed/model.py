@@ -25,6 +25,7 @@ from grouppanel.mixed.results import MixedCoefResults
 from grouppanel.mixed.solver.panel import ScaledPanel, scale_panel
 from grouppanel.mixed.solver.regressions import has_regression
 from grouppanel.panel.arrays import design_from_arrays
+from grouppanel.panel.design import Design
 
 
 class MixedCoefREML(Model):
@@ -231,6 +232,10 @@ class MixedCoefREML(Model):
         results = MixedCoefResults(model, fit)
         results._panel = panel  # so that its later passes keep to n_jobs
         return results
+
+    def _retrained(self, design: Design) -> Self:
+        correlated = bool(self._design.unit_terms)
+        return self._create(check_design(design, correlated), self._assumptions)
 
     def _panel(self, keep_unit_E: bool, n_jobs: int = -1) -> ScaledPanel:
         """Return the scaled panel, which all the model's fits and results share."""

@@ -10,6 +10,7 @@ from grouppanel._errors import PanelDataError, check_choice, check_count
 from grouppanel._parallel import make_rng, single_threaded_blas
 from grouppanel._typing import FloatArray, Seed
 from grouppanel.base.results import LikelihoodResults
+from grouppanel.grouping.prediction import normal_log_density
 from grouppanel.inference import wald
 from grouppanel.mixed import predict, report
 from grouppanel.mixed.covariance import Inference
@@ -406,6 +407,12 @@ class MixedCoefResults(LikelihoodResults):
             return rows.X @ theta
         with_new = np.pad(self._effects, [(0, 1), (0, 0)])
         return rows.linear_index(theta, with_new, rows.unit)
+
+    def _log_density(self, rows: Rows, y: FloatArray, means: FloatArray) -> FloatArray:
+        variances = predict.prediction_variances(
+            self._design, self._fit, self._effect_errors, rows, with_noise=True
+        )
+        return normal_log_density(y - means, variances)
 
     def _params_influence(self) -> FloatArray | None:
         if self.method == "mg":  # it is not a GLS estimator

@@ -9,7 +9,7 @@ import pandas as pd
 
 from grouppanel._errors import PanelDataError, warn
 from grouppanel._parallel import single_threaded_blas
-from grouppanel._typing import FloatArray
+from grouppanel._typing import BoolArray, FloatArray
 from grouppanel.panel import rank, spellings
 from grouppanel.panel.design import Design, Sample, take_columns
 from grouppanel.panel.dynamics import written_as_lags
@@ -39,20 +39,34 @@ def build_design(
             options[option] = name
     for option in ("columns", "ids"):
         options[option] = tuple(options.get(option, ()))
-    reading = _read(Request(formula, **options), frame, scope)
+    return _design_of(Request(formula, **options), frame, scope, trusted=True)
+
+
+def design_on_rows(source: Source, kept: BoolArray) -> Design:
+    """Return the design of some rows of the data, as if there had been no others."""
+    frame = Frame(source.data[kept])
+    return _design_of(source.request, frame, source.borrowed, source.trusted)
+
+
+def _design_of(
+    request: Request, frame: Frame, scope: Mapping[str, Any], trusted: bool
+) -> Design:
+    reading = _read(request, frame, scope, trusted)
     source = Source(
         replace(reading.request, time=reading.time_name),
         _columns_read(reading),
         reading.namespace.borrowed,
         frame,
-        trusted=True,
+        trusted=trusted,
     )
     return _check_design(replace(_assemble(reading), source=source))
 
 
-def _read(request: Request, frame: Frame, scope: Mapping[str, Any]) -> Reading:
+def _read(
+    request: Request, frame: Frame, scope: Mapping[str, Any], trusted: bool
+) -> Reading:
     try:
-        reading = Reading(request, frame, scope)
+        reading = Reading(request, frame, scope, trusted=trusted)
     except PanelDataError as error:
         if advice := spellings.for_unquoted(str(request.formula), frame.columns):
             raise PanelDataError(f"{error}{advice}") from None

@@ -20,7 +20,7 @@ from grouppanel.panel.labels import factorize, match_labels
 from grouppanel.panel.layout import Layout
 from grouppanel.panel.plan import Plan
 from grouppanel.panel.reading import Reading
-from grouppanel.panel.rows import Rows
+from grouppanel.panel.rows import AHEAD, Rows
 from grouppanel.panel.terms import Column
 from grouppanel.panel.times import extend_axis
 
@@ -29,7 +29,9 @@ class Encoder:
     """A design's formula, with what it learnt from the data, ready for other rows.
 
     It is made by reading the saved columns again, so a fresh, a pickled and a loaded
-    model all predict by the same path.
+    model all predict by the same path. It also reads the `extra` columns and matrices,
+    or `only_extra` those. If it `forecasts`, a period that the fit did not see has the
+    effects of the last one before it, and ``extra[AHEAD]`` says how far back that is.
 
     Attributes
     ----------
@@ -39,11 +41,21 @@ class Encoder:
         The formula's columns that the design has, and those that it has not.
     """
 
-    def __init__(self, design: Design, extra: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        design: Design,
+        extra: Sequence[str] = (),
+        *,
+        only_extra: bool = False,
+        forecasts: bool = False,
+    ) -> None:
         source = design.source
         if source is None:
             raise PanelDataError("This needs a model that was built from a formula.")
+        if only_extra:
+            design = replace(design.select([], []), varying_periods=False)
         self.design, self._extra = design, extra
+        self._only_extra, self._forecasts = only_extra, forecasts
         try:
             with silenced():  # the user was told when the model was built
                 frame = frames.Frame(source.data)
@@ -62,12 +74,24 @@ class Encoder:
         request, compiled = source.request, self.reading.expressions
         self.kept = [*self._x, *self._z]
         self.regressors = self.factors_of(self.kept)
-        others = (request.offset, request.exposure, *extra)
+        self._matrices = {
+            key: _named(columns, design.extra_names[key])
+            for key, columns in self._plan.matrices.items()
+            if key in extra
+        }
+        others = extra if only_extra else (request.offset, request.exposure, *extra)
         self._needed = self.regressors + [compiled[t] for t in others if t in compiled]
+        for columns in self._matrices.values():
+            self._needed += self.factors_of(columns)
         names = {*design.x_names, *design.z_names}
         planned = {column.name: column for column in (*self._plan.x, *self._plan.z)}
         self.dropped = [column for name, column in planned.items() if name not in names]
         self._depends: dict[tuple[str, bool], bool] = {}
+
+    @property
+    def columns(self) -> list[str]:
+        """The frame's columns that it reads."""
+        return list(dict.fromkeys(name for e in self._needed for name in e.columns))
 
     def factors_of(self, columns: Iterable[Column]) -> list[Expression]:
         """Return the factors that some columns are made of, in the formula's order."""
@@ -120,6 +144,8 @@ class Encoder:
         result = calculate(expression, inputs, self.reading.state)
         value = result if isinstance(result, Categories) else categorical(result)
         position = match_labels(fitted.levels, value.levels)
+        if self._forecasts and expression.columns == [self.reading.time_name]:
+            position[position < 0] = len(fitted.levels) - 1
         if (position < 0).any() and text not in self.reading.request.ids:
             raise _unseen(text, value.levels[position < 0][0], fitted.levels)
         return replace(fitted, codes=np.append(position, -1)[value.codes])
@@ -152,8 +178,12 @@ class Encoder:
         if not len(at):
             return Rows(design.X[:0], design.Z[:0], unit), at
         values = self._evaluate(self._needed, inputs.on_rows(self._needed, at))
-        extra = {key: _plain(values[key]) for key in self._extra}
-        offset = self._plan.offset(values)
+        extra = {key: _plain(values[key]) for key in self._extra if key in values}
+        for key, columns in self._matrices.items():
+            extra[key] = self._plan.fill(columns, values, None, len(at))
+        if self._forecasts and period is not None:
+            extra[AHEAD] = self._steps_ahead(layout, at, period[at])
+        offset = None if self._only_extra else self._plan.offset(values)
         period = None if period is None else period[at]
         return self._fill(
             Rows(design.X, design.Z, unit, period, offset, extra), values
@@ -233,6 +263,18 @@ class Encoder:
                 "Give all its periods together, and each scenario an id of its own."
             )
 
+    def _steps_ahead(
+        self, layout: Layout, at: IntArray, period: IntArray
+    ) -> FloatArray:
+        """Return how far some rows lie past the fitted `period` that they were given."""
+        axis, fitted = layout.axis, self.reading.layout.axis
+        assert axis is not None and fitted is not None and layout.period is not None
+        given = axis.moments.get_indexer(fitted.moments[self._plan.used_periods])[
+            period
+        ]
+        ticks = np.arange(len(axis.labels)) if axis.ticks is None else axis.ticks
+        return (ticks[layout.period[at]] - ticks[given]) / axis.stride
+
     def _fitted_periods(self, layout: Layout, complete: np.ndarray) -> IntArray | None:
         """Return the design's period codes, and mark rows that need one and lack it."""
         fitted = self.reading.layout.axis
@@ -240,7 +282,8 @@ class Encoder:
             return None
         known = fitted.moments[self._plan.used_periods]
         given = layout.period[: len(complete)]
-        period = np.append(known.get_indexer(layout.axis.moments), -1)[given]
+        method = "ffill" if self._forecasts else None
+        period = np.append(known.get_indexer(layout.axis.moments, method), -1)[given]
         if self.design.varying_periods or self.design.n_absorbed:
             complete &= given >= 0
             if len(unseen := given[complete & (period < 0)]):

@@ -60,6 +60,15 @@ class Expression:
     is_argument: bool = False
 
     @property
+    def columns(self) -> list[str]:
+        """The frame's columns that it reads, also through a panel function."""
+        return [
+            name
+            for source in self.inputs.values()
+            for name in (source.argument.columns if source.argument else [source.name])
+        ]
+
+    @property
     def compares(self) -> bool:
         """Whether the calculation holds a comparison, and so may have steps."""
         nodes = ast.walk(self.tree) if self.tree else ()

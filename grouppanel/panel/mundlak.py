@@ -16,6 +16,7 @@ from grouppanel.numerics.elimination import independent_vectors
 from grouppanel.panel.design import Design
 from grouppanel.panel.dynamics import lagged_outcomes
 from grouppanel.panel.rank import Span
+from grouppanel.panel.rows import Rows
 from grouppanel.panel.terms import INTERCEPT
 from grouppanel.panel.within import varies_within
 
@@ -43,9 +44,10 @@ def with_unit_terms(design: Design) -> Design:
     )
 
 
-def unit_summaries(design: Design) -> FloatArray:
+def unit_summaries(design: Design, lagged: Sequence[str] | None = None) -> FloatArray:
     """Return each unit's means of ``[X Z]``, or first values for a lagged outcome."""
-    is_lagged = np.isin(design.x_names + design.z_names, lagged_outcomes(design))
+    lagged = lagged_outcomes(design) if lagged is None else lagged
+    is_lagged = np.isin(design.x_names + design.z_names, lagged)
     first = np.hstack([design.X[design.starts[:-1]], design.Z[design.starts[:-1]]])
     means = np.hstack([design.unit_means(design.X), design.unit_means(design.Z)])
     return np.where(is_lagged, first, means)
@@ -85,6 +87,28 @@ def without_unit_terms(design: Design) -> Design:
 def unit_values(design: Design) -> FloatArray:
     """Return each unit's (N, m) terms."""
     return design.X[np.ix_(design.starts[:-1], is_unit_term(design))]
+
+
+def with_own_terms(design: Design, fitted: Design) -> Design:
+    """Return other units' design with their terms, centred as those of `fitted` are."""
+    if not fitted.unit_terms:
+        return design
+    X, names = design.X.copy("F"), fitted.x_names + fitted.z_names
+    lagged = lagged_outcomes(fitted)
+    values = unit_summaries(design, lagged) - unit_summaries(fitted, lagged).mean(
+        axis=0
+    )
+    for term in fitted.unit_terms:
+        regressor = term.removeprefix(FIRST).removeprefix(_MEAN)[:-1]
+        X[:, names.index(term)] = values[design.unit, names.index(regressor)]
+    return replace(design, X=X)
+
+
+def with_terms_of(rows: Rows, design: Design) -> Rows:
+    """Return rows with the terms that their units have in `design`."""
+    X = rows.X.copy()
+    X[:, is_unit_term(design)] = unit_values(design)[rows.unit]
+    return replace(rows, X=X)
 
 
 def shifts(design: Design, common: FloatArray) -> FloatArray:

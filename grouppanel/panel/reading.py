@@ -175,7 +175,7 @@ class Reading:
                 continue
             # Categories that are all numbers do act as such here.
             as_numbers = expression.tree or text == self.formula.outcome.text
-            for name in _columns_in(expression):
+            for name in expression.columns:
                 column = self.namespace.column(name)
                 if frames.has_value_labels(column) and not (
                     as_numbers and column.cat.categories.dtype.kind in "iuf"
@@ -262,11 +262,6 @@ class Reading:
         if expression.text in self.request.ids:
             return Categories(*factorize_units(result))
         return as_values(result, expression.text)
-
-
-def _columns_in(expression: Expression) -> Iterable[str]:
-    for source in expression.inputs.values():
-        yield from _columns_in(source.argument) if source.argument else [source.name]
 
 
 def _reads_as_time(column: pd.Series) -> bool:

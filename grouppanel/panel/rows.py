@@ -7,6 +7,8 @@ import numpy as np
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.panel.design import Design
 
+AHEAD = "steps ahead="  # the key, in a forecast's extra, of its steps past `period`
+
 
 @dataclass(frozen=True)
 class Rows:

@@ -43,6 +43,22 @@ def average_covariance(
     return cov + sandwich(averaging.deviations(effects(means.at_cell_mix(averaging))))
 
 
+def logit_moments(fit: Fit, concentration: float) -> tuple[FloatArray, FloatArray]:
+    """Return the means and errors of the groups' (G, m) log odds against group 0."""
+    from scipy.special import digamma, polygamma
+
+    draws = fit.draws.with_groups(fit.n_groups)
+    values, within = draws.logit, np.zeros((fit.n_groups, 1))
+    if values is None or not draws.has_logit:  # given the sizes, shares are Dirichlet
+        shapes = (draws.sizes + concentration)[:, :, None]
+        values = digamma(shapes) - digamma(shapes[:, :1])
+        within[1:] = (polygamma(1, shapes[:, 1:]) + polygamma(1, shapes[:, :1])).mean(0)
+    errors = np.sqrt(values.var(axis=0, ddof=1) + within)
+    if fit.calibration is not None:
+        errors *= fit.calibration.logit_widening if draws.has_logit else fit.widening
+    return values.mean(axis=0), errors
+
+
 def unit_errors(design: Design, assumptions: Assumptions, fit: Fit) -> FloatArray:
     """Return the posterior standard deviation of each unit's effects."""
     squares = np.zeros_like(fit.unit_effects)

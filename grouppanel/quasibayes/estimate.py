@@ -12,10 +12,16 @@ from grouppanel._typing import FloatArray, IntArray
 from grouppanel.base.options import Run
 from grouppanel.families.family import Family
 from grouppanel.grouping.labels import reported_order
+from grouppanel.grouping.membership import Terms
 from grouppanel.numerics.batches import IN_MEMORY, batches
 from grouppanel.panel.design import Design
 from grouppanel.quasibayes.kernels._sampler import add_up_by_unit
-from grouppanel.quasibayes.options import Assumptions, Options, keeps_first_rate
+from grouppanel.quasibayes.options import (
+    Assumptions,
+    Options,
+    has_membership_terms,
+    keeps_first_rate,
+)
 from grouppanel.quasibayes.record import Calibration, Draws, Fit
 from grouppanel.quasibayes.solver.calibration import calibrate, check
 from grouppanel.quasibayes.solver.chains import Chain, Sampler, Start
@@ -32,6 +38,7 @@ _PILOT_SWEEPS = 200
 # In the units of Sampler.work, of which a core does a few billion a second.
 _WORK_A_DRAW, _MOST_WORK = 200_000, 8_000_000_000
 _MOST_THINNING = 64
+_RARE_VISITS = 0.002  # of the draws, which only the logit's prior allows
 _MOST_LABELS_KEPT_UNASKED = 10_000_000  # of one byte each
 
 
@@ -46,9 +53,21 @@ def estimate(
     units = _pilot_units(design, assumptions, rng)
     is_whole = len(units) == design.n_units
     some = design if is_whole else design.take_units(units)
-    pilot = Sampler.of(
-        some, assumptions if is_whole else assumptions.take(units), options, coordinates
-    )
+    assumed = assumptions if is_whole else assumptions.take(units)
+    terms = Terms.of(design) if has_membership_terms(design) else None
+    if terms is not None and options.samples_n_groups:
+        count = _modal_count(
+            Sampler.of(some, assumed, options, coordinates), options, rng
+        )
+        options = replace(
+            options,
+            max_groups=count,
+            n_groups_prior=None,
+            counted_with=options.n_groups_prior,
+        )
+    standardised = None if terms is None else terms.standardised
+    of_pilot = None if standardised is None else standardised[units]
+    pilot = Sampler.of(some, assumed, options, coordinates, of_pilot)
     starts, rate = find_starts(pilot, options.chains, rng)
     calibration = spread = None
     if options.learning_rate is None:
@@ -81,7 +100,7 @@ def estimate(
     pilot_chain.burn(_PILOT_SWEEPS)
     draws = pilot_chain.sample(_PILOT_SWEEPS)
 
-    sampler = Sampler.of(design, assumptions, options, coordinates)
+    sampler = Sampler.of(design, assumptions, options, coordinates, standardised)
     approximate_at(sampler, starts[0], rate, make_rng(chain_seed))
     while True:
         chains = _Chains(sampler, options, starts, rate, thin, chain_seed)
@@ -93,6 +112,7 @@ def estimate(
         if draws.modal_n_groups() != len(pivot):
             continue
         fit = _record(design, family, chains, pivot, sampled, calibration)
+        fit = fit if terms is None else _with_logit(fit, terms)
         if spread is not None and options.target != "average" and len(fit.reported):
             fit = _stretched(fit, spread.for_panel(design.n_units, options.level))
         thin *= 4
@@ -100,6 +120,31 @@ def estimate(
         is_affordable = thin <= _MOST_THINNING and work <= _MOST_WORK
         if not (options.may_lengthen and is_affordable) or fit.converged:
             return fit
+
+
+def _modal_count(sampler: Sampler, options: Options, rng: np.random.Generator) -> int:
+    """Return the likeliest number of groups, while their shares are constant."""
+    starts, rate = find_starts(sampler, options.chains, rng)
+    if options.learning_rate is not None:
+        rate = options.learning_rate * sampler.coordinates.loss_scale
+    parts = []
+    for start in starts:
+        chain = Chain(sampler, start, rate, rng)
+        chain.burn(options.burn)
+        parts.append(chain.sample(options.draws))
+    return Draws.join(parts).modal_n_groups()
+
+
+def _with_logit(fit: Fit, terms: Terms) -> Fit:
+    """Put the draws of the logit in the user's units, and look for separation."""
+    assert fit.draws.logit is not None
+    draws = replace(fit.draws, logit=terms.coefficients(fit.draws.logit))
+    chances = fit.membership_counts / fit.membership_counts[0].sum()
+    chances = np.where(chances > _RARE_VISITS, chances, 0.0)
+    chances = chances[:, chances.any(axis=0)] / chances.sum(axis=1, keepdims=True)
+    return replace(
+        fit, draws=draws, separating=terms.separating(terms.fitted_to(chances))
+    )
 
 
 def _pilot_units(

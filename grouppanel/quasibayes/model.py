@@ -3,12 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, Self
 
-from grouppanel._errors import ConvergenceWarning, warn
+from grouppanel._errors import ConvergenceWarning, PanelDataError, warn
 from grouppanel._typing import IntArray, Progress, Seed
 from grouppanel.base.model import GroupedModel, formula_design
 from grouppanel.base.options import Run, check_errors
 from grouppanel.families.likelihood import Likelihood
+from grouppanel.grouping.membership import membership_matrices, with_checked_terms
 from grouppanel.panel.arrays import design_from_arrays
+from grouppanel.panel.design import Design
 from grouppanel.quasibayes import report
 from grouppanel.quasibayes.estimate import estimate
 from grouppanel.quasibayes.options import (
@@ -123,6 +125,7 @@ class QuasiBayesGrouped(GroupedModel):
         graph: Any = None,
         graph_strength: float | None = None,
         correlated: bool | Literal["auto"] = "auto",
+        membership: str | None = None,
         offset: Any = None,
         exposure: Any = None,
         time_step: Any = None,
@@ -163,6 +166,9 @@ class QuasiBayesGrouped(GroupedModel):
             and on the first value of a lagged outcome. The added terms stay out of
             `params`. "auto" does so if the bar has an intercept and `fit` is left to
             choose the groups.
+        membership : str, optional
+            Unit characteristics, such as ``"educ + unit_mean(x)"``. The groups' shares
+            are a multinomial logit in them; ``"1"`` is constant shares.
         offset, exposure : str, optional
             Added to the linear index: as it is, and for ``loss="poisson"`` in logs.
         time_step : optional
@@ -177,18 +183,21 @@ class QuasiBayesGrouped(GroupedModel):
         <QuasiBayesGrouped: union ~ (1 | nr); 4,360 rows, 545 units>
         """
         family = check_loss(loss, quantile, instruments, exposure)
-        terms = None if instruments is None else instrument_terms(instruments)
+        matrices = membership_matrices(membership)
+        if instruments is not None:
+            matrices["instruments"] = instrument_terms(instruments)
         design = formula_design(
             formula,
             data,
             time=time,
-            matrices={} if terms is None else {"instruments": terms},
+            matrices=matrices,
             columns=family.columns,
             offset=offset,
             exposure=exposure,
             time_step=time_step,
             missing=missing,
-        ).grouped()
+        )
+        design = with_checked_terms(design.grouped())
         assumptions = check_assumptions(
             design,
             family,
@@ -228,6 +237,7 @@ class QuasiBayesGrouped(GroupedModel):
         ----------
         n_groups : "auto" or int
             With "auto" the number is sampled, and the groups of its mode are reported.
+            With `membership`, that mode is found first, and then held.
         learning_rate : "calibrate" or float
             The weight on the loss. For the squared loss, ``1 / (2 * variance)`` gives
             the ordinary posterior under normal errors; for a likelihood, 1 does.
@@ -308,3 +318,11 @@ class QuasiBayesGrouped(GroupedModel):
     def _resample(self, units: IntArray) -> Self:
         assumptions = self._assumptions.take(units)
         return self._create(self._design.take_units(units), assumptions)
+
+    def _retrained(self, design: Design) -> Self:
+        model = self._on_same_units(with_checked_terms(design.grouped()))
+        assumed = self._assumptions
+        has_prior = assumed.prior_mean is not None or assumed.prior_cov is not None
+        if has_prior and model._effect_names != self._effect_names:
+            raise PanelDataError("prior_mean= and prior_cov= are for other periods.")
+        return model

@@ -27,6 +27,7 @@ from grouppanel.base.options import (
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.builtin import get_family
 from grouppanel.families.family import Family, IndexFamily
+from grouppanel.grouping import membership
 from grouppanel.panel import frames
 from grouppanel.panel.design import Design
 from grouppanel.panel.labels import factorize, match_labels
@@ -98,6 +99,8 @@ class Options:
     keep_labels: bool
     is_default: bool = False  # whether the groups were left to the library
     may_add_resamples: bool = False  # until the errors of `params` hardly vary by seed
+    # The prior of a first run, without membership terms, whose mode is `max_groups`.
+    counted_with: FloatArray | None = None
 
     @property
     def samples_n_groups(self) -> bool:
@@ -165,6 +168,7 @@ def check_assumptions(
     check_size("Coefficients of a group", len(names), _MOST_EFFECTS, "Use GFE.")
     edges = strengths = None
     if graph is not None:
+        refuse("beside graph=", membership=has_membership_terms(design))
         edges, strengths = _read_graph(design, graph)
         if graph_strength is not None:
             strengths *= check_between("graph_strength", graph_strength)
@@ -246,6 +250,11 @@ def check_options(
     remedy = "Ask for fewer draws, and leave keep_labels=False."
     check_size("Numbers in the draws", chains * draws * size, MAX_CELLS, remedy)
     return options
+
+
+def has_membership_terms(design: Design) -> bool:
+    """Say whether the shares depend on anything. Constant ones are Dirichlet."""
+    return len(design.extra_names.get(membership.KEY, ())) > 1
 
 
 def keeps_first_rate(design: Design, options: Options) -> bool:

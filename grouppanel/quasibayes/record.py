@@ -24,23 +24,33 @@ class Draws:
     sizes: np.ndarray  # (n, max_groups), likewise
     n_groups: np.ndarray  # (n,)
     losses: FloatArray  # (n,)
+    # (n, max_groups, m) on the membership terms; without them, m is 0 or it is None.
+    logit: FloatArray | None = None
+
+    def _arrays(self) -> list[np.ndarray]:
+        return [array for array in vars(self).values() if array is not None]
 
     def __len__(self) -> int:
         return len(self.losses)
 
     def __getitem__(self, chosen: slice | np.ndarray) -> "Draws":
-        return Draws(*(array[chosen] for array in vars(self).values()))
+        return Draws(*(array[chosen] for array in self._arrays()))
 
     @staticmethod
     def join(parts: Sequence["Draws"]) -> "Draws":
         """Return the draws of `parts`, one after another."""
-        by_field = zip(*(vars(part).values() for part in parts), strict=True)
+        by_field = zip(*(part._arrays() for part in parts), strict=True)
         return Draws(*map(np.concatenate, by_field))
 
     @property
     def in_use(self) -> BoolArray:
         """Which of the (n, max_groups) places hold a group."""
         return np.arange(self.sizes.shape[1]) < self.n_groups[:, None]
+
+    @property
+    def has_logit(self) -> bool:
+        """Whether the shares depend on membership terms."""
+        return self.logit is not None and self.logit.shape[2] > 0
 
     def modal_n_groups(self) -> int:
         """Return the most frequent number of groups."""
@@ -50,13 +60,19 @@ class Draws:
         """Return the draws that have `n_groups` groups, without their padding."""
         chosen = self.n_groups == n_groups
         draws, kept = self if chosen.all() else self[chosen], np.s_[:, :n_groups]
-        return replace(draws, effects=draws.effects[kept], sizes=draws.sizes[kept])
+        logit = None if draws.logit is None else draws.logit[kept]
+        return replace(
+            draws, effects=draws.effects[kept], sizes=draws.sizes[kept], logit=logit
+        )
 
     def reordered(self, order: IntArray) -> "Draws":
         """Return the draws with group g of draw m taken from its ``order[m, g]``."""
         flat = order + order.shape[1] * np.arange(len(self))[:, None]
         effects = self.effects.reshape(order.size, -1).take(flat, axis=0)
-        return replace(self, effects=effects, sizes=self.sizes.take(flat))
+        logit = self.logit
+        if logit is not None:
+            logit = logit.reshape(order.size, logit.shape[2]).take(flat, axis=0)
+        return replace(self, effects=effects, sizes=self.sizes.take(flat), logit=logit)
 
     def best_effects(self) -> FloatArray:
         """Return the effects of the draw with the least loss."""
@@ -84,6 +100,7 @@ class Calibration:
     error_noise: FloatArray | None = None  # relative, in the errors of `params`
     n_resamples: int | None = None  # behind those errors
     stretching: FloatArray | None = None  # a matrix in place of `coefficient_widening`
+    logit_widening: float = 1.0  # the factor on the membership terms' errors
 
 
 @record("quasibayes.fit")
@@ -105,6 +122,7 @@ class Fit:
     membership_counts: np.ndarray  # (n_units, G), over the modal draws
     unit_effects: FloatArray  # (n_units, dim): the mean over all draws
     reported: IntArray  # where `params` stand in `coefficient_draws`
+    separating: tuple[str, ...] = ()  # membership terms
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -163,9 +181,9 @@ class Fit:
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
-        """Of `params`, the loss, a sampled number of groups, and the groups' effects.
+        """Of `params`, the loss, a sampled count, the groups' effects and any logit.
 
-        The last are left out unless every chain has enough modal draws.
+        The effects are left out unless every chain has enough modal draws.
         """
         values = [*self.coefficient_draws.T[self.reported], self.draws.losses]
         if self.options.samples_n_groups:
@@ -176,6 +194,9 @@ class Fit:
             flat = self.group_draws.reshape(counts.sum(), -1)
             chains = np.split(flat, counts.cumsum()[:-1])
             traces.extend(np.stack([each[: counts.min()].T for each in chains], axis=1))
+        if self.draws.logit is not None and self.draws.has_logit:
+            flat = self.draws.logit[:, 1:].reshape(len(self.draws), -1)
+            traces.extend(self.by_chain(each) for each in flat.T)
         return Diagnostics(traces)
 
     @property

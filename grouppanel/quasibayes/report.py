@@ -114,6 +114,11 @@ def _notes(family: Family, fit: Fit) -> Iterator[str]:
         "Coefficients are posterior means, with standard deviations and equal-tailed "
         "intervals that allow for uncertain memberships."
     )
+    if fit.options.counted_with is not None:
+        yield (
+            f"{fit.n_groups} is the modal number of groups in a first run, without the "
+            "membership terms. The intervals take it as given."
+        )
     if fit.calibration is None:
         yield "The learning rate was given, so the intervals' coverage is unchecked."
     else:

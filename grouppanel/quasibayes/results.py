@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,20 +10,28 @@ import pandas as pd
 
 from grouppanel._errors import PanelDataError
 from grouppanel._typing import FloatArray, IntArray
+from grouppanel.base.describe import separation_warnings
 from grouppanel.base.estimates import Estimates
 from grouppanel.base.grouped import GroupedResults
 from grouppanel.base.results import Effects
 from grouppanel.base.user_functions import as_series, warn_unless_finite
+from grouppanel.grouping import membership
+from grouppanel.grouping.custom import without_spread
+from grouppanel.grouping.mixture.count import Maker
+from grouppanel.grouping.prediction import log_density, probabilities_of, unit_loglikes
 from grouppanel.inference.averages import Averaging
 from grouppanel.inference.covariance import draws_covariance
 from grouppanel.inference.wald import percentile_intervals
 from grouppanel.panel import mundlak
+from grouppanel.panel.design import Design
 from grouppanel.panel.labels import match_labels
 from grouppanel.panel.limits import check_size
 from grouppanel.panel.rows import Rows
+from grouppanel.panel.terms import INTERCEPT
 from grouppanel.quasibayes import covariance, plots, predict, report
 from grouppanel.quasibayes.options import Options
 from grouppanel.quasibayes.record import Fit
+from grouppanel.quasibayes.solver import memberships
 from grouppanel.quasibayes.solver.memberships import labelled_draws
 from grouppanel.quasibayes.solver.targets import DrawFunction
 from grouppanel.report.content import Report, Table
@@ -91,12 +99,6 @@ class QuasiBayesGroupedResults(GroupedResults):
             if (value := getattr(search, name)) is not None:
                 path[name] = np.where(path["chosen"], value, np.nan)
         return pd.DataFrame(path, steps)
-
-    @property
-    def group_probs(self) -> pd.DataFrame:
-        """Each unit's posterior probability of being in each group."""
-        values = self._means.probabilities[:-1]
-        return pd.DataFrame(values, self._design.units, self._group_index, copy=True)
 
     @property
     def unit_params(self) -> pd.DataFrame:
@@ -333,7 +335,79 @@ class QuasiBayesGroupedResults(GroupedResults):
     @property
     def _trace_names(self) -> list[str]:
         count = ["n_groups"] if self._fit.options.samples_n_groups else []
-        return [*self.params.index, "loss", *count, *self._further_names()]
+        names = [*self.params.index, "loss", *count, *self._further_names()]
+        if self._fit.draws.has_logit:
+            groups, terms = range(1, self.n_groups), self._logit()[0]
+            names += [f"membership: {term}[{g}]" for g in groups for term in terms]
+        return names
+
+    @property
+    def _are_known(self) -> bool:
+        return bool(self.model._assumptions.known.min() >= 0)
+
+    @property
+    def _is_soft(self) -> bool:
+        return not self._are_known or self._fit.draws.has_logit
+
+    @property
+    def _knows_newcomers(self) -> bool:
+        return membership.is_given(self._design)
+
+    def _probabilities(self) -> FloatArray:
+        return self._means.probabilities[:-1]
+
+    def _probabilities_of(self, design: Design) -> FloatArray:
+        assumptions = self.model._assumptions
+        return memberships.probabilities(design, self._design, assumptions, self._fit)
+
+    def _shares_of(self, terms: FloatArray) -> FloatArray:
+        draws = memberships.spaced_modal_draws(self._fit)
+        if draws.logit is None or not draws.has_logit:
+            return np.tile(self._average_shares(), (len(terms), 1))
+        total: Any = sum(probabilities_of(terms @ each.T) for each in draws.logit)
+        return total / len(draws)
+
+    def _logit(self) -> tuple[tuple[str, ...], FloatArray]:
+        names = self._design.extra_names.get(membership.KEY, [INTERCEPT])
+        concentration = self.model._assumptions.concentration
+        return tuple(names), covariance.logit_moments(self._fit, concentration)[0]
+
+    def _logit_errors(self) -> FloatArray:
+        concentration = self.model._assumptions.concentration
+        return covariance.logit_moments(self._fit, concentration)[1]
+
+    def _likelihood_maker(self) -> Maker:
+        family = self.model._family
+        if "instruments" in family.options or not getattr(family, "is_smooth", True):
+            raise PanelDataError(
+                f"n_groups_test() needs a likelihood, and the {family.label} loss is "
+                "none. See n_groups_posterior."
+            )
+        return partial(without_spread, family=family)
+
+    def _log_density(self, rows: Rows, y: FloatArray, means: FloatArray) -> FloatArray:
+        design, family, at = self._design, self.model._family, self._means
+        variance = None
+        if family.is_least_squares:
+            squares = -2 * unit_loglikes(design, family, at.common, at.effects, None)
+            n_free = design.n_rows - design.entity_effects * design.n_units
+            variance = float(np.vdot(squares, at.probabilities[:-1])) / n_free
+        if design.entity_effects:
+            y = y - self._entity_effects[rows.unit]
+        chances = at.probabilities[rows.unit]
+        return log_density(family, rows, y, at.common, at.effects, chances, variance)
+
+    def _training_options(self) -> Options:
+        options = self._fit.options
+        if options.target == "function":  # a result does not keep the function
+            options = replace(options, target="groups")
+        if (prior := options.counted_with) is not None:
+            options = replace(options, max_groups=len(prior), n_groups_prior=prior)
+        return replace(options, may_add_resamples=False)
+
+    def _reliability_warnings(self) -> list[str]:
+        separation = separation_warnings(self._fit.separating)
+        return [*super()._reliability_warnings(), *separation]
 
     def _coefficients(self) -> pd.Series:
         names = [*self.model._common_names, *self.model._effect_names]

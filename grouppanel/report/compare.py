@@ -176,7 +176,7 @@ def compare(
     >>> table = gp.compare({"Mixed": mixed, "GFE": grouped}, terms=["union"])
     >>> latex = table.as_latex()
     """
-    fits, names = _fits_and_names(results, names)
+    fits, names = fits_and_names(results, names, "compare")
     check_choice("below", below, ("se", "t", "p", "ci"))
     check_count("digits", digits, minimum=0)
     given = (0.1, 0.05, 0.01) if stars is True else stars or ()
@@ -209,15 +209,16 @@ def compare(
     return Comparison(Grid(head, body + foot, (len(body),)), _note(below, levels))
 
 
-def _fits_and_names(
-    results: Any, names: Sequence[str] | None
+def fits_and_names(
+    results: Any, names: Sequence[str] | None, user: str
 ) -> tuple[list[Any], list[str]]:
+    """Return the results that the function `user` was given, and a name for each."""
     if isinstance(results, Mapping):
         results, names = list(results.values()), names or list(results)
     fits = [results] if hasattr(results, "params") else list(results)
     if not fits or not all(hasattr(fit, "params") for fit in fits):
         raise PanelDataError(
-            "compare takes a list of fitted results: call fit() first."
+            f"{user} takes a list of fitted results: call fit() first."
         )
     listed = [f"({i + 1})" for i in range(len(fits))] if names is None else list(names)
     if len(listed) != len(fits):

@@ -52,14 +52,14 @@ def split_formula(text: str, data: Any) -> tuple[list[str], dict[str, str]]:
 
     def is_plain(term: Term) -> bool:
         (name, is_name), *others = term.factors
-        is_column = is_name and not others and name in frame
+        is_column = is_name and not others and term.scale == 1 and name in frame
         return is_column and frames.is_number(frame.column(name))
 
-    rest = [
-        ":".join(f"`{f.text}`" if f.is_name else f"{{{f.text}}}" for f in term.factors)
-        for term in terms
-        if not is_plain(term)
-    ]
+    def text_of(term: Term) -> str:
+        parts = [f"`{f.text}`" if f.is_name else f"{{{f.text}}}" for f in term.factors]
+        return ":".join(parts if term.scale == 1 else [f"{term.scale:f}", *parts])
+
+    rest = [text_of(term) for term in terms if not is_plain(term)]
     plain = [term.factors[0].text for term in terms if is_plain(term)]
     return plain, {_KEY: " + ".join(["0", *rest])} if rest else {}
 
@@ -71,6 +71,12 @@ def from_design(design: Design, plain: list[str]) -> Measurements:
         columns += list(design.extra[_KEY].T)
     values, names = np.array(columns).T, (*plain, *design.extra_names.get(_KEY, ()))
     return _checked(Measurements(values, design.starts, names, outside=False), design)
+
+
+def like(moments: Measurements, design: Design) -> Measurements:
+    """Return the same variables of another design of the same formula."""
+    computed = design.extra_names.get(_KEY, ())
+    return from_design(design, [name for name in moments.names if name not in computed])
 
 
 def from_outside(given: Any, design: Design) -> Measurements:

@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from grouppanel._parallel import check_interrupt
 from grouppanel.families.family import IndexFamily
 from grouppanel.gfe.record import GroupFit
 from grouppanel.gfe.solver.panel import Panel
-from grouppanel.panel.rows import Rows
-from grouppanel.panel.within import unit_sums
+from grouppanel.grouping.prediction import probabilities_of, unit_loglikes
 
 _MOST_ROWS = 2_000_000  # times groups; a larger panel is judged by some of its units
 _FEWEST_UNITS = 100
@@ -18,7 +16,7 @@ def misclassified_share(panel: Panel, fit: GroupFit, ssr: float | None) -> float
 
     It is None for a `Likelihood`, which a loaded result may lack.
     """
-    design, family = panel.absorbed, panel.family
+    design, family = panel.design, panel.family
     if not isinstance(family, IndexFamily):
         return None
     variance = 1.0 if ssr is None else ssr / design.n_rows
@@ -28,15 +26,8 @@ def misclassified_share(panel: Panel, fit: GroupFit, ssr: float | None) -> float
     units = np.arange(
         0, design.n_units, min(stride, -(-design.n_units // _FEWEST_UNITS))
     )
-    design = design.take_units(units)
-    rows, logs = Rows.of(design), np.empty((fit.n_groups, len(units)))
-    for group, size in enumerate(fit.sizes):
-        check_interrupt()
-        index = rows.linear_index(fit.common, fit.effects[[group]], 0 * rows.unit)
-        loglikes = np.empty((1, design.n_rows))
-        family.kernel.evaluate(design.y, index, loglikes)
-        logs[group] = unit_sums(loglikes[0], design.starts) / variance + np.log(size)
-    odds = np.exp(logs - logs.max(axis=0))
-    return float(
-        1 - np.mean(odds[fit.labels[units], range(len(units))] / odds.sum(axis=0))
+    logs = unit_loglikes(
+        design.take_units(units), family, fit.common, fit.effects, variance
     )
+    chances = probabilities_of(logs + np.log(fit.sizes))
+    return float(1 - chances[range(len(units)), fit.labels[units]].mean())

@@ -116,6 +116,13 @@ class IntegratedLikelihood(GroupLikelihood):
         errors = parameters.error_variances
         return group_order(variances if errors is None else variances + errors)
 
+    def round_to_zero(self, working: Working) -> None:
+        """Write as zero the entries of a factor that have all but reached it."""
+        layout = self.layout
+        if isinstance(layout, NormalLayout) and layout.steps is None:
+            factor = working.by_group[:, layout.n_means : layout.n_params]
+            factor[np.abs(factor) < 3e-5 * self.noise**0.5] = 0.0
+
     def draw_effects(
         self, working: Working, labels: IntArray, rng: np.random.Generator
     ) -> FloatArray:
@@ -142,7 +149,8 @@ class IntegratedLikelihood(GroupLikelihood):
         spread = layout.unpack(working.by_group, self.scale.basis[:d, :d])
         is_variational = working.log_shares.shape == (len(means),)
         counts = np.exp(working.log_shares) if is_variational else None
-        return Parameters(common, means, counts=counts, **spread)
+        logit = working.log_shares if working.log_shares.ndim == 2 else None
+        return Parameters(common, means, counts=counts, logit=logit, **spread)
 
     def working(self, parameters: Parameters) -> Working:
         """Undo `parameters`."""
@@ -150,6 +158,8 @@ class IntegratedLikelihood(GroupLikelihood):
         means, common = self.scale.apply(parameters.means, parameters.common)
         spread = layout.pack(parameters, self.scale.inverse[:d, :d])
         by_group = np.hstack([means[:, : layout.n_means], spread])
+        if parameters.logit is not None:
+            return Working(by_group, common, parameters.logit)
         if parameters.counts is None:
             return Working(by_group, common)
         return Working(by_group, common, np.log(parameters.counts))

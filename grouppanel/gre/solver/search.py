@@ -131,12 +131,8 @@ class Search:
         return self._round_to_zero(found)
 
     def _round_to_zero(self, found: Solution) -> Solution:
-        """Write as zero the entries of a factor that have all but reached it."""
-        layout = self.likelihood.layout
-        has_factor = isinstance(layout, NormalLayout) and layout.steps is None
-        if has_factor and self.whole.hyperprior is None:
-            factor = found.working.by_group[:, layout.n_means : layout.n_params]
-            factor[np.abs(factor) < 3e-5 * self.likelihood.noise**0.5] = 0.0
+        if self.whole.hyperprior is None:
+            self.likelihood.round_to_zero(found.working)
         return found
 
 

@@ -7,10 +7,14 @@ bound count as known.
 
 An average effect is ``mean_i sum_g share_g(w_i) effect_g``. Its error has a part from
 the parameters, and one from drawing the units' characteristics.
+
+The small-sample factor is that of `cluster_factor`, times ``(N - 1) / (N - k)`` for the
+k parameters that only whole units inform: each group's level, and the logit's.
 """
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -26,11 +30,14 @@ from grouppanel.numerics.spectral import Spectrum
 MOST_SPREAD_PARAMS = 120  # a group's larger covariance is treated as known
 FLAT = 1e-7  # of a curvature that would be usual
 _NO_CHANCE = 1e-12  # of being in a group
-_LONE_UNIT = 1.5  # a smaller group's scores are all but zero
+LONE_UNIT = 1.5  # a smaller group's scores are all but zero
 
 
 class Influence:
     """A mixture's influence functions, and the covariances that they give.
+
+    `theta_at` turns working parameters into what an average's effects take. Any `gap`
+    in the common and average coefficients counts as one more error.
 
     Attributes
     ----------
@@ -41,10 +48,16 @@ class Influence:
     """
 
     def __init__(
-        self, objective: MixtureObjective, working: Working, cov_type: str
+        self,
+        objective: MixtureObjective,
+        working: Working,
+        cov_type: str,
+        theta_at: Callable[[Working], Any],
+        gap: FloatArray | None = None,
     ) -> None:
         self.objective, self.working, self.cov_type = objective, working, cov_type
         self.likelihood = likelihood = objective.likelihood
+        self._theta_at, self._gap = theta_at, gap
         vector = working.vector()
         lower, upper = objective.bounds(working, Stage.FINAL)
         room = np.minimum(vector - lower, upper - vector)
@@ -160,7 +173,23 @@ class Influence:
             likelihood.n_means - likelihood.n_tied
         )
         count = likelihood.n_common + n_effects
-        return cluster_factor(design.n_units, design.n_rows, count)
+        n_groups, m = self.working.log_shares.shape
+        spare_units = max(design.n_units - n_groups - (n_groups - 1) * m, 1)
+        factor = cluster_factor(design.n_units, design.n_rows, count)
+        return factor * (design.n_units - 1) / spare_units
+
+    def _gap_covariance(self, slopes: FloatArray) -> FloatArray | float:
+        """Return what the gap adds to that of ``slopes @ point``.
+
+        It is taken in the formula's coefficients, and the other parameters follow them
+        as they do by chance.
+        """
+        if self._gap is None:
+            return 0.0
+        size = self.likelihood.n_common + len(self.likelihood.design.z_names)
+        moved, inverse = np.vstack(self._slopes[:2])[:size], self._inverse[0]
+        weights = Spectrum.of(transform(moved, inverse)).inverse() @ self._gap[:size]
+        return sandwich((slopes @ inverse @ moved.T @ weights)[None])
 
     def covariance(self) -> FloatArray:
         """Return that of common, the average effects, the flat means and the logit.
@@ -179,6 +208,7 @@ class Influence:
         else:
             cov += transform(slopes, inverse)
             cov[averages, averages] += sandwich(own)
+        cov += self._gap_covariance(slopes)
         unknown = self._is_unknown()
         cov[unknown] = cov[:, unknown] = np.nan
         return cov
@@ -198,13 +228,13 @@ class Influence:
         if np.isfinite(likelihood.effect_limit):  # an infinite mean has no average
             averages |= means.any(axis=0)
         if self.cov_type == "cluster" and likelihood.n_means:
-            means[self._shares.sum(axis=0) < _LONE_UNIT] = True
+            means[self._shares.sum(axis=0) < LONE_UNIT] = True
         return np.concatenate([common, averages, means.ravel(), logit])
 
     def of_averages(
         self,
         values: list[FloatArray],
-        effects: Callable[[Working], list[FloatArray]],
+        effects: Callable[[Any], list[FloatArray]],
         averaging: Averaging,
         may_jump: bool = False,
     ) -> FloatArray:
@@ -217,7 +247,7 @@ class Influence:
         if may_jump:  # steps this long see through the jumps
             steps = 0.5 * np.sqrt(inverse.diagonal())
         J = jacobian(
-            lambda point: averaging.means(effects(self._at(point))),
+            lambda point: averaging.means(effects(self._theta_at(self._at(point)))),
             self.point,
             np.minimum(steps, 0.1 * self.scales),
             shorten=False,
@@ -226,7 +256,7 @@ class Influence:
         cov = sandwich(averaging.deviations(values) + influence)
         if self.cov_type != "cluster":
             cov += transform(J, inverse) - sandwich(influence)
-        return self._factor * cov
+        return self._factor * cov + self._gap_covariance(J)
 
 
 def curved_inverse(H: FloatArray, curved: BoolArray) -> tuple[FloatArray, FloatArray]:

@@ -17,6 +17,10 @@ class Mixture:
     n_starts: int
     n_starts_at_best: int
     n_collapsed: int  # starts that were set aside, as a group's variance vanished
+    rule: str | None = None  # the column of the table that chose the number of groups
+    n_asked: int | None = None  # or else that number
+    # The change in the common and average coefficients that one more group makes.
+    gap_to_next: FloatArray | None = None
     # The common and average coefficients of the next best starts, if few were the best.
     rivals: FloatArray | None = None
     # Of common, the average effects, the flat means and the flat logit. It is filled in

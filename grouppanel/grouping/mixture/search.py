@@ -1,4 +1,4 @@
-"""The best of several starts, for one number of groups or for each that BIC compares.
+"""The best of several starts, for one number of groups or for each of several.
 
 The likelihood has maxima that are no answer. A start in which a group's own variance
 falls to its floor is set aside. A group that is empty, or a copy of another, is
@@ -24,10 +24,9 @@ from grouppanel.panel.limits import MAX_COLUMNS, check_size
 PATIENCE = 2  # further groups tried after the best so far
 _STARTS_A_ROUND, _MOST_ROUNDS = 10, 6
 _ENOUGH_AT_BEST = 3  # starts, for other seeds to find that maximum too
-_WITHIN_REACH = 20.0  # of the best BIC: a candidate that further starts might make it
+_WITHIN_REACH = 20.0  # of the best criterion, which further starts might make up
 _FEWEST_UNITS = 0.3  # expected in a group
 _SAME_LOGLIKE = 0.05  # for every unit, in two groups that are one
-_LEAST_INFORMATION = 1e-3  # on a standardised slope of the logit that is finite
 
 
 class Candidate(NamedTuple):
@@ -54,9 +53,9 @@ class Effort:
     max_iter: int = 1000
 
 
-def most_groups(likelihood: GroupLikelihood, terms: Terms) -> int:
+def most_groups(n_effects: int) -> int:
     """Return the most groups whose covariance can be held."""
-    return MAX_COLUMNS // (likelihood.n_means + len(terms.names))
+    return MAX_COLUMNS // max(n_effects, 1)
 
 
 class Search:
@@ -75,7 +74,7 @@ class Search:
     ) -> None:
         remedy = "Ask for fewer, or use coarser periods."
         check_size(
-            "Groups of this mixture", most, most_groups(likelihood, terms), remedy
+            "Groups of this mixture", most, most_groups(likelihood.n_means), remedy
         )
         self.likelihood, self.terms, self.effort = likelihood, terms, effort
         self.rng, self.n_jobs, self.progress = make_rng(seed), n_jobs, progress
@@ -92,12 +91,15 @@ class Search:
         return Starts(Objective(self.likelihood, self.sample.units), self.pooled)
 
     def fit(
-        self, n_groups: int, smaller: Solution | None = None, to_beat: float = np.inf
+        self,
+        n_groups: int,
+        smaller: Solution | None = None,
+        to_beat: tuple[str, float] = ("bic", np.inf),
     ) -> Candidate:
         """Return the best maximum with up to `n_groups` groups.
 
         Splitting each group of a `smaller` solution gives further starts. No round of
-        starts is added while the BIC is far above the one `to_beat`.
+        starts is added while a criterion is far above the value `to_beat`.
         """
         if n_groups == 1:
             start = _copies(self.sample, self.pooled, 1)
@@ -115,7 +117,7 @@ class Search:
             best = self._best(ends, n_starts)
             if best is not None and (
                 self.count_at_best(ends) >= _ENOUGH_AT_BEST
-                or self.criteria(best)["bic"] > to_beat + _WITHIN_REACH
+                or self.criteria(best)[to_beat[0]] > to_beat[1] + _WITHIN_REACH
             ):
                 break
         return best or self.fit(n_groups - 1)._replace(ends=[], n_starts=n_starts)
@@ -168,7 +170,7 @@ class Search:
         if found.n_groups == 1 or len(self.terms.names) == 1:
             return exact, found, ()
         free = exact.maximise(found.working, labels, Stage.FINAL)
-        separating = self.terms.separating(free.working.log_shares, _LEAST_INFORMATION)
+        separating = self.terms.separating(free.working.log_shares)
         return (whole, found, separating) if separating else (exact, free, ())
 
     def _distinct(self, working: Working) -> IntArray:
@@ -200,29 +202,40 @@ class Search:
             "n_params": n_params,
             "llf": found.llf,
             "icl": bic - 2 * np.log(chances.max(axis=1)).sum(),
+            "aic3": 3 * n_params - 2 * found.llf,
             "bic": bic,
         }
 
     def select(self, rule: str, most: int, patience: int) -> tuple[Solution, Mixture]:
-        """Return the number of groups that is best by the `rule`."""
-        table: dict[int, dict[str, float]] = {}
-        best, smaller, lowest = None, None, {rule: np.inf, "bic": np.inf}
-        for n_groups in range(1, most + 1):
-            found = self.fit(n_groups, smaller, lowest["bic"])
-            smaller = found.solution
-            row = table[n_groups] = self.criteria(found)
-            if best is None or row[rule] < lowest[rule] - 1e-3:
-                best, lowest = found, row
-                table[found.solution.n_groups] = row
-            if n_groups >= best.solution.n_groups + patience:
-                break
-        assert best is not None
-        return self._record(best, table)
+        """Return the fit of the number of groups that is best by the `rule`.
+
+        AIC3 (Bozdogan, 1994) is for intervals that cover: too few groups bias the
+        coefficients, and BIC takes too few in a small panel. So that rule also keeps
+        the change that one more group would make.
+        """
+        found = [self.fit(1)]
+        table, best = {1: self.criteria(found[0])}, 0
+        while len(found) < min(most, found[best].solution.n_groups + patience):
+            n_groups, lowest = len(found) + 1, table[best + 1][rule]
+            found.append(self.fit(n_groups, found[-1].solution, (rule, lowest)))
+            row = table[n_groups] = self.criteria(found[-1])
+            if row[rule] < lowest - 1e-3:
+                best, table[found[-1].solution.n_groups] = n_groups - 1, row
+        solution, mixture = self._record(found[best], table)
+        gap = None
+        if rule == "aic3" and best + 1 < len(found):
+            own, larger = (
+                self._coefficients(f.solution) for f in found[best : best + 2]
+            )
+            gap = larger - own
+        return solution, replace(mixture, rule=rule, gap_to_next=gap)
 
     def given(self, n_groups: int) -> tuple[Solution, Mixture]:
         """Return the fit of so many groups, or of as many as the data bear."""
         found = self.fit(n_groups)
-        return self._record(found, {found.solution.n_groups: self.criteria(found)})
+        table = {found.solution.n_groups: self.criteria(found)}
+        solution, mixture = self._record(found, table)
+        return solution, replace(mixture, n_asked=n_groups)
 
     def _record(
         self, found: Candidate, table: dict[int, dict[str, float]]
@@ -236,7 +249,7 @@ class Search:
         n_at_best, rivals = self.count_at_best(ends), None
         if n_at_best < min(_ENOUGH_AT_BEST, len(ends)):
             rivals = np.array([self._coefficients(e) for e in ends[:_ENOUGH_AT_BEST]])
-            rivals += self._coefficients(found.solution, whole=True) - rivals[0]
+            rivals += self._coefficients(found.solution) - rivals[0]
         logit = Logit(
             names=self.terms.names,
             coefficients=self.terms.coefficients(solution.working.log_shares),
@@ -254,10 +267,9 @@ class Search:
             rivals=rivals,
         )
 
-    def _coefficients(self, found: Solution, whole: bool = False) -> FloatArray:
+    def _coefficients(self, found: Solution) -> FloatArray:
         common, means = self.likelihood.coefficients(found.working)
-        units = (self.whole if whole else self.sample).units
-        shares = self.terms.shares(found.working.log_shares, units).mean(axis=0)
+        shares = self.terms.shares(found.working.log_shares, slice(None)).mean(axis=0)
         return np.append(common, shares @ means)
 
 

@@ -1,5 +1,5 @@
 # The blocked Gibbs sampler for a given number of groups (Huang 2023, Algorithm 1).
-# Uses BLOCK, State and QuadraticLoss from quadratic.pxi.
+# Uses BLOCK, State and QuadraticLoss from quadratic.pxi, and Logit from logit.pxi.
 
 import numpy as np
 
@@ -9,7 +9,8 @@ from libc.stdint cimport uint32_t, uint64_t
 from numpy.random cimport bitgen_t
 from numpy.random.c_distributions cimport random_standard_gamma
 
-from grouppanel.numerics.vectors cimport fill, single_exp, wide_void
+from grouppanel.grouping.kernels._shares cimport Lanes
+from grouppanel.numerics.vectors cimport add_scaled, fill, single_exp, wide_void
 from grouppanel.numerics.work cimport count_work
 
 
@@ -112,6 +113,7 @@ cdef class Chain:
     cdef int[::1] labels, sizes, slots
 
     cdef double concentration
+    cdef Logit logit  # None if the shares are Dirichlet
     cdef Py_ssize_t n_known
     cdef const Py_ssize_t[::1] known  # (n_units,)
     cdef bint has_graph
@@ -141,6 +143,13 @@ cdef class Chain:
             raise ValueError("the start does not match the loss")
         if partitions.graph is not None:
             self.read_graph(partitions.graph)
+        if partitions.terms is not None:
+            if self.has_graph or self.n_spare:
+                raise ValueError("a logit needs a fixed number of groups, and no graph")
+            shares, coefficients = partitions.logit(start, BLOCK)
+            self.logit = Logit(shares, coefficients, loss.n_units)
+            if self.logit.shares.n_groups != n_groups:
+                raise ValueError("the logit does not match the start")
 
         effects = np.zeros((n_slots, self.dim))
         effects[:n_groups] = start.effects
@@ -166,7 +175,7 @@ cdef class Chain:
         self.relative, self.cumulative = np.zeros((2, n_slots + 1, BLOCK), np.float32)
         self.log_shares, self.priors, self.partial_sums = np.zeros((3, n_slots))
         self.with_edges = np.zeros(n_slots)
-        for g in range(n_groups):
+        for g in range(n_groups if self.logit is None else 0):
             self.log_shares[g] = log(start.shares[g])
         with nogil:
             self.draw_labels_together()
@@ -203,6 +212,8 @@ cdef class Chain:
         cdef int[::1] n_groups = np.empty(n, dtype=np.intc)
         cdef double[::1] losses = np.empty(n)
         cdef unsigned char[::1] positions = np.empty(self.loss.n_slots, dtype=np.uint8)
+        cdef Py_ssize_t n_logit = 0 if self.logit is None else self.logit.size
+        cdef double[:, ::1] logit = np.empty((n, n_logit))
         cdef int slot
         with nogil:
             for m in range(n):
@@ -212,6 +223,8 @@ cdef class Chain:
                 n_groups[m], losses[m] = <int>self.state.n_groups, self.loss.total
                 for i in range(p):
                     common[m, i] = self.common[i]
+                for i in range(n_logit):
+                    logit[m, i] = self.logit.coefficients[i]
                 for g in range(self.state.n_groups):
                     slot = self.slots[g]
                     positions[slot], sizes[m, g] = <unsigned char>g, self.sizes[slot]
@@ -220,7 +233,8 @@ cdef class Chain:
                 if with_labels:
                     for i in range(n_units):
                         labels[m, i] = positions[self.state.labels[i]]
-        return common.base, effects.base, sizes.base, n_groups.base, losses.base
+        logits = logit.base.reshape(n, self.max_groups, n_logit // self.max_groups)
+        return common.base, effects.base, sizes.base, n_groups.base, losses.base, logits
 
     cdef int sweep(self, bint tuning) except -1 nogil:
         if self.n_sweeps % SWEEPS_BETWEEN_RECOUNTS == 0:
@@ -234,6 +248,9 @@ cdef class Chain:
         cdef double shape
         if self.has_graph:
             return self.draw_labels_in_turn()
+        if self.logit is not None:
+            self.logit.draw(&self.state)
+            return self.draw_labels_together()
         # The slides integrate the Dirichlet shares out. Drawing them instead leaves
         # the posterior as it is, and makes the units independent, so loops vectorise.
         for g in range(self.state.n_groups):
@@ -272,6 +289,8 @@ cdef class Chain:
                 pair = rng.next_uint64(rng.state)
                 bits[i], bits[i + 1] = <uint32_t>pair, <uint32_t>(pair >> 32)
             self.evaluate(n_groups)
+            if self.logit is not None:
+                self.add_logit(first)
             draw_block_labels(
                 &self.weights[0, 0], self.state.rate, &self.log_shares[0], bits,
                 n_groups, count, &self.cumulative[0, 0], drawn,
@@ -287,6 +306,14 @@ cdef class Chain:
             for i in range(n_movers):
                 self.relabel(first + movers[i], drawn[movers[i]])
         return 0
+
+    cdef void add_logit(self, Py_ssize_t first) noexcept nogil:
+        """Count the open block's log shares among its losses."""
+        cdef Lanes block = self.logit.log_shares(first)
+        cdef double scale = -1.0 / self.state.rate
+        cdef Py_ssize_t g
+        for g in range(self.state.n_groups):
+            add_scaled(&self.weights[g, 0], scale, block.values + g * BLOCK, block.n)
 
     cdef int draw_labels_in_turn(self) except -1 nogil:
         """Draw each label given all the others, with the shares integrated out."""

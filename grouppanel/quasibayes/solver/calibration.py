@@ -158,6 +158,7 @@ def _conclude(
         widening=widening,
         coefficient_widening=coefficient_widening,
         n_units=sampler.n_units,
+        logit_widening=steps[chosen].logit_widening(bootstrap.level),
     )
     return float(rates[chosen]), search, steps[chosen].resamples
 

@@ -21,12 +21,16 @@ class Start(NamedTuple):
     effects: FloatArray
     common: FloatArray
     shares: FloatArray
+    logit: FloatArray | None = None  # (G, m) with membership terms; by default, shares
 
     @classmethod
     def at(cls, draws: Draws, index: int) -> Self:
         """Return one draw as the start of another chain."""
         kept = index, slice(draws.n_groups[index])
-        return cls(draws.effects[kept], draws.common[index], draws.sizes[kept] + 0.5)
+        logit = draws.logit[kept] if draws.logit is not None else None
+        return cls(
+            draws.effects[kept], draws.common[index], draws.sizes[kept] + 0.5, logit
+        )
 
 
 @dataclass(frozen=True)
@@ -45,13 +49,14 @@ class Sampler:
         assumptions: Assumptions,
         options: Options,
         coordinates: Coordinates,
+        terms: FloatArray | None = None,
     ) -> Self:
-        """Return the quasi-posterior of a design."""
+        """Return the quasi-posterior of a design, with any standardised `terms`."""
         return cls(
             build_loss(design, assumptions.family, coordinates),
             coordinates,
             effects_prior(coordinates, assumptions),
-            PartitionPrior.of(assumptions, options),
+            PartitionPrior.of(assumptions, options, terms),
         )
 
     @property
@@ -63,7 +68,9 @@ class Sampler:
     def work(self) -> int:
         """Roughly the operations in a sweep."""
         factoring = len(self.coordinates.shift) ** 3 // 6
-        return (self.partitions.max_groups + 3) * (self.loss.work + factoring)
+        terms, n_groups = self.partitions.terms, self.partitions.max_groups
+        of_logit = 0 if terms is None else terms.size * terms.shape[1] * n_groups**2
+        return (n_groups + 3) * (self.loss.work + factoring) + of_logit
 
     def with_groups(self, n_groups: int) -> Self:
         """Return the quasi-posterior given the number of groups."""

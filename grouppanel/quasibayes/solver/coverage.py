@@ -94,6 +94,7 @@ class _Summary(NamedTuple):
     target: dict[int, _Interval]  # by the target's size
     params: FloatArray  # their limits
     row: Resamples
+    logit: _Interval | None  # of each group's coefficients less their mean
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,7 @@ class Stretches:
     target: list[FloatArray]
     params: FloatArray
     resamples: Resamples
+    logit: FloatArray | None = None  # of the membership terms
 
     @property
     def coverage(self) -> float:
@@ -122,6 +124,12 @@ class Stretches:
         needed = partial(np.quantile, q=level, method="higher")
         for_params = np.maximum(needed(self.params, axis=0), 1.0)
         return float(max(map(needed, self.target))), for_params
+
+    def logit_widening(self, level: float) -> float:
+        """Return the factor that gives the membership terms this coverage."""
+        if self.logit is None or not self.logit.size:
+            return 1.0
+        return max(float(np.quantile(self.logit, level, method="higher")), 1.0)
 
     def widened(self, factor: float, for_params: FloatArray) -> "Stretches":
         """Return what is left to stretch after widening."""
@@ -159,7 +167,10 @@ def bootstrap_stretches(
         judged = [n for n, share in zip(judged, shares, strict=True) if share >= least]
     target = [_stretches(_varying(_matched(sampler, by_size[size]))) for size in judged]
     params = _stretches(np.array([summary.params for summary in summaries]))
-    return Stretches(target, params, Resamples.join([each.row for each in summaries]))
+    logits = [each.logit for each in summaries if each.logit is not None]
+    logit = _stretches(_matched(sampler, logits)) if logits else None
+    rows = Resamples.join([each.row for each in summaries])
+    return Stretches(target, params, rows, logit)
 
 
 def _resample(
@@ -210,7 +221,16 @@ def _summarise(
     early, late = (half.mean(axis=0) for half in np.array_split(coefficients, 2))
     unit_means = bootstrap.unit_values[units].mean(axis=0)
     row = Resamples((early + late) / 2, (early - late) / 2, unit_means)
-    return _Summary(intervals, params, row)
+    return _Summary(intervals, params, row, _logit_interval(sampler, draws, level))
+
+
+def _logit_interval(sampler: Sampler, draws: Draws, level: float) -> _Interval | None:
+    if not draws.has_logit or sampler.partitions.max_groups == 1:
+        return None
+    draws = draws.reordered(sampler.matching_order(draws, draws.best_effects()))
+    assert draws.logit is not None
+    gaps = draws.logit - draws.logit.mean(axis=1, keepdims=True)
+    return _Interval(_limits(gaps, level), _mean(draws))
 
 
 def _frequent(sizes: np.ndarray) -> list[int]:

@@ -1,10 +1,10 @@
 """Each unit's group in each draw of a fit: as it was sampled, or else drawn afresh.
 
-Given a draw's sizes, the groups' shares are Dirichlet. Given those and its effects,
-unit i is in group g with odds ``share[g] * exp(-rate * L_i(effects[g], common))``,
-times what the graph adds. That is one more Gibbs step from the draw, so fresh labels
-have the posterior of the sampled ones. They depend on the record alone, and not on the
-sampler or its coordinates.
+Given a draw's sizes, the groups' shares are Dirichlet, unless it has a logit. Given
+those and its effects, unit i is in group g with odds
+``share[g] * exp(-rate * L_i(effects[g], common))``, times what the graph adds. That is
+one more Gibbs step from the draw, so fresh labels have the posterior of the sampled
+ones. They depend on the record alone, and not on the sampler or its coordinates.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,6 +16,8 @@ from grouppanel._parallel import check_interrupt
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.family import IndexFamily
+from grouppanel.grouping.membership import term_values
+from grouppanel.grouping.prediction import probabilities_of
 from grouppanel.numerics.batches import IN_MEMORY, batches
 from grouppanel.panel.design import Design
 from grouppanel.panel.statistics import UnitStatistics, unit_statistics
@@ -25,6 +27,7 @@ from grouppanel.quasibayes.record import Draws, Fit
 from grouppanel.quasibayes.solver.rows import Regression
 
 _GRAPH_SWEEPS = 10
+_DRAWS_TO_CLASSIFY = 400
 
 
 def labelled_draws(
@@ -59,7 +62,10 @@ def _fresh_labels(
             check_interrupt()
             losses = unit_losses(draws.effects[m, group], draws.common[m])
             logs[m, group] = -fit.learning_rate * losses
-        logs += _log(shares[batch, :, None])
+        if draws.logit is not None and draws.has_logit:
+            logs += draws.logit @ term_values(design, None)[drawn].T
+        else:
+            logs += _log(shares[batch, :, None])
         for group, places in enumerate(fit.known_places[batch].T):
             logs[:, :, known == group] = _log(np.eye(width)[places, :, None])
         uniforms = label_rng.random((len(draws), n_steps, design.n_units))[..., drawn]
@@ -79,6 +85,33 @@ def _fresh_labels(
             for m, sizes in enumerate(draws.sizes):
                 _fill_empty_groups(labels[m], logs[m], sizes, empty_rng)
         yield draws, labels[:, np.searchsorted(drawn, units)]
+
+
+def probabilities(
+    design: Design, fitted: Design, assumptions: Assumptions, fit: Fit
+) -> FloatArray:
+    """Return those of any design's units: their mean over some of the modal draws."""
+    draws = spaced_modal_draws(fit)
+    units, total = np.arange(design.n_units), np.zeros((design.n_units, fit.n_groups))
+    unit_losses = _unit_losses(design, assumptions.family, units, fitted)
+    terms = term_values(design, None)
+    for m, (effects, common) in enumerate(
+        zip(draws.effects, draws.common, strict=True)
+    ):
+        check_interrupt()
+        losses = np.column_stack([unit_losses(each, common) for each in effects])
+        if draws.logit is not None and draws.has_logit:
+            log_shares = terms @ draws.logit[m].T
+        else:
+            log_shares = np.log(draws.sizes[m] + assumptions.concentration)
+        total += probabilities_of(log_shares - fit.learning_rate * losses)
+    return total / len(draws)
+
+
+def spaced_modal_draws(fit: Fit) -> Draws:
+    """Return enough of the modal draws for an average over them."""
+    draws = fit.draws.with_groups(fit.n_groups)
+    return draws[:: -(-len(draws) // _DRAWS_TO_CLASSIFY)]
 
 
 def _log(values: np.ndarray) -> FloatArray:
@@ -113,7 +146,10 @@ def _fill_empty_groups(
 
 
 def _unit_losses(
-    design: Design, family: IndexFamily | UserFamily, units: IntArray
+    design: Design,
+    family: IndexFamily | UserFamily,
+    units: IntArray,
+    fitted: Design | None = None,
 ) -> Callable[[FloatArray, FloatArray], FloatArray]:
     """Return the losses of `units`, each up to a constant, given effects and common."""
     some = design if len(units) == design.n_units else design.take_units(units)
@@ -140,7 +176,7 @@ def _unit_losses(
     found = UnitStatistics.join(
         [
             unit_statistics(columns[:q].T, columns[q:-1].T, columns[-1], batch.starts)
-            for batch, columns in Regression(design, family)
+            for batch, columns in Regression(design, family, fitted)
         ]
     )
     RC = np.concatenate([found.R, found.C], axis=1).take(units, axis=2)

@@ -6,6 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from grouppanel._typing import FloatArray, IntArray
+from grouppanel.grouping.kernels._shares import LogitShares
+from grouppanel.grouping.membership import PRIOR_VARIANCE
 from grouppanel.quasibayes.kernels._sampler import Prior
 from grouppanel.quasibayes.options import Assumptions, Options
 from grouppanel.quasibayes.solver.coordinates import Coordinates
@@ -59,9 +61,12 @@ class PartitionPrior:
     n_known: int  # groups that have known members, and so come first
     known: IntArray  # each unit's group, or -1
     graph: Any  # as Assumptions.graph gives it
+    terms: FloatArray | None = None  # (n_units, m) standardised, of membership=
 
     @classmethod
-    def of(cls, assumptions: Assumptions, options: Options) -> Self:
+    def of(
+        cls, assumptions: Assumptions, options: Options, terms: FloatArray | None = None
+    ) -> Self:
         """Return the prior of the assumptions' units."""
         alpha, known, log_v = assumptions.concentration, assumptions.known, None
         if options.n_groups_prior is not None:
@@ -73,9 +78,29 @@ class PartitionPrior:
             n_known=assumptions.n_known,
             known=known,
             graph=assumptions.graph(),
+            terms=terms,
         )
+
+    def logit(self, start: Any, batch_size: int) -> tuple[LogitShares, FloatArray]:
+        """Return the kernel of the shares, and the coefficients of a chain's `start`.
+
+        The intercepts have the variance that the Dirichlet gives the log shares.
+        """
+        from scipy.special import polygamma
+
+        assert self.terms is not None
+        m = self.terms.shape[1]
+        precisions = np.full(m, 2 / PRIOR_VARIANCE)
+        precisions[0] = 1 / polygamma(1, self.concentration)
+        coefficients = start.logit
+        if coefficients is None or coefficients.shape != (self.max_groups, m):
+            coefficients, logs = np.zeros((self.max_groups, m)), np.log(start.shares)
+            coefficients[:, 0] = logs - logs.mean()
+        kernel = LogitShares(self.terms, precisions, self.max_groups, batch_size)
+        return kernel, coefficients
 
     def take(self, units: IntArray) -> Self:
         """Return the prior of a resample of the same size. Copies keep their edges."""
         graph = None if self.graph is None else self.graph[units][:, units]
-        return replace(self, known=self.known[units], graph=graph)
+        terms = None if self.terms is None else self.terms[units]
+        return replace(self, known=self.known[units], graph=graph, terms=terms)

@@ -56,14 +56,17 @@ def absorb(design: Design, batch: Batch, columns: FloatArray) -> FloatArray:
 
 
 class Instruments:
-    """A design's instruments, with their `names` and their `gram_root`."""
+    """A design's instruments: their `names`, and the `gram_root` of any `fitted`."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, fitted: Design | None = None) -> None:
         names = list(design.extra_names["instruments"])
         first = int(design.entity_effects and names[:1] == [INTERCEPT])  # absorbed
         self.names = names[first:]
         self._design, self._values = design, design.extra["instruments"][:, first:]
-        self.root = gram_root(map(self._read, unit_batches(design)))
+        if fitted is None:
+            self.root: FloatArray = gram_root(map(self._read, unit_batches(design)))
+        else:
+            self.root = Instruments(fitted).root
         lengths = np.linalg.norm(self.root, axis=0)
         lengths[lengths == 0] = 1.0
         # A sample of the units may lack some instrument, hence the pseudo-inverse.
@@ -85,10 +88,12 @@ class Regression:
     The squared loss of those is the GMM loss.
     """
 
-    def __init__(self, design: Design, family: IndexFamily) -> None:
+    def __init__(
+        self, design: Design, family: IndexFamily, fitted: Design | None = None
+    ) -> None:
         self.design, self._outcome = design, family.working_outcome(design.y)
         has_instruments = "instruments" in family.options
-        self._instruments = Instruments(design) if has_instruments else None
+        self._instruments = Instruments(design, fitted) if has_instruments else None
 
     def __iter__(self) -> Iterator[tuple[Batch, FloatArray]]:
         design = self.design
