@@ -15,6 +15,7 @@ from grouppanel.panel.encoder import Encoder
 from grouppanel.panel.frames import Frame
 from grouppanel.panel.newcomers import Newcomers
 from grouppanel.panel.rows import Rows
+from grouppanel.panel.source import MEMBERSHIP
 
 
 def classify(results: Any, data: Any) -> pd.DataFrame:
@@ -31,7 +32,7 @@ def classify(results: Any, data: Any) -> pd.DataFrame:
         terms = _terms(model, frame)
         rows = np.flatnonzero((unit >= 0) & ~np.isnan(terms).any(axis=1))
         rows = rows[np.argsort(unit[rows], kind="stable")]
-        names = model._design.extra_names[membership.KEY]
+        names = model._design.extra_names[MEMBERSHIP]
         membership.refuse_changes(names, terms[rows], unit[rows])
         values[:] = np.nan
         values[unit[rows]] = results._shares_of(terms[rows])
@@ -52,11 +53,9 @@ def _terms(model: Any, frame: Frame) -> FloatArray:
     """Return each row's membership terms, with NaN where it lacks one."""
     with silenced():  # a new unit's unit_mean is meant to be that of its rows
         rows, positions = model._membership_encoder.encode(frame)
-    terms = np.full(
-        (len(frame), len(model._design.extra_names[membership.KEY])), np.nan
-    )
+    terms = np.full((len(frame), len(model._design.extra_names[MEMBERSHIP])), np.nan)
     if len(positions):
-        terms[positions] = rows.extra[membership.KEY]
+        terms[positions] = rows.extra[MEMBERSHIP]
     return terms
 
 
@@ -70,7 +69,7 @@ def predict_newcomers(
     """
     model = results.model
     shares = np.tile(results._average_shares(), (len(positions), 1))
-    if len(model._design.extra_names.get(membership.KEY, ())) > 1:
+    if len(model._design.extra_names.get(MEMBERSHIP, ())) > 1:
         is_described = _describe(results, frame, positions, shares)
         if not is_described:
             return _mean(results, rows, shares, None, linear)

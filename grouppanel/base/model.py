@@ -19,12 +19,12 @@ from grouppanel.base.resampling import coefficient_draws
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.builtin import Gaussian
 from grouppanel.families.family import Family
-from grouppanel.grouping import membership
 from grouppanel.panel.build import build_design
 from grouppanel.panel.design import Design
 from grouppanel.panel.encoder import Encoder
 from grouppanel.panel.mundlak import without_unit_terms
 from grouppanel.panel.rows import Rows
+from grouppanel.panel.source import MEMBERSHIP
 
 # The package's model and results classes, by the name that a saved file uses.
 CLASSES: dict[str, type] = {}
@@ -237,9 +237,7 @@ class GroupedModel(Model):
     def _extra_for_likelihood(self) -> tuple[str, ...]:
         source = self._design.source
         columns = () if source is None else source.request.columns
-        matrices = [
-            k for k in ("instruments", membership.KEY) if k in self._design.extra
-        ]
+        matrices = [k for k in ("instruments", MEMBERSHIP) if k in self._design.extra]
         return *columns, *matrices, self._design.y_name
 
     @cached_property
@@ -248,7 +246,7 @@ class GroupedModel(Model):
 
     @cached_property
     def _membership_encoder(self) -> Encoder:
-        return Encoder(self._design, [membership.KEY], only_extra=True)
+        return Encoder(self._design, [MEMBERSHIP], only_extra=True)
 
     def _with_new_units(self, design: Design) -> Design:
         """Return the design of other units, refusing outcomes that cannot occur."""

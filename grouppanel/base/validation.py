@@ -103,8 +103,8 @@ def _check_comparable(results: list[Any], names: list[str]) -> None:
     for name, result in zip(names, results, strict=True):
         if not isinstance(result, Results) or result._design.source is None:
             raise PanelDataError(
-                f"Fit {name} is not a result of this package's from_formula, which "
-                "cross_validate needs in order to fit it again."
+                f"Fit {name} is not a fitted model of this package with its data, so "
+                "it cannot be fitted again."
             )
         design, first = result._design, results[0]._design
         is_same = design.sample.index.equals(first.sample.index)

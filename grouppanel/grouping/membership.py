@@ -19,10 +19,10 @@ from grouppanel.grouping.prediction import probabilities_of
 from grouppanel.numerics.elimination import independent_vectors
 from grouppanel.panel.design import Design
 from grouppanel.panel.dynamics import lagged_outcomes
+from grouppanel.panel.source import MEMBERSHIP
 from grouppanel.panel.terms import INTERCEPT
 from grouppanel.panel.within import run_starts, varies_within
 
-KEY = "membership="  # in design.extra, where no column can have this name by accident
 PRIOR_VARIANCE = 25.0  # of the gap between two groups' slopes on a standardised term
 _MOST_SPANS = 24  # a longer path is averaged over this many spans of periods
 _MOST_COMPONENTS = 12
@@ -40,12 +40,12 @@ def membership_matrices(membership: object) -> dict[str, str]:
             "membership= must be terms such as 'educ + unit_mean(x)', or '1' for "
             f"constant shares, not {membership!r:.60}."
         )
-    return {KEY: membership.strip().removeprefix("~")}
+    return {MEMBERSHIP: membership.strip().removeprefix("~")}
 
 
 def is_given(design: Design) -> bool:
     """Say whether the user gave the terms."""
-    return KEY in design.extra
+    return MEMBERSHIP in design.extra
 
 
 def refuse_changes(names: Sequence[str], values: FloatArray, unit: IntArray) -> None:
@@ -63,7 +63,7 @@ def with_checked_terms(design: Design) -> Design:
     """Refuse terms that vary within a unit, and drop those that others span."""
     if not is_given(design):
         return design
-    names, values = design.extra_names[KEY], design.extra[KEY]
+    names, values = design.extra_names[MEMBERSHIP], design.extra[MEMBERSHIP]
     if INTERCEPT not in names:
         raise PanelDataError(
             "membership= always has an intercept, for the groups' sizes. Remove the "
@@ -80,8 +80,8 @@ def with_checked_terms(design: Design) -> Design:
     warn(f"Dropped from membership= because of collinearity: {dropped}.")
     return replace(
         design,
-        extra=design.extra | {KEY: values[:, kept]},
-        extra_names=design.extra_names | {KEY: names[kept]},
+        extra=design.extra | {MEMBERSHIP: values[:, kept]},
+        extra_names=design.extra_names | {MEMBERSHIP: names[kept]},
     )
 
 
@@ -161,7 +161,7 @@ def _column(design: Design, name: str) -> FloatArray:
 def term_values(design: Design, paths: PathComponents | None) -> FloatArray:
     """Return the units' (N, m) terms, of which the intercept is the first."""
     if is_given(design):
-        return design.extra[KEY][design.starts[:-1]]
+        return design.extra[MEMBERSHIP][design.starts[:-1]]
     ones = np.ones((design.n_units, 1))
     return ones if paths is None else np.hstack([ones, paths.values(design)])
 
@@ -191,7 +191,7 @@ class Terms:
         if logit is not None:
             return cls(logit.names, term_values(design, logit.paths), logit.paths)
         if is_given(design):
-            return cls(tuple(design.extra_names[KEY]), term_values(design, None))
+            return cls(tuple(design.extra_names[MEMBERSHIP]), term_values(design, None))
         if not design.varying_periods:
             return cls((INTERCEPT,), term_values(design, None))
         paths = PathComponents.of(design)
@@ -213,8 +213,8 @@ class Terms:
 
     def precisions(self, is_penalised: bool) -> FloatArray:
         """Return those of the penalty on each of a group's working coefficients."""
-        slopes = np.arange(len(self.names)) > 0
-        return slopes * (2 / PRIOR_VARIANCE if is_penalised else 0.0)
+        is_slope = np.arange(len(self.names)) > 0
+        return np.where(is_slope & is_penalised, 2 / PRIOR_VARIANCE, 0.0)
 
     def coefficients(self, working: FloatArray) -> FloatArray:
         """Return (..., G, m) working coefficients in the user's units, from group 0."""

@@ -266,14 +266,12 @@ class Encoder:
     def _steps_ahead(
         self, layout: Layout, at: IntArray, period: IntArray
     ) -> FloatArray:
-        """Return how far some rows lie past the fitted `period` that they were given."""
+        """Return how far some rows lie past the fitted `period` that they have."""
         axis, fitted = layout.axis, self.reading.layout.axis
         assert axis is not None and fitted is not None and layout.period is not None
-        given = axis.moments.get_indexer(fitted.moments[self._plan.used_periods])[
-            period
-        ]
+        known = axis.moments.get_indexer(fitted.moments[self._plan.used_periods])
         ticks = np.arange(len(axis.labels)) if axis.ticks is None else axis.ticks
-        return (ticks[layout.period[at]] - ticks[given]) / axis.stride
+        return (ticks[layout.period[at]] - ticks[known[period]]) / axis.stride
 
     def _fitted_periods(self, layout: Layout, complete: np.ndarray) -> IntArray | None:
         """Return the design's period codes, and mark rows that need one and lack it."""

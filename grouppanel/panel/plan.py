@@ -12,6 +12,7 @@ from grouppanel.panel.factors import Categories, Numbers, Values
 from grouppanel.panel.formula import TIME_EFFECTS
 from grouppanel.panel.labels import compact
 from grouppanel.panel.reading import Reading
+from grouppanel.panel.source import MEMBERSHIP
 from grouppanel.panel.terms import INTERCEPT, Column, fill_columns, plan_columns
 
 
@@ -47,7 +48,10 @@ class Plan:
             absorbed = self._time_effects(formula.entity_effects)
         self.x += absorbed
         self.n_absorbed = len(absorbed)
-        self.matrices = {key: planned(t) for key, t in reading.matrices.items()}
+        self.matrices = {
+            key: plan_columns(t, reading.values) if key == MEMBERSHIP else planned(t)
+            for key, t in reading.matrices.items()
+        }
         self._check(reading)
 
     def _time_effects(self, entity_effects: bool) -> list[Column]:

@@ -12,6 +12,10 @@ from grouppanel._errors import PanelDataError
 from grouppanel._records import UNSAVED, record
 from grouppanel.panel.frames import Frame
 
+# The key of a matrix of unit characteristics, whose intercept nothing absorbs. No
+# column can have this name by accident.
+MEMBERSHIP = "membership="
+
 
 @record("panel.request")
 class Request:

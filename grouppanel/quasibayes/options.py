@@ -27,11 +27,11 @@ from grouppanel.base.options import (
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.builtin import get_family
 from grouppanel.families.family import Family, IndexFamily
-from grouppanel.grouping import membership
 from grouppanel.panel import frames
 from grouppanel.panel.design import Design
 from grouppanel.panel.labels import factorize, match_labels
 from grouppanel.panel.limits import MAX_CELLS, check_group_count, check_size
+from grouppanel.panel.source import MEMBERSHIP
 from grouppanel.quasibayes.solver.rows import Instruments, first_collinear
 
 _MOST_EFFECTS = 500  # each sweep factors a matrix of this size for each group
@@ -254,7 +254,7 @@ def check_options(
 
 def has_membership_terms(design: Design) -> bool:
     """Say whether the shares depend on anything. Constant ones are Dirichlet."""
-    return len(design.extra_names.get(membership.KEY, ())) > 1
+    return len(design.extra_names.get(MEMBERSHIP, ())) > 1
 
 
 def keeps_first_rate(design: Design, options: Options) -> bool:

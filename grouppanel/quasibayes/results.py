@@ -27,6 +27,7 @@ from grouppanel.panel.design import Design
 from grouppanel.panel.labels import match_labels
 from grouppanel.panel.limits import check_size
 from grouppanel.panel.rows import Rows
+from grouppanel.panel.source import MEMBERSHIP
 from grouppanel.panel.terms import INTERCEPT
 from grouppanel.quasibayes import covariance, plots, predict, report
 from grouppanel.quasibayes.options import Options
@@ -368,7 +369,7 @@ class QuasiBayesGroupedResults(GroupedResults):
         return total / len(draws)
 
     def _logit(self) -> tuple[tuple[str, ...], FloatArray]:
-        names = self._design.extra_names.get(membership.KEY, [INTERCEPT])
+        names = self._design.extra_names.get(MEMBERSHIP, [INTERCEPT])
         concentration = self.model._assumptions.concentration
         return tuple(names), covariance.logit_moments(self._fit, concentration)[0]
 

@@ -10,6 +10,7 @@ import grouppanel as gp
 from tests.common import QUICK, LogisticErrors, panel_of_every_outcome, quietly
 
 SLOPES, LEVELS, JOBS = "(1 + x | id)", "(1 | id)", "(1 | id) + (1 | firm)"
+PATHS = "(0 + C(year) | id)"
 
 
 @cache
@@ -85,7 +86,11 @@ MODELS = {
     "gfe-fixed-effects": _gfe(
         "visits", LEVELS, family="poisson", method="fixed-effects", n_groups="auto"
     ),
+    "gfe-mixture": _gfe("y", membership="unit_mean(extra)"),
+    "gfe-mixture-poisson": _gfe("visits", LEVELS, family="poisson", method="mixture"),
+    "gfe-mixture-paths": _gfe("y", PATHS, n_groups="auto", max_groups=3),
     "gre": _gre("y"),
+    "gre-mixture": _gre("y", LEVELS, membership="unit_mean(extra)"),
     "gre-correlated": _gre("y", n_groups="auto", max_groups=2),
     "gre-logit": _gre("binary", family="logit", n_points=3),
     "gre-probit": _gre("binary", family="probit", n_points=3),
@@ -99,6 +104,7 @@ MODELS = {
         "y", LEVELS, family=LogisticErrors(), n_groups=1, n_points=3, n_starts=1
     ),
     "quasibayes": _quasibayes("y"),
+    "quasibayes-membership": _quasibayes("y", membership="unit_mean(extra)"),
     "quasibayes-quantile": _quasibayes("y", loss="quantile"),
     "quasibayes-logit": _quasibayes("binary", loss="logit", learning_rate=1.0),
     "quasibayes-probit": _quasibayes("binary", loss="probit", learning_rate=1.0),

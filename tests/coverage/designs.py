@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 LEVELS, SLOPES = "y ~ x + (1 | id)", "y ~ x + w + (1 + x | id)"
+PATHS = "y ~ x + (0 + C(t) | id)"
 TRUTH = {"x": 1.0, "lag(y)": 0.5, "z": 0.5}
 
 
@@ -132,6 +133,43 @@ def overdispersed_counts(rng, n=200, t=5):
     return _long(y=rng.poisson(mean), x=0.4 * x, z=z), "y ~ x + z + (1 | id)", "poisson"
 
 
+def _trends(rng, n, t):
+    """Return each unit's path, flat, rising or humped, and a regressor that follows."""
+    time = np.linspace(0, 1, t)
+    shapes = np.array([0 * time, 2.5 * time, 0.5 + 1.5 * np.sin(np.pi * time)])
+    path = shapes[rng.choice(3, n, p=[0.45, 0.35, 0.2])]
+    return path, 0.6 * path + 0.5 * rng.normal(size=(n, 1)) + rng.normal(size=(n, t))
+
+
+def three_trends(rng, n=150, t=6):
+    path, x = _trends(rng, n, t)
+    return _long(y=x + path + rng.normal(size=(n, t)), x=x), PATHS, "gaussian"
+
+
+def unbalanced_trends(rng, n=250, t=10):
+    """With a second regressor, gaps, and heavy tails whose size differs by unit."""
+    path, x = _trends(rng, n, t)
+    w = 0.5 * x - 0.5 * path + rng.normal(size=(n, t))
+    noise = np.exp(0.2 * rng.normal(size=(n, 1))) * rng.standard_t(8, size=(n, t))
+    frame = _long(rng.random((n, t)) > 0.25, y=x + w + path + 0.8 * noise, x=x, w=w)
+    return frame, PATHS.replace("x", "x + w"), "gaussian"
+
+
+def dynamic_trends(rng, n=200, t=8):
+    path, x = _trends(rng, n, t)
+    y = x + path + rng.normal(size=(n, t))
+    for s in range(1, t):
+        y[:, s] += 0.5 * y[:, s - 1]
+    return _long(y=y, x=x), PATHS.replace("x", "lag(y) + x"), "gaussian"
+
+
+def count_trends(rng, n=120, t=6):
+    path, x = _trends(rng, n, t)
+    y = rng.poisson(np.exp(0.3 * x + 0.5 * path))
+    return _long(y=y, x=0.3 * x), PATHS, "poisson"
+
+
+PATH_DESIGNS = [three_trends, unbalanced_trends, dynamic_trends, count_trends]
 DESIGNS = [
     unbalanced,
     skewed,
@@ -146,4 +184,5 @@ DESIGNS = [
     short_probit,
     logit_slopes,
     overdispersed_counts,
+    *PATH_DESIGNS,
 ]

@@ -17,6 +17,7 @@ def fit(estimator, data, formula, family, **options):
     """Return the default fit. The mixed model, which has none, gets `correlated`."""
     if estimator == FIXED_EFFECTS:
         formula = re.sub(r"\(1 \+ .* \|", "(1 |", formula)
+        formula = formula.replace("(0 + C(t) |", "TimeEffects + (1 |")
         estimator, options = "GFE", {"method": "fixed-effects"}
     assumed = {
         "MixedCoefREML": {"correlated": True},
@@ -31,11 +32,13 @@ def replicate(estimator, design, seed, **options):
     data, formula, family = design(np.random.default_rng([12, seed]))
     if estimator == "MixedCoefREML" and family != "gaussian":
         return []
+    if "C(t) |" in formula and estimator not in ("GFE", FIXED_EFFECTS):
+        return []  # only GFE's default allows for paths that depend on the regressors
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         res = fit(estimator, data, formula, family, **options)
     # That some units have no complete row, say, casts no doubt on an interval.
-    doubts = "not cover|too small|too short|Far from|biased"
+    doubts = "not cover|too small|too short|Far from|biased|on the seed"
     warned = any(re.search(doubts, str(each.message)) for each in caught)
     limits = res.conf_int()
     return [

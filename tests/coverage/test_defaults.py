@@ -30,6 +30,7 @@ def run(estimator, design, n_panels, **options):
         ("GFE", designs.constant_regressor, 60, {}),
         ("GFE", designs.unbalanced_dynamic, 50, {}),
         ("GFE", designs.unbalanced_logit, 40, {}),
+        ("GFE", designs.three_trends, 30, {"max_groups": 4, "n_starts": 3}),
         ("GRE", designs.unbalanced, 50, {"max_groups": 2}),
         ("QuasiBayesGrouped", partial(designs.three_periods, n=60), 40, SHORT_CHAINS),
     ],
