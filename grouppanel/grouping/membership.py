@@ -14,18 +14,22 @@ import numpy as np
 
 from grouppanel._errors import PanelDataError, warn
 from grouppanel._records import record
-from grouppanel._typing import FloatArray, IntArray
+from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.grouping.prediction import probabilities_of
+from grouppanel.inference.covariance import sandwich
+from grouppanel.numerics.batches import batches
 from grouppanel.numerics.elimination import independent_vectors
+from grouppanel.numerics.spectral import Spectrum
 from grouppanel.panel.design import Design
 from grouppanel.panel.dynamics import lagged_outcomes
 from grouppanel.panel.source import MEMBERSHIP
 from grouppanel.panel.terms import INTERCEPT
-from grouppanel.panel.within import run_starts, varies_within
+from grouppanel.panel.within import demean, run_starts, varies_within
 
 PRIOR_VARIANCE = 25.0  # of the gap between two groups' slopes on a standardised term
 _MOST_SPANS = 24  # a longer path is averaged over this many spans of periods
 _MOST_COMPONENTS = 12
+_BETWEEN = 0.05
 _LEAST_INFORMATION = 1e-3  # on a standardised slope that is finite
 _NEWTON_STEPS = 40
 _TOLERANCE = 1e-6  # of a term's spread, as in `rank`
@@ -89,16 +93,21 @@ def with_checked_terms(design: Design) -> Design:
 class PathComponents:
     """The leading principal components of the regressors' paths.
 
+    The regressors are first whitened by their covariance within units, so that the
+    components are the ways in which units differ, and not in which rows do. They grow
+    in number with the units, so that what they miss shrinks beside the errors. A unit
+    with gaps gets their expectation given its rows (Tipping and Bishop, 1999).
+
     A lagged outcome's path is the outcome's own, so it gives only its first value
-    (Wooldridge, 2005). The components grow in number with the units, so that what they
-    miss of the paths shrinks beside the standard errors.
+    (Wooldridge, 2005).
     """
 
     regressors: tuple[str, ...]
     lagged: tuple[str, ...]
     centres: FloatArray  # (regressors, periods)
-    scales: FloatArray  # (regressors,)
-    loadings: FloatArray  # (regressors * spans, components)
+    whitening: FloatArray  # (regressors, regressors)
+    loadings: FloatArray  # (regressors * spans, components), orthonormal
+    shrinkage: FloatArray  # (components,) the noise's variance over each one's own
 
     @classmethod
     def of(cls, design: Design) -> Self:
@@ -108,48 +117,71 @@ class PathComponents:
         names = dict.fromkeys(design.x_names + design.z_names)
         regressors = tuple(n for n in names if n not in lagged + design.unit_terms)
         counts = np.bincount(design.period, minlength=design.n_periods).clip(1)
-        centres = np.zeros((len(regressors), design.n_periods))
-        scales = np.ones(len(regressors))
-        for j, name in enumerate(regressors):
-            column = _column(design, name)
-            centres[j] = np.bincount(design.period, column, len(counts)) / counts
-            scales[j] = np.std(column - centres[j, design.period]) or 1.0
-        found = cls(regressors, lagged, centres, scales, np.zeros((0, 0)))
-        paths = found._paths(design)
-        variances, axes = np.linalg.eigh(paths.T @ paths)
+        sums = [
+            np.bincount(design.period, _column(design, n), len(counts))
+            for n in regressors
+        ]
+        centres, none = np.reshape(sums, (-1, len(counts))) / counts, np.zeros((0, 0))
+        found = cls(regressors, lagged, centres, none, none, np.zeros(0))
+        if not regressors:
+            return found
+        gaps = found._gaps(design)
+        # A little of the whole covariance serves regressors that no unit changes.
+        products = sandwich(demean(gaps, design.starts)) + _BETWEEN * sandwich(gaps)
+        spectrum = Spectrum.of(products / design.n_rows)
+        found = replace(found, whitening=spectrum.inverse_root())
+        paths, seen = found._paths(design)
+        pairs = sandwich(seen.astype(float)).clip(1)
+        variances, axes = np.linalg.eigh(sandwich(paths) / pairs)
+        variances, axes = variances[::-1], axes[:, ::-1]
         wanted = np.clip(round(design.n_units**0.5 / 2.5), 2, _MOST_COMPONENTS)
         count = min(wanted, np.sum(variances > 1e-8 * variances.max(initial=0.0)))
-        axes = axes[:, ::-1][:, :count]
-        if count:
-            axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), range(count)])
-        return replace(found, loadings=axes)
+        kept, rest = variances[:count], variances[count:].clip(0)
+        noise = max(rest.sum() / max(len(rest), 1), kept.min(initial=np.inf) / 10)
+        axes = axes[:, :count]
+        signs = np.sign(axes[np.abs(axes).argmax(axis=0), range(count)]) if count else 1
+        shrinkage = noise / np.maximum(kept - noise, noise / 10)
+        return replace(found, loadings=axes * signs, shrinkage=shrinkage)
 
     @property
     def names(self) -> tuple[str, ...]:
         """The terms' names."""
-        count = self.loadings.shape[1]
-        components = (f"path component {j + 1}" for j in range(count))
+        components = (f"path component {j + 1}" for j in range(len(self.shrinkage)))
         return *components, *(f"first {name}" for name in self.lagged)
 
-    def _paths(self, design: Design) -> FloatArray:
-        """Return the standardised paths, with a unit's mean where it has no row."""
+    def _gaps(self, design: Design) -> FloatArray:
+        """Return the regressors less their period's means."""
+        columns = np.array([_column(design, name) for name in self.regressors])
+        return (columns - self.centres[:, design.period]).T
+
+    def _paths(self, design: Design) -> tuple[FloatArray, BoolArray]:
+        """Return the whitened paths, with zeros in the gaps, and mark what is seen."""
         assert design.period is not None
         n_spans = min(design.n_periods, _MOST_SPANS)
         cell = design.unit * n_spans + design.period * n_spans // design.n_periods
-        shape = design.n_units, n_spans
-        counts = np.bincount(cell, minlength=shape[0] * n_spans).reshape(shape)
-        paths = np.empty((design.n_units, len(self.regressors), n_spans))
-        for j, name in enumerate(self.regressors):
-            gaps = _column(design, name) - self.centres[j, design.period]
-            sums = np.bincount(cell, gaps / self.scales[j], counts.size).reshape(shape)
-            means = sums.sum(axis=1, keepdims=True) / design.counts[:, None]
-            paths[:, j] = np.where(counts > 0, sums / counts.clip(1), means)
-        return paths.reshape(design.n_units, len(self.regressors) * n_spans)
+        counts = np.bincount(cell, minlength=design.n_units * n_spans)
+        whitened = (self._gaps(design) @ self.whitening).T
+        paths = np.zeros((design.n_units, len(whitened), n_spans))
+        for j, column in enumerate(whitened):
+            means = np.bincount(cell, column, len(counts)) / counts.clip(1)
+            paths[:, j] = means.reshape(-1, n_spans)
+        seen = np.tile(counts.reshape(-1, n_spans) > 0, len(whitened))
+        return paths.reshape(seen.shape), seen
 
     def values(self, design: Design) -> FloatArray:
         """Return the terms of any design's units."""
+        scores, loadings = np.zeros((design.n_units, 0)), self.loadings
+        if len(self.shrinkage):
+            paths, seen = self._paths(design)
+            scores = paths @ loadings
+            for units in batches(design.n_units, loadings.size):
+                products = (seen[units, None] * loadings.T) @ loadings
+                products += np.diag(self.shrinkage)
+                scores[units] = np.linalg.solve(products, scores[units, :, None])[
+                    ..., 0
+                ]
         firsts = (_column(design, name)[design.starts[:-1]] for name in self.lagged)
-        return np.column_stack([self._paths(design) @ self.loadings, *firsts])
+        return np.column_stack([scores, *firsts])
 
 
 def _column(design: Design, name: str) -> FloatArray:
