@@ -29,13 +29,14 @@ def sample_for_starts(
 class Starts:
     """Makes partitions of an objective's units.
 
-    It `is_thorough` where grouped fixed effects are the estimator itself.
+    The start numbered `thorough_start` is a full search for grouped fixed effects.
     """
 
     def __init__(
-        self, objective: Objective, pooled: Working, is_thorough: bool = False
+        self, objective: Objective, pooled: Working, thorough_start: int | None = None
     ) -> None:
-        self.objective, self.pooled, self.is_thorough = objective, pooled, is_thorough
+        self.objective, self.pooled = objective, pooled
+        self.thorough_start = thorough_start
         self.n_means = objective.likelihood.n_means
         kernel = objective.likelihood.kernel(1, rough=True)
         scores = kernel.scores(pooled.vector(), 0, objective.units)
@@ -60,8 +61,8 @@ class Starts:
         self, number: int, n_groups: int, rng: np.random.Generator
     ) -> IntArray:
         """Return start `number`: the first is from grouped fixed effects."""
-        if number == 0 and self.n_means:
-            return self._fixed_effects(n_groups, rng)
+        if number in (0, self.thorough_start) and self.n_means:
+            return self._fixed_effects(n_groups, number == self.thorough_start, rng)
         features = self.features
         if number < 2:
             return kmeans(features, n_groups, n_starts=1, seed=rng).labels
@@ -75,12 +76,14 @@ class Starts:
         labels[chosen] = np.arange(n_groups)
         return labels
 
-    def _fixed_effects(self, n_groups: int, rng: np.random.Generator) -> IntArray:
+    def _fixed_effects(
+        self, n_groups: int, is_thorough: bool, rng: np.random.Generator
+    ) -> IntArray:
         objective, design = self.objective, self.objective.likelihood.design
         if objective.likelihood.is_least_squares:
             if not np.array_equal(objective.units, np.arange(design.n_units)):
                 design = design.take_units(objective.units)
-            if self.is_thorough:
+            if is_thorough:
                 return best_partition(design, n_groups, seed=rng).labels
             found = best_partition(design, n_groups, n_starts=1, effort=0.1, seed=rng)
             return found.labels

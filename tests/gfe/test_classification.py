@@ -75,7 +75,7 @@ def test_distributions_tell_apart_groups_with_one_mean():
 def test_paths_with_gaps_tell_apart_groups_with_one_mean():
     data = grouped_panel(n_units=90, n_periods=10, gaps=0.2, spread=0.0)
     data["y"] += 2 * (data["group"] - 1) * (data["t"] - 4.5)
-    res = model("y ~ x + (0 + C(t) | id)", data).fit(max_groups=5)
+    res = model("y ~ x + (0 + C(t) | id)", data).fit("bic", max_groups=5)
     assert res.n_groups == 3 == res.selection["bic"].idxmin()
     assert pd.crosstab(res.groups, np.arange(90) % 3).max(axis=1).sum() == 90
     assert res.moments.isna().sum().sum() == 2 * (900 - len(data))

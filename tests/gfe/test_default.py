@@ -58,7 +58,7 @@ def test_the_default_is_within_with_the_correction_it_needs(
         ({}, {"iterate": 1}),
         ({}, {"convention": "0.1"}),
         ({"moments": "means"}, {}),
-        ({"formula": "y ~ x + (0 + C(t) | id)"}, {"max_groups": 3}),
+        ({"formula": "y ~ x + (0 + C(t) | id)"}, {"n_groups": "bic"}),
     ],
 )
 def test_any_other_choice_keeps_the_two_step_estimator(assumed, options):

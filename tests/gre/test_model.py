@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import grouppanel as gp
-from grouppanel.gre.solver import search
+from grouppanel.grouping import starts
 from tests.gre.panels import EARNINGS, PATHS, SLOPES, fit, outcomes, with_gaps
 
 quick = settings(derandomize=True, deadline=None, max_examples=8)
@@ -117,7 +117,7 @@ def test_known_groups_are_kept_whatever_their_labels():
 
 
 def test_the_seed_alone_decides(monkeypatch):
-    monkeypatch.setattr(search, "_ROWS_WORTH_A_THREAD", 0)
+    monkeypatch.setattr(starts, "_ROWS_WORTH_A_THREAD", 0)
     model = gp.GRE.from_formula(SLOPES, outcomes("gaussian"))
     one, two = (model.fit(5, n_starts=4, n_jobs=n, seed=3) for n in (1, 2))
     assert one.params.equals(two.params)
@@ -128,8 +128,8 @@ def test_the_seed_alone_decides(monkeypatch):
 def test_a_search_on_a_sample_ends_at_the_whole_panels_maximum(monkeypatch, rule):
     panel, how = gp.datasets.simulate_grouped_effects(400, 6), {"max_groups": 4}
     whole = fit(SLOPES, panel, rule, how)
-    monkeypatch.setattr(search, "_SAMPLE_SIZE", 100)
-    monkeypatch.setattr(search, "_SAMPLE_PER_GROUP", 1)
+    monkeypatch.setattr(starts, "_SAMPLE_SIZE", 100)
+    monkeypatch.setattr(starts, "_SAMPLE_PER_GROUP", 1)
     sampled = fit(SLOPES, panel, rule, how)
     assert sampled.n_groups == whole.n_groups == 3
     assert sampled.llf == pytest.approx(whole.llf, abs=0.5)

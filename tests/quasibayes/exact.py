@@ -93,7 +93,7 @@ class Case:
         counts, sampled = COUNTS[count], count == "sampled"
         options = PRIOR | self.options | {"n_groups_prior": counts if sampled else None}
         model = gp.QuasiBayesGrouped.from_formula(
-            self.formula, DATA, time="t", **options
+            self.formula, DATA, time="t", correlated=False, **options
         )
         if self.by_metropolis:
             model._assumptions = replace(model._assumptions, family=HalfSquaresByRow())

@@ -38,7 +38,7 @@ def labels_of(results, units=None):
 @pytest.mark.parametrize("name", CASES)
 def test_fresh_labels_have_the_posterior_of_the_sampled_ones(name, n_groups):
     formula, assumed = CASES[name]
-    assumed = assumed | {"time": "t"}
+    assumed = assumed | {"time": "t", "correlated": False}
     if n_groups == "auto":
         assumed["n_groups_prior"] = [1, 1, 1]
     thin = 1 if name == "likelihood" else 4

@@ -73,7 +73,8 @@ class Search:
     def starts(self) -> Starts:
         """The maker of starting partitions."""
         sample = replace(self.sample, hyperprior=None)
-        return Starts(sample, self.pooled, is_thorough=not self.likelihood.has_spread)
+        # Without a spread, grouped fixed effects are the estimator itself.
+        return Starts(sample, self.pooled, None if self.likelihood.has_spread else 0)
 
     def explore(
         self, n_groups: int, smaller: Solution | None = None

@@ -24,6 +24,8 @@ from grouppanel.panel.limits import MAX_COLUMNS, check_size
 PATIENCE = 2  # further groups tried after the best so far
 _STARTS_A_ROUND, _MOST_ROUNDS = 10, 6
 _ENOUGH_AT_BEST = 3  # starts, for other seeds to find that maximum too
+_JUMPS_A_GROUP = 3
+_THOROUGH_START = 30  # dear, so it waits until the cheap ones have failed to agree
 _WITHIN_REACH = 20.0  # of the best criterion, which further starts might make up
 _FEWEST_UNITS = 0.3  # expected in a group
 _SAME_LOGLIKE = 0.05  # for every unit, in two groups that are one
@@ -88,7 +90,8 @@ class Search:
     @cached_property
     def starts(self) -> Starts:
         """The maker of starting partitions."""
-        return Starts(Objective(self.likelihood, self.sample.units), self.pooled)
+        hard = Objective(self.likelihood, self.sample.units)
+        return Starts(hard, self.pooled, thorough_start=_THOROUGH_START)
 
     def fit(
         self,
@@ -114,6 +117,8 @@ class Search:
             ends += self._run([*numbers, *splits], n_groups)
             n_starts, splits = numbers.stop + len(splits), []
             ends.sort(key=lambda end: -end.value)
+            if numbers.start and 0 < self.count_at_best(ends) < _ENOUGH_AT_BEST:
+                ends[0] = self._after_jumps(ends[0])
             best = self._best(ends, n_starts)
             if best is not None and (
                 self.count_at_best(ends) >= _ENOUGH_AT_BEST
@@ -134,6 +139,20 @@ class Search:
             label=f"{n_groups} groups",
         )
         return [end for end in ends if self._is_sound(end)]
+
+    def _after_jumps(self, end: Solution) -> Solution:
+        """Try dropping one group and splitting another.
+
+        With many groups, fresh starts seldom get them all right at once.
+        """
+        groups = np.arange(end.n_groups)
+        if end.n_groups < 4:
+            return end
+        jumps: list[int | Working] = []
+        for dropped in np.repeat(groups, _JUMPS_A_GROUP):
+            rest = np.delete(groups, dropped)
+            jumps.append(end.working.take(np.append(rest, self.rng.choice(rest))))
+        return max([end, *self._run(jumps, end.n_groups)], key=lambda e: e.value)
 
     def _is_sound(self, end: Solution) -> bool:
         has_collapsed = self.likelihood.is_at_floor(end.working).any()

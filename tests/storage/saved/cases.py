@@ -118,6 +118,7 @@ LOGIT, PROBIT = {"family": "logit"}, {"family": "probit"}
 POISSON, NORMAL = {"family": "poisson", "exposure": "w"}, {"prior": "normal"}
 WEIBULL = {"family": "weibull", "event": "ended"}
 PARETO = {"family": "pareto", "threshold": 2.0}
+MEMBERSHIP = {"membership": "unit_mean(w)"}
 RING = [(unit, (unit + 1) % 40 + 1) for unit in range(1, 41)]
 
 CASES = {
@@ -154,7 +155,13 @@ CASES = {
     "gfe-likelihood": gfe(BINARY, {"family": ComplementaryLogLog()}),
     "gfe-likelihood-names": gfe(PRODUCT, {"family": OwnNames()}),
     "gfe-likelihood-stages": gfe("y ~ (1 | id)", {"family": TwoStages()}),
+    "gfe-mixture": gfe(SLOPES, MEMBERSHIP),
+    "gfe-mixture-paths": gfe(PATHS, n_groups="auto", max_groups=3),
+    "gfe-mixture-poisson": gfe(VISITS, POISSON, method="mixture"),
+    "gfe-mixture-bootstrap": gfe(SLOPES, MEMBERSHIP, cov_type="bootstrap", n_boot=5),
     "gre": gre(FORMULA),
+    "gre-mixture": gre(FORMULA, MEMBERSHIP),
+    "gre-mixture-logit": gre(HIGH, LOGIT, method="mixture"),
     "gre-correlated": gre(FORMULA, n_groups="auto", max_groups=2),
     "gre-ar1": gre(PATHS, {"cov": "ar1", "variance": "group"}),
     "gre-poisson": gre(COUNTS, POISSON),
@@ -211,6 +218,7 @@ CASES = {
     "quasibayes-some-known": quasibayes(
         FORMULA, {"groups": "some_known"}, learning_rate=0.05
     ),
+    "quasibayes-membership": quasibayes(FORMULA, MEMBERSHIP, learning_rate=0.05),
     "quasibayes-paths": quasibayes(PATHS),
     "quasibayes-widened": quasibayes(
         "ungrouped ~ d + (1 | id)", learning_rate="calibrate", n_boot=20
