@@ -288,10 +288,14 @@ class Results(Coefficients):
             [index.get_loc(n) for n in self.model.exog_names], dtype=np.intp
         )
 
+    @cached_property
+    def _params(self) -> pd.Series:
+        return self._coefficients().iloc[self._shown].astype(np.float64).rename(None)
+
     @property
     def params(self) -> pd.Series:
         """The coefficients; for a term that varies, its average over units."""
-        return self._coefficients().iloc[self._shown].astype(np.float64).rename(None)
+        return self._params.copy()
 
     @cached_property
     def _cov(self) -> FloatArray:

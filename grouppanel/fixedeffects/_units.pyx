@@ -191,8 +191,8 @@ cdef class UnitRows:
         cdef Unit u
         u.k, u.base, u.eta = k, &by_period[0, 0], &by_period[1, 0]
         u.z, u.weighted = &by_period[2, 0], &by_period[2 + k, 0]
-        u.floors, u.solution, u.step = &by_effect[0, 0], &by_effect[1, 0], &by_effect[2, 0]
-        u.system = &by_effect[4, 0]
+        u.floors, u.solution = &by_effect[0, 0], &by_effect[1, 0]
+        u.step, u.system = &by_effect[2, 0], &by_effect[4, 0]
         cdef Py_ssize_t i, j, at, work = 0
         cdef double total = 0.0
         with nogil, cython.boundscheck(False):  # there may be no common coefficient

@@ -1,6 +1,8 @@
 """One run of the compiled driver, from a start to a local maximum."""
 
+import math
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -31,7 +33,8 @@ class Solution:
     @property
     def value(self) -> float:
         """The objective, without the likelihood's constant."""
-        return float(np.nan_to_num(self.trace[-1], nan=-np.inf, neginf=-np.inf))
+        last = float(self.trace[-1])
+        return last if math.isfinite(last) else -math.inf
 
     @property
     def n_groups(self) -> int:
@@ -61,6 +64,8 @@ class Objective:
     likelihood: GroupLikelihood
     units: IntArray
     max_iter: int = field(default=1000, kw_only=True)
+
+    _curvature_reuses: ClassVar[int] = 0
 
     def _shares(self, components: Components, n_groups: int) -> Shares | None:
         return None
@@ -116,7 +121,8 @@ class Objective:
             tolerances = self.likelihood.precision, _FINAL_TOLERANCE_WHILE_MOVING
         tolerances = len(labels) * tolerances[0], len(labels) * tolerances[1]
         compiled = self.compiled(len(start.by_group), rough=stage is not Stage.FINAL)
-        run = Maximiser(compiled, self.bounds(start, stage), tolerances).run
+        bounds = self.bounds(start, stage)
+        run = Maximiser(compiled, bounds, tolerances, self._curvature_reuses).run
         vector, labels = start.vector(), labels.astype(np.intp)
         if warm_up:
             run(vector, labels, True, min(_WARM_UP_ITERATIONS, self.max_iter))

@@ -53,8 +53,12 @@ class Starts:
 
     def are_worth_threads(self, n_starts: int, n_groups: int) -> bool:
         """Say whether the runs from some starts would repay sharing them out."""
-        design = self.objective.likelihood.design
-        n_rows = design.n_rows * len(self.objective.units) / design.n_units
+        likelihood, design = self.objective.likelihood, self.objective.likelihood.design
+        rows_a_unit = design.n_rows / design.n_units
+        is_reduced = likelihood.is_least_squares and not design.varying_periods
+        if is_reduced and not likelihood.has_spread:
+            rows_a_unit = len(design.z_names)
+        n_rows = rows_a_unit * len(self.objective.units)
         return n_rows * n_groups * n_starts > _ROWS_WORTH_A_THREAD
 
     def partition(
@@ -85,8 +89,10 @@ class Starts:
                 design = design.take_units(objective.units)
             if is_thorough:
                 return best_partition(design, n_groups, seed=rng).labels
-            found = best_partition(design, n_groups, n_starts=1, effort=0.1, seed=rng)
-            return found.labels
+            effort = 0.1 if self.thorough_start is None else 0.01
+            return best_partition(
+                design, n_groups, n_starts=1, effort=effort, seed=rng
+            ).labels
         means = self.features[:, : self.n_means]
         labels = kmeans(means, n_groups, n_starts=2, seed=rng).labels
         start = self.pooled.take(np.zeros(n_groups, dtype=np.intp))

@@ -83,6 +83,6 @@ def _is_lag(design: Design, column: FloatArray, lag: int) -> bool:
     for n_rows in (min(_FIRST_LOOK, design.n_rows), design.n_rows):
         before = np.flatnonzero(_shows_lag(design, lag, n_rows))
         lagged, values = design.y[before], column[before + lag]
-        if not np.allclose(values, lagged, rtol=1e-6, atol=0):  # Stata stores floats
+        if (abs(values - lagged) > 1e-6 * abs(lagged)).any():  # Stata stores floats
             return False
     return len(lagged) > 1 and bool(np.ptp(lagged))

@@ -1,6 +1,7 @@
 """Run the benchmarks and print Markdown tables.
 
-    python -m tests.benchmarks [mixed gfe gre quasibayes scaling memory threads imports]
+    python -m tests.benchmarks [mixed gfe gre mixture quasibayes]
+                               [scaling memory threads imports comparison]
 
 The exit status is 1 if our answer and a peer's disagree. A missed target is reported.
 """
@@ -13,7 +14,7 @@ import sys
 from tests.benchmarks import resources
 from tests.benchmarks.harness import PeerMissing
 
-PEERS = ("mixed", "gfe", "gre", "quasibayes")
+PEERS = ("mixed", "gfe", "gre", "mixture", "quasibayes")
 
 
 def seconds(value):

@@ -23,6 +23,7 @@ PATHS = "y ~ x0 + x1 + x2 + (0 + C(t) | id)"
 LEVELS = "y ~ x0 + x1 + x2 + (1 | id)"
 WIDE = "y ~ " + " + ".join(f"x{j}" for j in range(50))
 THREE = {"n_groups": 3}
+MIXTURE = {"n_groups": 3, "method": "mixture"}
 SHORT_CHAINS = {"n_groups": 3, "learning_rate": 0.5, "draws": 200, "burn": 100}
 
 
@@ -106,8 +107,11 @@ SCALING = {
     "GFE, joint, 3 groups": (Case("GFE", fit={"method": "joint", **THREE}), 10_000),
     "GFE, logit": (Case("GFE", LEVELS, {"family": "logit"}), 10_000),
     "GFE, Poisson": (Case("GFE", LEVELS, {"family": "poisson"}), 10_000),
+    "GFE, mixture, 3 groups": (Case("GFE", fit=MIXTURE), 10_000),
+    "GFE, paths": (Case("GFE", PATHS), 3_000),
     "WorkerFirmGFE": (WORKERS, 10_000),
     "GRE, 3 groups": (Case("GRE", fit=THREE), 5_000),
+    "GRE, mixture, 3 groups": (Case("GRE", fit=MIXTURE), 5_000),
     "GRE, AR(1), 3 groups": (Case("GRE", PATHS, {"cov": "ar1"}, THREE), 2_000),
     "GRE, logit, 3 groups": (Case("GRE", LEVELS, {"family": "logit"}, THREE), 500),
     "GRE, Poisson, 3 groups": (
@@ -216,4 +220,36 @@ def imports():
         print(f"| `{modules}` | {statistics.median(taken):.2f} s |")
 
 
-TABLES = {"scaling": scaling, "memory": memory, "threads": threads, "imports": imports}
+COMPARED = (
+    "MixedCoefREML",
+    "GFE, joint, 3 groups",
+    "GRE, 3 groups",
+    "GRE, logit, 3 groups",
+    "GRE, Poisson, 3 groups",
+)
+
+
+def comparison():
+    """What the test against fixed effects adds to a fit and its summary."""
+    print("| Model | Units | Fit and summary | Of which fixed effects | Share |")
+    print("|---|--:|--:|--:|--:|")
+    for name, (case, n_units) in SCALING.items():
+        if name not in COMPARED:
+            continue
+        data = case.panel(n_units)
+        whole, res = timed(lambda c=case, d=data: c.run(d), 3)
+        test, _ = timed(res._fixed_effects, 3)
+        print(
+            f"| {name} | {n_units:,} | {whole:.2f} s | {test:.2f} s "
+            f"| {test / whole:.0%} |",
+            flush=True,
+        )
+
+
+TABLES = {
+    "scaling": scaling,
+    "memory": memory,
+    "threads": threads,
+    "imports": imports,
+    "comparison": comparison,
+}

@@ -74,7 +74,8 @@ cdef class IndexComponents(Components):
         self.precision = exp(-self.log_variance)
         fill(&self.within_score[0], 0.0, p)
         for j in range(p + 1):
-            error = self.within_root[j, p] - dot(&self.within_root[j, 0], self.common, p)
+            error = self.within_root[j, p]
+            error -= dot(&self.within_root[j, 0], self.common, p)
             self.within_squares += error * error
             add_scaled(&self.within_score[0], error, &self.within_root[j, 0], p)
 

@@ -31,6 +31,7 @@ cdef enum:
 
 cdef double HELD = 1e200  # the curvature of a parameter that may not move
 cdef double LONGEST_STEP = 3.0
+cdef double SHORT_STEP = 0.01  # in the gain foreseen for each unit
 
 cdef struct Factors:  # of the damped curvature: a block for each group, and a border
     double* groups    # (groups, n_entries)
@@ -48,12 +49,13 @@ cdef class Maximiser:
     """Maximises an objective within the (2, n_params) `bounds`.
 
     It stops when the gain, made and foreseen, is below the first of the `tolerances`;
-    or, while units still change group, below the second.
+    or, while units still change group, below the second. Once the steps are short, a
+    curvature serves for `reuses` further ones, as it costs more than the gradient.
     """
 
     cdef Pass objective
     cdef Shape shape
-    cdef Py_ssize_t size
+    cdef Py_ssize_t size, reuses
     cdef const double[::1] lower, upper
     cdef double tolerance, tolerance_while_moving
     cdef Evaluation current, trial
@@ -63,7 +65,7 @@ cdef class Maximiser:
     cdef double* step        # (n_params,)
     cdef double* local_step  # (n_local,)
 
-    def __init__(self, Pass objective not None, bounds, tolerances):
+    def __init__(self, Pass objective not None, bounds, tolerances, reuses=0):
         cdef Shape shape = objective.shape
         cdef list memory = objective.memory
         self.objective, self.shape, self.size = objective, shape, objective.n_params
@@ -71,6 +73,7 @@ cdef class Maximiser:
             raise ValueError("the bounds have the wrong shape")
         self.lower, self.upper = np.ascontiguousarray(bounds)
         self.tolerance, self.tolerance_while_moving = tolerances
+        self.reuses = reuses
         self.current, self.trial = objective.allocate(True), objective.allocate(True)
         self.factors.groups = doubles(memory, shape.n_groups * shape.n_entries)
         self.factors.schur = doubles(memory, shape.n_common * shape.n_common)
@@ -98,8 +101,10 @@ cdef class Maximiser:
     cdef int iterate(
         self, bint known, double[::1] trace, Py_ssize_t* length
     ) except -1 nogil:
-        cdef Py_ssize_t refusals = 0
+        cdef Py_ssize_t refusals = 0, age = 0
         cdef double foreseen, undamped = 0.0, gain = 0.0, limit, steepness
+        cdef double short_step = SHORT_STEP * self.objective.units.shape[0]
+        cdef bint is_reused
         self.history.n = 0
         fill(self.damping, 0.0, self.shape.n_groups)
         self.clip(self.current.params)
@@ -118,13 +123,15 @@ cdef class Maximiser:
                 return True
             if length[0] == trace.shape[0]:
                 return False
-            self.objective.run(&self.trial, self.current.labels, known)
+            is_reused = age < self.reuses and foreseen < short_step and not refusals
+            self.evaluate_trial(known, not is_reused)
             gain = self.trial.value - self.current.value
             steepness = long_dot(self.trial.gradient, self.trial.gradient, self.size)
             if gain >= 0.0 and isfinite(gain + steepness):
                 self.adapt_damping(False)
                 self.remember()
-                self.current, self.trial = self.trial, self.current
+                self.accept_trial(is_reused)
+                age = age + 1 if is_reused else 0
                 trace[length[0]] = self.current.value
                 length[0] += 1
                 refusals = 0
@@ -135,6 +142,22 @@ cdef class Maximiser:
                 self.history.n = 0
                 refusals += 1
         return undamped < 1e3 * self.tolerance_while_moving
+
+    cdef int evaluate_trial(self, bint known, bint with_curvature) except -1 nogil:
+        cdef Evaluation at = self.trial
+        if not with_curvature:
+            at.curvature = at.share_curvature = NULL
+        self.objective.run(&at, self.current.labels, known)
+        self.trial.value, self.trial.moved = at.value, at.moved
+        return 0
+
+    cdef void accept_trial(self, bint keeps_curvature) noexcept nogil:
+        cdef Evaluation old = self.current, new = self.trial
+        if keeps_curvature:
+            old.curvature, new.curvature = new.curvature, old.curvature
+            old.share_curvature = self.trial.share_curvature
+            new.share_curvature = self.current.share_curvature
+        self.current, self.trial = new, old
 
     cdef void clip(self, double* params) noexcept nogil:
         cdef Py_ssize_t j

@@ -91,7 +91,7 @@ cdef class LogitShares(Shares):
     cdef const double[::1] precisions
     cdef const double* params
     cdef double[::1] sums                # (m,) over the groups
-    cdef double[:, ::1] columns, shares  # (m, batch) and (groups, batch): the open one's
+    cdef double[:, ::1] columns, shares  # (m, batch) and (groups, batch)
     cdef double[::1] scratch             # (batch,)
 
     def __init__(

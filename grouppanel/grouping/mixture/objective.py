@@ -16,6 +16,8 @@ class MixtureObjective(Objective):
     terms: Terms
     is_penalised: bool = True
 
+    _curvature_reuses = 5
+
     def _shares(self, components: Components, n_groups: int) -> LogitShares:
         precisions = self.terms.precisions(self.is_penalised)
         return LogitShares(

@@ -22,11 +22,13 @@ from grouppanel.grouping.starts import Starts, sample_for_starts
 from grouppanel.panel.limits import MAX_COLUMNS, check_size
 
 PATIENCE = 2  # further groups tried after the best so far
-_STARTS_A_ROUND, _MOST_ROUNDS = 10, 6
+_STARTS_A_ROUND, _FEWEST_STARTS, _MOST_ROUNDS = 10, 2, 6
+_ROWS_FOR_ALL_STARTS = 500_000  # times the groups
 _ENOUGH_AT_BEST = 3  # starts, for other seeds to find that maximum too
 _JUMPS_A_GROUP = 3
 _THOROUGH_START = 30  # dear, so it waits until the cheap ones have failed to agree
 _WITHIN_REACH = 20.0  # of the best criterion, which further starts might make up
+_SAME_COEFFICIENT = 0.25  # of the least error that it could have
 _FEWEST_UNITS = 0.3  # expected in a group
 _SAME_LOGLIKE = 0.05  # for every unit, in two groups that are one
 
@@ -108,24 +110,64 @@ class Search:
             start = _copies(self.sample, self.pooled, 1)
             found = Solution(start, np.zeros_like(self.sample.units), np.zeros(1), True)
             return Candidate(*self._finish(found), [found], 1)
-        a_round = min(_STARTS_A_ROUND, self.likelihood.default_starts)
         splits = [] if smaller is None else _splits(smaller, n_groups)
+        n_rounds, a_round = self._rounds(n_groups, has_splits=bool(splits))
         ends: list[Solution] = []
-        n_starts, best = 0, None
-        for _ in range(_MOST_ROUNDS if self.effort.n_starts is None else 1):
-            numbers = range(n_starts, n_starts + (self.effort.n_starts or a_round))
+        n_starts, best, leader = 0, None, None
+        for _ in range(n_rounds):
+            numbers = range(n_starts, n_starts + a_round)
             ends += self._run([*numbers, *splits], n_groups)
             n_starts, splits = numbers.stop + len(splits), []
             ends.sort(key=lambda end: -end.value)
             if numbers.start and 0 < self.count_at_best(ends) < _ENOUGH_AT_BEST:
                 ends[0] = self._after_jumps(ends[0])
-            best = self._best(ends, n_starts)
-            if best is not None and (
-                self.count_at_best(ends) >= _ENOUGH_AT_BEST
-                or self.criteria(best)[to_beat[0]] > to_beat[1] + _WITHIN_REACH
-            ):
+            if best is None or ends[0] is not leader:
+                best = self._best(ends, n_starts)
+                leader = ends[0] if ends else None
+            if best is not None and self._is_settled(best, *to_beat):
                 break
-        return best or self.fit(n_groups - 1)._replace(ends=[], n_starts=n_starts)
+        best = best or self.fit(n_groups - 1)._replace(ends=[])
+        return best._replace(n_starts=n_starts)
+
+    @property
+    def _n_sampled_rows(self) -> int:
+        return int(self.likelihood.design.counts[self.sample.units].sum())
+
+    def _rounds(self, n_groups: int, has_splits: bool) -> tuple[int, int]:
+        """Return the most rounds of starts, and the fresh starts in each.
+
+        In a large panel the splits of a smaller fit do most of the work.
+        """
+        if self.effort.n_starts is not None:
+            return 1, self.effort.n_starts
+        a_round = min(_STARTS_A_ROUND, self.likelihood.default_starts)
+        if not has_splits:
+            return _MOST_ROUNDS, a_round
+        affordable = _ROWS_FOR_ALL_STARTS // (self._n_sampled_rows * n_groups)
+        n_rounds = min(max(affordable // a_round, 1), _MOST_ROUNDS)
+        return n_rounds, min(max(affordable, _FEWEST_STARTS), a_round)
+
+    def _is_settled(self, best: Candidate, rule: str, to_beat: float) -> bool:
+        """Say whether further starts would be wasted."""
+        return (
+            self.count_at_best(best.ends) >= _ENOUGH_AT_BEST
+            or self.criteria(best)[rule] > to_beat + _WITHIN_REACH
+            or (rule == "aic3" and self._coefficients_agree(best.ends))
+        )
+
+    def _coefficients_agree(self, ends: list[Solution]) -> bool:
+        """Say whether the best ends differ only in groups that bear on no coefficient.
+
+        Groups that stand in for a continuum have many such maxima.
+        """
+        if len(ends) < _ENOUGH_AT_BEST:
+            return False
+        likelihood, working = self.likelihood, ends[0].working
+        noise = working.like(likelihood.typical_changes(working)).common
+        least_errors = noise / np.sqrt(self._n_sampled_rows)
+        gaps = np.ptp([end.working.common for end in ends[:_ENOUGH_AT_BEST]], axis=0)
+        is_small = gaps < _SAME_COEFFICIENT * least_errors
+        return bool(is_small[: likelihood.n_common].all())
 
     def _run(self, starts: list[int | Working], n_groups: int) -> list[Solution]:
         """Return where the starts end, but for those in which a variance vanishes."""
