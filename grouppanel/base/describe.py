@@ -77,7 +77,7 @@ def seed_warnings(moves: pd.Series, remedy: str) -> Iterator[str]:
         )
 
 
-def separation_warnings(terms: Sequence[str]) -> Iterator[str]:
+def separating_terms_warnings(terms: Sequence[str]) -> Iterator[str]:
     """Yield a warning if membership terms separate the groups."""
     if terms:
         yield (

@@ -9,6 +9,7 @@ import pandas as pd
 from grouppanel._errors import check_between
 from grouppanel._typing import FloatArray
 from grouppanel.inference import wald
+from grouppanel.inference.covariance import draws_covariance, draws_deviations
 from grouppanel.report.content import Report, Table
 from grouppanel.report.summary import Summary
 
@@ -192,6 +193,36 @@ class Estimates(Coefficients):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+class BootstrapEstimates(Estimates):
+    """Estimates whose draws may have gaps, and be too many to square unasked."""
+
+    def __init__(
+        self, params: pd.Series, draws: FloatArray, notes: Sequence[str]
+    ) -> None:
+        super().__init__(
+            params, np.zeros((0, 0)), "Bootstrap", draws=draws, notes=notes
+        )
+        self._values = draws
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviations of the draws."""
+        return self._labelled(np.linalg.norm(draws_deviations(self._values), axis=0))
+
+    @property
+    def _cov(self) -> FloatArray:
+        return draws_covariance(self._values)
+
+    def _limits(self, alpha: float) -> FloatArray:
+        if not np.isnan(self._values).any():
+            return super()._limits(alpha)
+        limits = np.full((self._values.shape[1], 2), np.nan)
+        for j, column in enumerate(self._values.T):
+            if len(seen := column[~np.isnan(column)]) > 1:
+                limits[j] = wald.percentile_intervals(seen, alpha)[0]
+        return limits
 
 
 class MarginalEffects(Estimates):

@@ -15,6 +15,7 @@ from grouppanel.base import classification, group_tables
 from grouppanel.base.describe import few_units_warnings
 from grouppanel.base.estimates import level_name, limits_frame
 from grouppanel.base.group_count import NGroupsTest
+from grouppanel.base.identification import separation_warnings
 from grouppanel.base.model import GroupedModel
 from grouppanel.base.options import Run
 from grouppanel.base.results import Results
@@ -209,7 +210,7 @@ class GroupedResults(Results):
 
     def _reliability_warnings(self) -> list[str]:
         """Return the warnings that need the finished result, and not a resample's."""
-        found: list[str] = []
+        found = list(separation_warnings(self._design, self.model._separation))
         if self._is_checked_unasked:
             with suppress(PanelDataError):
                 remedy = (

@@ -11,7 +11,7 @@ import pandas as pd
 
 from grouppanel._errors import PanelDataError
 from grouppanel._typing import FloatArray, IntArray
-from grouppanel.base.describe import listed, seed_warnings, separation_warnings
+from grouppanel.base.describe import listed, seed_warnings, separating_terms_warnings
 from grouppanel.base.grouped import GroupedResults
 from grouppanel.base.results import Effects
 from grouppanel.grouping.likelihood import GroupLikelihood, Working
@@ -180,16 +180,19 @@ class MixtureResults(GroupedResults):
                 "that were asked for: a further one is empty, copies another, or has "
                 "a variance that collapses. Ask for fewer groups."
             )
-        yield from separation_warnings(mixture.logit.separating)
+        yield from separating_terms_warnings(mixture.logit.separating)
         if len(lone := np.flatnonzero(sizes < LONE_UNIT)) and self.n_units > 1:
             yield (
                 f"Group(s) {listed(lone)} rest on one unit, which is too few for a "
                 "standard error, and may be an outlier. Try fewer groups."
             )
         try:
-            lacks_error = self.group_bse.isna().any(axis=1) & (sizes >= LONE_UNIT)
+            errors = self.group_bse
         except PanelDataError:  # a loaded result may lack its Likelihood
             return
+        if (found := self.model._separation) is not None:  # no fault of the groups
+            errors = errors.drop(columns=list(found.names), errors="ignore")
+        lacks_error = errors.isna().any(axis=1) & (sizes >= LONE_UNIT)
         if lacks_error.any() and self._draws is None:
             yield (
                 f"The data do not determine an effect of group(s) "

@@ -19,6 +19,7 @@ from grouppanel.base.resampling import coefficient_draws
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.builtin import Gaussian
 from grouppanel.families.family import Family
+from grouppanel.families.separation import Separation, find_separation
 from grouppanel.panel.build import build_design
 from grouppanel.panel.design import Design
 from grouppanel.panel.encoder import Encoder
@@ -116,6 +117,7 @@ class Model(ABC):
             results = self._estimate(options, run)
         if options.errors.cov_type == "bootstrap":
             results._draws = coefficient_draws(results, run)
+            results._run = replace(run, seed=0)
         return results
 
     @property
@@ -136,6 +138,11 @@ class Model(ABC):
         """
         return self._create(self._design.take_units(units), self._assumptions)
 
+    def _as_resample_of(self, whole: Self, units: IntArray) -> Self:
+        """Return a `_resample` with the formula and the labels of the `whole` panel."""
+        design = self._design.labelled_as(whole._design, units)
+        return self._create(design, self._assumptions)
+
     @property
     def _extra_for_predict(self) -> tuple[str, ...]:
         """The keys of ``design.extra`` that predicting needs, such as a firm's id."""
@@ -153,6 +160,10 @@ class Model(ABC):
     def _with_new_rows(self, rows: Rows) -> Rows:
         """Return encoded rows, with whatever `from_formula` derives from them."""
         return rows
+
+    @cached_property
+    def _separation(self) -> Separation | None:
+        return find_separation(self._design, self._family)
 
     @cached_property
     def _encoder(self) -> Encoder:

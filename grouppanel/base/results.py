@@ -27,6 +27,7 @@ from grouppanel.base.estimates import (
     MarginalEffects,
     level_name,
 )
+from grouppanel.base.identification import collinearity_notes
 from grouppanel.base.margins import MarginsTable
 from grouppanel.base.model import class_name, register
 from grouppanel.base.options import Errors, Run
@@ -86,6 +87,8 @@ class Results(Coefficients):
     _marks_unidentified: ClassVar[bool] = False
     # What to do when the coefficients differ from those of fixed effects.
     _remedy: ClassVar[str] = "from_formula(correlated=True) allows for that."
+    # How the resamples of ``cov_type="bootstrap"`` are fitted again: as `fit` was told.
+    _run = Run(0, -1, "auto")
 
     def __init__(self, model: Any, fit: Any, draws: Draws | None = None) -> None:
         self.model = model
@@ -367,6 +370,7 @@ class Results(Coefficients):
         def label(values: FloatArray) -> pd.Series:
             spread = np.full(len(frame), np.nan)
             spread[positions] = values
+            spread[encoder.undrawn(frame)] = np.nan
             return pd.Series(spread, frame.index)
 
         return rows, label
@@ -411,6 +415,7 @@ class Results(Coefficients):
         values = np.full(len(frame), np.nan)
         if len(positions):
             values[positions] = self._predict_frame(frame, rows, positions, linear)
+        values[self.model._encoder.undrawn(frame)] = np.nan
         return pd.Series(values, frame.index, name="predicted")
 
     def _read(
@@ -671,8 +676,8 @@ class Results(Coefficients):
         if self._draws is None:
             cov = self._average_covariance(self._margin_effects(table), table.averaging)
         else:
-            redraw, run = partial(self._redraw_margins, table), Run(0, -1, "auto")
-            cov = draws_covariance(resampling.statistic_draws(self, redraw, run))
+            redraw = partial(self._redraw_margins, table)
+            cov = draws_covariance(resampling.statistic_draws(self, redraw, self._run))
         absent, reasons = table.gaps()
         values[absent] = cov[absent] = cov[:, absent] = np.nan
         for reason in reasons:
@@ -722,7 +727,9 @@ class Results(Coefficients):
             The number of resamples.
         statistic : callable, optional
             A function of a result that returns a number, an array or a Series. By
-            default `params`.
+            default `params`. A resample has the formula and the units' own labels, with
+            repeats. A value that is labelled by unit or by row, or predicted for a
+            known unit, uses the resamples that drew that unit.
         seed : int or Generator
         n_jobs : int
             The number of workers, which does not affect the result.
@@ -767,7 +774,7 @@ class Results(Coefficients):
         facts += [("Std. errors", self._errors_label()), ("Converged", self.converged)]
         tables = [Table("", table, complete=True), *report.tables]
         notes = [*self._comparison_notes(), *describe.notes(design)]
-        notes += [*correlated.notes(design), *report.notes]
+        notes += [*collinearity_notes(design), *correlated.notes(design), *report.notes]
         if self._draws is not None:
             notes.append("Standard errors come from resamples of whole units.")
         if not self.converged and not any("converge" in note for note in notes):

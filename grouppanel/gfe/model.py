@@ -9,6 +9,7 @@ from grouppanel._typing import IntArray, Progress, Seed
 from grouppanel.base.model import GroupedModel, formula_design
 from grouppanel.base.options import COV_TYPES, Run, check_errors
 from grouppanel.families.likelihood import Likelihood
+from grouppanel.families.separation import Separation
 from grouppanel.fixedeffects.estimate import NoWithinVariation
 from grouppanel.gfe import report
 from grouppanel.gfe.estimate import (
@@ -260,11 +261,12 @@ class GFE(GroupedModel):
         """
         run = Run.checked(seed, n_jobs, progress)
         errors = check_errors(cov_type, n_boot, convention, run, _COV_TYPES)
+        model = self._without_unused_moments(method, groups, bias_correction)
         checked = partial(
             check_options,
-            self._panel,
+            model._panel,
             errors,
-            moments_given=self._assumptions.moments_given,
+            moments_given=model._assumptions.moments_given,
             n_groups=n_groups,
             groups=groups,
             xi=xi,
@@ -275,16 +277,38 @@ class GFE(GroupedModel):
             seed=run.draw_seed() if errors.seed is None else errors.seed,
         )
         try:
-            return self._fit_with(checked(method=method), run)
+            return model._fit_with(checked(method=method), run)
         except NoWithinVariation as error:
             if method != "auto":
                 raise PanelDataError(f"{error} Use method='two-step'.") from None
         options = replace(checked(method="two-step"), fell_back=True)
-        return self._fit_with(options, run)
+        return model._fit_with(options, run)
 
     @cached_property
     def _panel(self) -> Panel:
         return Panel(self._design, self._family, self._assumptions.moments)
+
+    @cached_property
+    def _separation(self) -> Separation | None:
+        return self._panel.separation
+
+    def _without_unused_moments(
+        self, method: Any, groups: Any, correction: Any
+    ) -> Self:
+        """Return the model that a fit reads, and warn if it lacks the given moments.
+
+        Left in, outside measurements would be all that the jackknife split.
+        """
+        only_start = method == "joint" and (
+            self._family.is_least_squares
+            or (correction == "jackknife" and self._panel.is_outside)
+        )
+        if not (self._assumptions.moments_given and (only_start or groups is not None)):
+            return self
+        where = "method='joint'" if only_start else "groups="
+        warn(f"moments= does not decide the groups under {where}. Leave it out.")
+        plain = check_assumptions(self._design, self._family, None)
+        return self._create(self._design, plain)
 
     def _estimate(self, options: Options, run: Run) -> GFEResults:
         if options.method == "mixture":

@@ -91,6 +91,12 @@ def _in_params(panel: Panel, marked: BoolArray) -> list[str]:
     return [name for name in compress(_names(panel), marked) if name in shown]
 
 
+def _is_separated(panel: Panel) -> BoolArray:
+    """Mark the coefficients that would be infinite without any groups."""
+    found = panel.separation
+    return np.isin(_names(panel), () if found is None else found.names)
+
+
 def warnings(panel: Panel, fit: Fit) -> Iterator[str]:
     """Yield what was dropped, or fell short of what was asked."""
     options, whole, p = fit.options, fit.whole, len(fit.whole.common)
@@ -119,7 +125,7 @@ def warnings(panel: Panel, fit: Fit) -> Iterator[str]:
     if dropped := _in_params(panel, whole.unidentified[:p]):
         others = "the groups" if fit.within is None else "the units' effects"
         yield f"Dropped because of collinearity with {others}: {listed(dropped)}."
-    if perfect := _in_params(panel, whole.infinite[:p]):
+    if perfect := _in_params(panel, whole.infinite[:p] & ~_is_separated(panel)[:p]):
         yield (
             f"Some outcomes are predicted perfectly, so these coefficients are "
             f"infinite: {listed(perfect)}. Leave those terms out"
@@ -342,6 +348,7 @@ def _method_notes(panel: Panel, fit: Fit) -> Iterator[str]:
 def _group_notes(panel: Panel, fit: Fit) -> Iterator[str]:
     whole = fit.whole
     _, infinite = whole.split(whole.infinite)
+    infinite = infinite & ~_is_separated(panel)[len(whole.common) :]
     if len(groups := np.flatnonzero(infinite.any(axis=1))):
         yield (
             f"Outcomes are predicted perfectly in group(s) {listed(groups)} "

@@ -15,7 +15,6 @@ from grouppanel.base.describe import estimated_groups_note, seed_warnings
 from grouppanel.base.estimates import Estimates
 from grouppanel.base.grouped import GroupedResults
 from grouppanel.base.mixture import MixtureResults
-from grouppanel.base.options import Run
 from grouppanel.base.results import Effects, LikelihoodResults
 from grouppanel.base.user_functions import UserFunction, warn_unless_finite
 from grouppanel.families.adaptor import UserFamily
@@ -208,8 +207,8 @@ class GREResults(GroupedResults, LikelihoodResults):
             by_unit = Averaging(np.arange(self.n_units), np.zeros_like(self._labels()))
             cov = self._influence.of_averages(values, roughly, by_unit, may_jump=True)
         else:
-            redraw, run = partial(_redraw_average, function, rule), Run(0, -1, "auto")
-            cov = draws_covariance(resampling.statistic_draws(self, redraw, run))
+            redraw = partial(_redraw_average, function, rule)
+            cov = draws_covariance(resampling.statistic_draws(self, redraw, self._run))
         return Estimates(averages, cov, "Posterior averages", df=self._functions_df)
 
     def posterior_density(

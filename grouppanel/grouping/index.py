@@ -13,6 +13,7 @@ from grouppanel.grouping.labels import reported_order
 from grouppanel.grouping.likelihood import GroupLikelihood, Stage, Working
 from grouppanel.grouping.standardise import Standardisation, standard_columns
 from grouppanel.numerics.spectral import semidefinite_root
+from grouppanel.panel.conditioning import conditioned
 from grouppanel.panel.design import Design
 from grouppanel.panel.scaling import Scaling
 from grouppanel.panel.statistics import unit_statistics
@@ -46,14 +47,16 @@ class IndexLikelihood(GroupLikelihood):
     family: IndexFamily
 
     def __init__(self, design: Design, family: IndexFamily) -> None:
-        scaling = Scaling.grouped(design := self._read(design, family))
+        design = self._read(design, family)
+        self._conditioned, mixing = conditioned(design, mixes_varying=True)
+        scaling = Scaling.grouped(self._conditioned)
         if not family.is_least_squares:  # the link sets the outcome's units
             shift, scale = scaling.shift.copy(), scaling.scale.copy()
             shift[-1], scale[-1] = 0.0, 1.0
             scaling = replace(scaling, shift=shift, scale=scale)
             self.effect_limit = abs(family.level(design)) + family.index_limit
         self.design, self.family, self.scaling = design, family, scaling
-        self.scale = Standardisation.of(design, scaling)
+        self.scale = Standardisation.of(design, scaling).mixed_by(mixing)
         self.order = np.arange(design.n_units)
         self.n_common, self.n_means = len(design.x_names), len(design.varying_names)
         self.n_tied = int(design.entity_effects and design.varying_periods)
@@ -72,7 +75,7 @@ class IndexLikelihood(GroupLikelihood):
 
     @cached_property
     def _rows(self) -> IndexRows:
-        design, k = self.design, self.n_common + 1
+        design, k = self._conditioned, self.n_common + 1
         return IndexRows(
             columns=standard_columns(design, self.scaling, slice(None)),
             starts=design.starts,
@@ -87,7 +90,7 @@ class IndexLikelihood(GroupLikelihood):
         )
 
     def _statistics(self) -> IndexRows:
-        design, q = self.design, self.scaling.q
+        design, q = self._conditioned, self.scaling.q
         found = unit_statistics(
             design.Z, design.X, design.y, design.starts, scaling=self.scaling
         )

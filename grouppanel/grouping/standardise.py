@@ -51,6 +51,12 @@ class Standardisation:
             whole[periods] -= scaling.shift[:-1] @ basis
         return cls(origin, whole)
 
+    def mixed_by(self, mixing: FloatArray | None) -> Self:
+        """Return the map for a design whose ``conditioned`` form this one serves."""
+        if mixing is None:
+            return self
+        return type(self)(mixing @ self.origin, mixing @ self.basis)
+
     @classmethod
     def of_likelihood(cls, bound: BoundLikelihood) -> Self:
         """Return the estimates without heterogeneity, and one row's standard errors."""

@@ -16,6 +16,7 @@ from grouppanel.mixed.solver.likelihood import GLS
 from grouppanel.mixed.solver.panel import ScaledPanel, each_product
 from grouppanel.mixed.solver.regressions import invert_upper
 from grouppanel.numerics.batches import IN_MEMORY, batches
+from grouppanel.numerics.spectral import semidefinite_root
 from grouppanel.panel.design import Design
 from grouppanel.panel.rows import Rows
 
@@ -81,12 +82,22 @@ def coefficient_variances(
 
 
 def prediction_variances(
-    design: Design, fit: Fit, errors: EffectErrors, rows: Rows, with_noise: bool
+    design: Design,
+    fit: Fit,
+    errors: EffectErrors,
+    rows: Rows,
+    with_noise: bool,
+    common_cov: FloatArray | None = None,
 ) -> FloatArray:
     """Return the variance of each row's error in predicting its mean, or its outcome.
 
-    A new unit has a fresh draw of the effects, and the average error variance.
+    A new unit has a fresh draw of the effects, and the average error variance. Any
+    `common_cov` replaces the model's own covariance of beta.
     """
+    b_root = np.eye(len(fit.common))
+    if common_cov is not None:
+        inverse = np.linalg.inv(fit.common_root)
+        b_root = semidefinite_root(inverse @ common_cov @ inverse.T)
     noise = np.broadcast_to(fit.variances, design.n_units)
     noise = np.append(noise, noise.mean())[rows.unit]
     X, Z, variances = rows.X, rows.Z, np.zeros(len(noise))
@@ -106,6 +117,6 @@ def prediction_variances(
         through_effects[unit < 0] = z[unit < 0] @ fit.effects_root
         learnt = np.einsum("nq,nqp->np", z, errors.loading[unit])
         learnt[unit < 0] = 0.0
-        through_beta = X[batch] @ fit.common_root - learnt
+        through_beta = (X[batch] @ fit.common_root - learnt) @ b_root
         variances[batch] += (through_effects**2).sum(1) + (through_beta**2).sum(1)
     return variances + noise if with_noise else variances

@@ -12,6 +12,7 @@ from grouppanel._typing import FloatArray, Seed
 from grouppanel.base.results import LikelihoodResults
 from grouppanel.grouping.prediction import normal_log_density
 from grouppanel.inference import wald
+from grouppanel.inference.covariance import draws_covariance
 from grouppanel.mixed import predict, report
 from grouppanel.mixed.covariance import Inference
 from grouppanel.mixed.record import Fit
@@ -180,9 +181,10 @@ class MixedCoefResults(LikelihoodResults):
     ) -> pd.DataFrame:
         """Predict the outcome, with a normal interval.
 
-        For a known unit the interval allows for the error in the fixed coefficients and
-        in its own. For a new unit it allows for a fresh draw of the random ones, and
-        uses the average error variance. The variances are treated as known.
+        For a known unit the interval allows for the error in the fixed coefficients, as
+        `cov_type` gives it, and in its own. For a new unit it allows for a fresh draw
+        of the random ones, and uses the average error variance. The variances are
+        treated as known.
 
         Parameters
         ----------
@@ -209,8 +211,16 @@ class MixedCoefResults(LikelihoodResults):
         """
         check_choice("which", which, ("observation", "mean"))
         rows, label = self._new_rows(data)
+        cov, with_noise = None, which == "observation"
+        if self.cov_type != "nonrobust" and not self._errors.is_legacy:
+            draws = self._draws
+            cov = (
+                self._covariance()
+                if draws is None
+                else draws_covariance(draws.coefficients)
+            )
         variances = predict.prediction_variances(
-            self._design, self._fit, self._effect_errors, rows, which == "observation"
+            self._design, self._fit, self._effect_errors, rows, with_noise, cov
         )
         values = self._predict_rows(rows, self._theta(), linear=False)
         lower, upper = wald.intervals(values, np.sqrt(variances), None, alpha).T

@@ -38,6 +38,8 @@ class Sample:
         Columns that were dropped.
     outcome_one
         The label that is coded 1, for an outcome held as bool or as labels.
+    is_resample
+        Whether units were drawn with replacement, so that rows and labels repeat.
     """
 
     index: pd.Index
@@ -46,6 +48,7 @@ class Sample:
     lost_units: int = 0
     collinear: tuple[str, ...] = ()
     outcome_one: str | None = None
+    is_resample: bool = False
 
 
 @record("panel.design")
@@ -202,10 +205,22 @@ class Design:
         return [*range(lead), *range(shown, len(self.x_names)), *range(lead, shown)]
 
     def is_identified(self) -> bool:
-        """Say whether a resample still tells every column of X from the others."""
-        span = rank.Span(list(self.X.T), self.starts if self.entity_effects else None)
-        p = len(self.x_names)
-        return len(span.independent(range(p))) == p and bool(np.ptp(self.y))
+        """Say whether a resample still tells each estimated column from the others.
+
+        Those of a ``grouped()`` design include Z's, which are not among its X.
+        """
+        is_grouped = set(self.x_names).isdisjoint(self.z_names)
+        outside = [name in self.outside_names and is_grouped for name in self.z_names]
+        columns = [*self.Z.T[outside], *self.X.T]
+        span = rank.Span(
+            columns,
+            self.starts if self.entity_effects else None,
+            self.period
+            if self.varying_periods and INTERCEPT not in self.x_names
+            else None,
+        )
+        n_independent = len(span.independent(range(len(columns))))
+        return n_independent == len(columns) and bool(np.ptp(self.y))
 
     def grouped(self) -> "Design":
         """Return the design with only the common columns in X.
@@ -256,6 +271,16 @@ class Design:
         rows, starts = within.take_units(self.starts, units)
         return self._take(rows, starts, pd.RangeIndex(len(units), name=self.units.name))
 
+    def labelled_as(self, whole: "Design", units: IntArray) -> "Design":
+        """Return ``whole.take_units(units)`` with its formula, and its own labels."""
+        rows, _ = within.take_units(whole.starts, units)
+        if whole.sample.rows is not None:
+            rows = whole.sample.rows[rows]
+        sample = replace(whole.sample, rows=rows, is_resample=True)
+        return replace(
+            self, units=whole.units[units], sample=sample, source=whole.source
+        )
+
     def take_rows(self, keep: BoolArray) -> "Design":
         """Return a design of the marked rows, without the units that have none."""
         rows = np.flatnonzero(keep)
@@ -283,6 +308,8 @@ class Design:
         rows, index = self.sample.rows, self.sample.index
         if rows is None:
             return pd.Series(values, index, name=name)
+        if self.sample.is_resample:
+            return pd.Series(values, index[rows], name=name)
         slot = np.full(len(index), -1, dtype=np.intp)
         slot[rows] = np.arange(len(rows))
         used = slot >= 0

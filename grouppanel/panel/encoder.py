@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from grouppanel._errors import PanelDataError, silenced, warn
-from grouppanel._typing import FloatArray, IntArray
+from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.panel import frames, mundlak
 from grouppanel.panel.dependence import depends_on_other_rows, with_arguments
 from grouppanel.panel.design import Design
@@ -188,6 +188,16 @@ class Encoder:
         return self._fill(
             Rows(design.X, design.Z, unit, period, offset, extra), values
         ), at
+
+    def undrawn(self, frame: frames.Frame) -> BoolArray:
+        """Mark the rows of fitted units that a resample lacks: they are not new."""
+        name = self.reading.unit_name
+        if not self.design.sample.is_resample or name not in frame:
+            return np.zeros(len(frame), dtype=bool)
+        unit, labels = factorize(frame.column(name))
+        is_fitted = match_labels(self.reading.layout.units, labels) >= 0
+        is_drawn = match_labels(self.design.units, labels) >= 0
+        return np.append(is_fitted & ~is_drawn, False)[unit]
 
     def _place(self, frame: frames.Frame) -> tuple[Layout, History | None]:
         """Lay out the new rows, then the fitted rows that their lags may reach."""

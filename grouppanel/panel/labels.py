@@ -151,4 +151,7 @@ def match_labels(known: pd.Index, labels: pd.Index) -> IntArray:
     """Return each label's position in `known`, or -1. The id 13 matches "13"."""
     if (known.dtype.kind in "iuf") != (labels.dtype.kind in "iuf"):
         known, labels = known.astype(str), labels.astype(str)
-    return known.get_indexer(labels)
+    if known.is_unique:
+        return known.get_indexer(labels)
+    firsts = np.flatnonzero(~known.duplicated())  # a resample's units repeat
+    return np.append(firsts, -1)[known[firsts].get_indexer(labels)]

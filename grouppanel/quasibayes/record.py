@@ -170,6 +170,15 @@ class Fit:
         """The groups' effects in the modal draws: (n_modal, G, dim)."""
         return self.widened(self.draws.with_groups(self.n_groups).effects)
 
+    def widened_draws(self) -> Draws:
+        """Return the draws with their coefficients spread as the reported ones are."""
+        draws, effects = self.draws, self.draws.effects.copy()
+        for count in np.unique(draws.n_groups):
+            chosen = draws.n_groups == count
+            effects[chosen, :count] = self.widened(effects[chosen, :count])
+        common = self.coefficient_draws[:, : draws.common.shape[1]]
+        return replace(draws, effects=effects, common=common)
+
     @cached_property
     def group_effects(self) -> FloatArray:
         """Their mean: (G, dim)."""

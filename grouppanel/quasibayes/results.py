@@ -10,7 +10,7 @@ import pandas as pd
 
 from grouppanel._errors import PanelDataError
 from grouppanel._typing import FloatArray, IntArray
-from grouppanel.base.describe import separation_warnings
+from grouppanel.base.describe import separating_terms_warnings
 from grouppanel.base.estimates import Estimates
 from grouppanel.base.grouped import GroupedResults
 from grouppanel.base.results import Effects
@@ -193,8 +193,10 @@ class QuasiBayesGroupedResults(GroupedResults):
             self._fit,
         )
         values: list[FloatArray] = []
-        index, notes = None, []
-        for draws, labels in labelled_draws(self._design, self.model._assumptions, fit):
+        index, notes, is_legacy = None, [], self._errors.is_legacy
+        reported = fit.draws if is_legacy else fit.widened_draws()
+        for _, labels in labelled_draws(self._design, self.model._assumptions, fit):
+            draws = reported[len(values) : len(values) + len(labels)]
             values += user.over(draws, labels)
             if index is None and (is_modal := draws.n_groups == self.n_groups).any():
                 index = as_series(user.at(draws, labels, is_modal.argmax())).index
@@ -206,7 +208,7 @@ class QuasiBayesGroupedResults(GroupedResults):
                 f"{user.option} must return as many numbers each time."
             )
         with np.errstate(invalid="ignore"):
-            stacked = fit.widened(np.array(values))
+            stacked = fit.widened(np.array(values)) if is_legacy else np.array(values)
             params = pd.Series(stacked.mean(axis=0), index)
             cov = draws_covariance(np.where(np.isfinite(params), stacked, np.nan))
         warn_unless_finite(params.to_numpy(), "posterior")
@@ -407,7 +409,7 @@ class QuasiBayesGroupedResults(GroupedResults):
         return replace(options, may_add_resamples=False)
 
     def _reliability_warnings(self) -> list[str]:
-        separation = separation_warnings(self._fit.separating)
+        separation = separating_terms_warnings(self._fit.separating)
         return [*super()._reliability_warnings(), *separation]
 
     def _coefficients(self) -> pd.Series:

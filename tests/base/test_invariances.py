@@ -228,7 +228,7 @@ TRIALS = {
         "xi": trial("gfe", 0.3, n_groups="auto", method="two-step"),
         "iterate": trial("gfe", 2, n_groups=4),
         "bias_correction": trial("gfe", "jackknife"),
-        "groups": trial("gfe", "kind", moments="w"),
+        "groups": trial("gfe", "kind"),
         "cov_type": trial("gfe", "nonrobust"),
         "max_groups": trial("gfe", 1, n_groups="bic"),
         "n_starts": trial("gfe", 1, n_groups=9),

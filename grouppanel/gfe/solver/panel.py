@@ -7,6 +7,7 @@ import numpy as np
 
 from grouppanel._typing import BoolArray, IntArray
 from grouppanel.families.family import Family
+from grouppanel.families.separation import Separation, find_separation
 from grouppanel.gfe.solver.measurements import Measurements
 from grouppanel.gfe.solver.moments import Moments, unit_moments
 from grouppanel.panel.design import Design
@@ -40,6 +41,11 @@ class Panel:
     def n_absorbed(self) -> int:
         """The number of those intercepts."""
         return self.design.n_units if self.design.entity_effects else 0
+
+    @cached_property
+    def separation(self) -> Separation | None:
+        """What the regressors predict perfectly, whatever the groups."""
+        return find_separation(self.design, self.family)
 
     @cached_property
     def moments(self) -> Moments:

@@ -18,7 +18,6 @@ from grouppanel.gre.record import Parameters
 from grouppanel.gre.solver.distributions import Normal, covariance_root
 from grouppanel.gre.solver.likelihood import IntegratedLikelihood
 from grouppanel.grouping.likelihood import Stage, Working
-from grouppanel.grouping.standardise import standard_columns
 from grouppanel.numerics.batches import batches
 from grouppanel.numerics.elimination import invert
 from grouppanel.numerics.rules import Rule
@@ -112,7 +111,7 @@ class Coefficients(Gaussian):
 
     def __init__(self, design: Design, assumptions: Assumptions) -> None:
         super().__init__(design, assumptions)
-        design = self.design
+        design = self.conditioned.design
         self.statistics = statistics = unit_statistics(
             design.Z,
             design.X,
@@ -167,7 +166,7 @@ class Paths(Gaussian):
         super().__init__(design, assumptions)
         assert design.period is not None
         self.period = design.period
-        self.columns = standard_columns(self.design, self.scaling, slice(None))
+        self.columns = self.standard_columns()
         seen = np.zeros((design.n_units, design.n_periods), dtype=bool)
         seen[np.repeat(self.order, design.counts), self.period] = True
         packed = np.packbits(seen, axis=1)

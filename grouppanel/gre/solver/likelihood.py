@@ -15,6 +15,7 @@ from grouppanel.grouping.labels import group_order
 from grouppanel.grouping.likelihood import GroupLikelihood, Stage, Working
 from grouppanel.grouping.standardise import Standardisation, standard_columns
 from grouppanel.numerics.rules import Rule, gauss_hermite
+from grouppanel.panel.conditioning import Conditioned, conditioned
 from grouppanel.panel.design import Design
 from grouppanel.panel.scaling import Scaling
 
@@ -55,15 +56,37 @@ class IntegratedLikelihood(GroupLikelihood):
         """Return the posteriors of adjacent `units`, given their groups."""
 
     @cached_property
+    def conditioned(self) -> Conditioned:
+        """The columns that the kernels read, as far as that leaves the prior alone."""
+        design, assumptions = self.design, self.assumptions
+        is_one_block = assumptions.cov == "full" and len(design.blocks) == 1
+        if assumptions.mean == "free":
+            mixes_varying = is_one_block or assumptions.cov == "zero"
+            return conditioned(design, mixes_varying=mixes_varying)
+        found, mixing = conditioned(
+            replace(design, varying_periods=False), mixes_varying=False
+        )
+        if mixing is None:
+            return Conditioned(design)
+        with_periods = np.eye(design.n_periods + len(mixing))
+        with_periods[design.n_periods :, design.n_periods :] = mixing
+        return Conditioned(replace(found, varying_periods=True), with_periods)
+
+    @cached_property
     def scaling(self) -> Scaling:
-        """How the columns are standardised."""
-        return column_scaling(self.design, self.assumptions)
+        """How those are standardised."""
+        return column_scaling(self.conditioned.design, self.assumptions)
 
     @cached_property
     def scale(self) -> Standardisation:
         """What that does to the coefficients."""
         shifts = self.assumptions.mean != "zero"
-        return Standardisation.of(self.design, self.scaling, shifts)
+        scale = Standardisation.of(self.design, self.scaling, shifts)
+        return scale.mixed_by(self.conditioned.mixing)
+
+    def standard_columns(self, chosen: slice = slice(None)) -> FloatArray:
+        """Return some columns of ``[Z X y]``, as the kernels read them."""
+        return standard_columns(self.conditioned.design, self.scaling, chosen)
 
     @property
     def is_least_squares(self) -> bool:
@@ -77,7 +100,7 @@ class IntegratedLikelihood(GroupLikelihood):
 
     def column_sizes(self) -> FloatArray:
         """Return the root mean square of each standardised column of ``[Z X y]``."""
-        columns = standard_columns(self.design, self.scaling, slice(None))
+        columns = self.standard_columns()
         sizes = np.sqrt(np.einsum("rj,rj->j", columns, columns) / len(columns))
         sizes[sizes == 0] = 1.0
         if not self.assumptions.family.is_least_squares:  # the link sets the units

@@ -13,7 +13,6 @@ from grouppanel.gre.record import Parameters
 from grouppanel.gre.solver.distributions import LogGamma, Normal
 from grouppanel.gre.solver.likelihood import IntegratedLikelihood
 from grouppanel.grouping.likelihood import Stage, Working
-from grouppanel.grouping.standardise import standard_columns
 from grouppanel.numerics.rules import Rule
 from grouppanel.panel.design import Design
 
@@ -46,8 +45,8 @@ class Nonlinear(IntegratedLikelihood):
         q = self.scaling.q if assumptions.prior == "normal" else 0
         self.rows = KernelRows(
             y=design.y,
-            x=standard_columns(design, self.scaling, slice(self.scaling.q, -1)),
-            z=standard_columns(design, self.scaling, slice(q)),
+            x=self.standard_columns(slice(self.scaling.q, -1)),
+            z=self.standard_columns(slice(q)),
             offset=design.offset,
             starts=design.starts,
             period=design.period if design.varying_periods else None,

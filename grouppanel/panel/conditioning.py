@@ -1,0 +1,109 @@
+"""Columns that others nearly span, such as a calendar year and its square.
+
+They are estimable, but a solver that differences its gradient loses them in rounding.
+It can work instead on what is their own, which changes only the coordinates.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from grouppanel._typing import FloatArray
+from grouppanel.panel import within
+from grouppanel.panel.design import Design
+from grouppanel.panel.terms import INTERCEPT
+
+# Of a column's standard deviation. Below the first, `rank` has dropped it.
+_EXACT, _NEARLY = 1e-7, 3e-3
+_SAMPLED_ROWS = 4_000
+
+
+class Dependence(NamedTuple):
+    """A column of ``[Z X]``, less its regression on the others, keeps `own_share`."""
+
+    column: int
+    own_share: float
+    coefficients: FloatArray
+
+
+def _less_period_means(values: FloatArray, design: Design) -> FloatArray:
+    return values - _period_means(values, design)[design.period]
+
+
+def _period_means(values: FloatArray, design: Design) -> FloatArray:
+    assert design.period is not None
+    counts = np.bincount(design.period, minlength=design.n_periods)
+    return np.bincount(design.period, values, len(counts)) / counts.clip(1)
+
+
+def _sample(design: Design) -> Design:
+    """Return evenly spread units: any rough regression serves as well as the exact."""
+    wanted = _SAMPLED_ROWS + 4 * len(design.x_names)
+    stride = design.n_rows // wanted
+    if stride < 2:
+        return design
+    return design.take_units(np.arange(0, design.n_units, stride))
+
+
+def near_dependences(design: Design) -> list[Dependence]:
+    """Find the columns that those before them, and any absorbed effects, nearly span.
+
+    The intercept comes first, then the rest of Z, and then X.
+    """
+    names = design.z_names + design.x_names
+    order = sorted(
+        map(names.index, set(names)), key=lambda j: (names[j] != INTERCEPT, j)
+    )
+    if len(order) - (INTERCEPT in names) < 2 - design.varying_periods:
+        return []
+    some = _sample(design)
+    columns = np.hstack([some.Z, some.X])[:, order]
+    spreads = columns.std(axis=0) * np.sqrt(len(columns))
+    if design.entity_effects:
+        columns = within.demean(columns, some.starts)
+    if design.varying_periods:
+        columns = np.array([_less_period_means(each, some) for each in columns.T]).T
+    R = np.asarray(np.linalg.qr(columns, mode="r"))
+    own, spreads, found = np.abs(R.diagonal()), spreads[: len(R)], []
+    for j in np.flatnonzero((own > _EXACT * spreads) & (own < _NEARLY * spreads)):
+        lengths = np.linalg.norm(R[:j, :j], axis=0).clip(1e-300)
+        coefficients = np.zeros(len(names))
+        solution = np.linalg.lstsq(R[:j, :j] / lengths, R[:j, j])[0]
+        coefficients[order[:j]] = solution / lengths
+        found.append(Dependence(order[j], own[j] / spreads[j], coefficients))
+    return found
+
+
+class Conditioned(NamedTuple):
+    """A design whose nearly collinear columns are replaced by what is their own.
+
+    The user's coefficients on ``[Z, period effects, X]`` are `mixing` times its own.
+    """
+
+    design: Design
+    mixing: FloatArray | None = None
+
+
+def conditioned(design: Design, *, mixes_varying: bool) -> Conditioned:
+    """Condition a ``grouped()`` design; its Z too, if a model `mixes_varying` terms."""
+    q, d = len(design.z_names), len(design.varying_names)
+    # A varying term may lean on no common one, which the groups would have to share.
+    has_common_intercept = INTERCEPT in design.x_names
+    found = [
+        each
+        for each in near_dependences(design)
+        if each.column >= q or (mixes_varying and not has_common_intercept)
+    ]
+    if not found:
+        return Conditioned(design)
+    given = np.hstack([design.Z, design.X])
+    columns, mixing = given.copy("F"), np.eye(d + len(design.x_names))
+    places = np.delete(np.arange(len(mixing)), np.s_[q:d])
+    for j, _, coefficients in found:
+        columns[:, j] -= given @ coefficients
+        mixing[places, places[j]] -= coefficients
+        if design.varying_periods:
+            mixing[q:d, places[j]] = -_period_means(columns[:, j], design)
+            columns[:, j] = _less_period_means(columns[:, j], design)
+    return Conditioned(replace(design, Z=columns[:, :q], X=columns[:, q:]), mixing)
