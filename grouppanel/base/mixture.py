@@ -196,9 +196,9 @@ class MixtureResults(GroupedResults):
         if lacks_error.any() and self._draws is None:
             yield (
                 f"The data do not determine an effect of group(s) "
-                f"{listed(np.flatnonzero(lacks_error))}: the group misses a period, "
-                "has no variation in a term, or is predicted perfectly. Its value "
-                "means nothing, and has no standard error."
+                f"{listed(np.flatnonzero(lacks_error))}: the group is hardly told from "
+                "another, misses a period, has no variation in a term, or is predicted "
+                "perfectly. Its value means nothing, and has no standard error."
             )
         if mixture.rivals is not None:
             gaps = mixture.rivals[:, self._shown] - self.params.to_numpy()

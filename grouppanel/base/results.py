@@ -240,6 +240,14 @@ class Results(Coefficients):
         """Warn if rows of a matrix on `_with_further` cannot be read as usual."""
         return None
 
+    def _missing_error_notes(self) -> list[str]:
+        """Return the reasons, in the panel's shape, why an error may be missing."""
+        if self.n_units == 1:
+            return ["One unit is too few for errors that rest on comparing units."]
+        if self._design.counts.max() == 1 and self._design.varying_names:
+            return ["With one row a unit, its effects cannot be told from the error."]
+        return []
+
     def _errors_label(self) -> str:
         """Return what the summary calls the standard errors."""
         if self._draws is None:
@@ -775,6 +783,8 @@ class Results(Coefficients):
         tables = [Table("", table, complete=True), *report.tables]
         notes = [*self._comparison_notes(), *describe.notes(design)]
         notes += [*collinearity_notes(design), *correlated.notes(design), *report.notes]
+        if not np.isfinite(self.bse).all():
+            notes += self._missing_error_notes()
         if self._draws is not None:
             notes.append("Standard errors come from resamples of whole units.")
         if not self.converged and not any("converge" in note for note in notes):
@@ -870,6 +880,14 @@ class LikelihoodResults(Results):
     @abstractmethod
     def _n_parameters(self) -> int:
         """All that was estimated or absorbed, but not the units' groups."""
+
+    def _missing_error_notes(self) -> list[str]:
+        if self._n_parameters < self.nobs:
+            return super()._missing_error_notes()
+        return [
+            f"The {self.nobs:,} rows are too few for {self._n_parameters:,} parameters "
+            "and their errors. Use fewer terms or groups."
+        ]
 
     @property
     def aic(self) -> float:

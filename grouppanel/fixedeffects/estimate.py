@@ -12,7 +12,7 @@ from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.fixedeffects.index import IndexProfiler
 from grouppanel.fixedeffects.likelihood import LikelihoodProfiler
-from grouppanel.fixedeffects.profile import Profiler
+from grouppanel.fixedeffects.profile import Profile, Profiler
 from grouppanel.fixedeffects.solution import Linearised, Solution
 from grouppanel.inference.covariance import (
     cluster_factor,
@@ -79,6 +79,28 @@ def _profiler(design: Design, family: Any) -> Profiler:
     return kind(design.absorbed(), family)
 
 
+def _is_sound(corrected: Profile, plain: Profile) -> bool:
+    """Say whether corrected estimates leave all as estimable as before."""
+    is_kept = (corrected.bread.diagonal() != 0) >= (plain.bread.diagonal() != 0)
+    squares = (corrected.influence**2).sum() + corrected.loglike
+    return bool(is_kept.all() and np.isfinite(squares**2))
+
+
+def _root_of_corrected_score(
+    profiler: IndexProfiler, profile: Profile, plain: Profile
+) -> Profile | None:
+    """Iterate from `profile`; None if that runs off."""
+    for _ in range(_MAX_STEPS):
+        gradient = (profile.scores - profiler.bias(profile).scores).sum(axis=0)
+        step = profile.bread @ gradient
+        if gradient @ step < 1e-12:
+            break
+        profile = profiler.at(profile.common + step, profile)
+        if not _is_sound(profile, plain):
+            return None
+    return profile
+
+
 @dataclass(frozen=True)
 class FixedEffects:
     """The estimates on a ``grouped()`` design without period effects in the bar.
@@ -138,19 +160,25 @@ class FixedEffects:
         """Subtract the estimated bias; the errors are those at the corrected values."""
         profiler, plain = self.plain.profiler, self.plain.profile
         assert isinstance(profiler, IndexProfiler)
-        bias = profiler.bias(plain).common
-        profile = profiler.at(plain.common - bias, plain)
-        sizes = [each @ plain.hessian @ each for each in (bias, plain.common)]
-        iterate = self.may_iterate and sizes[0] > _LARGEST_CORRECTION**2 * sizes[1]
-        for _ in range(_MAX_STEPS if iterate else 0):
-            gradient = (profile.scores - profiler.bias(profile).scores).sum(axis=0)
-            step = profile.bread @ gradient
-            if gradient @ step < 1e-12:
-                break
-            profile = profiler.at(profile.common + step, profile)
+        with np.errstate(all="ignore"):  # in a tiny panel the correction can be wild
+            bias = profiler.bias(plain).common
+            sizes = [each @ plain.hessian @ each for each in (bias, plain.common)]
+            is_large = sizes[0] > _LARGEST_CORRECTION**2 * sizes[1]
+            one_step = profiler.at(plain.common - bias, plain)
+            root = None
+            if self.may_iterate and is_large:
+                start = one_step if _is_sound(one_step, plain) else plain
+                root = _root_of_corrected_score(profiler, start, plain)
+            if root is None and not _is_sound(one_step, plain):
+                return self.plain, False
+        profile = replace(root or one_step, infinite=plain.infinite)
         influence = profile.influence - profile.influence.mean(axis=0)
-        profile = replace(profile, infinite=plain.infinite)
-        return Solution(profiler, profile, influence), bool(iterate)
+        return Solution(profiler, profile, influence), root is not None
+
+    @property
+    def correction_failed(self) -> bool:
+        """Whether the analytical correction ran off, and so was left out."""
+        return self.correction == "analytical" and self._analytical[0] is self.plain
 
     @cached_property
     def _in_every_half(self) -> BoolArray:

@@ -210,6 +210,7 @@ def _within_record(effects: FixedEffects, moments: FloatArray) -> Within:
         remaining_bias=effects.remaining_bias,
         effective_units=effects.effective_units,
         is_iterated=effects.is_iterated,
+        correction_failed=effects.correction_failed,
     )
 
 

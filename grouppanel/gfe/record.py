@@ -114,6 +114,7 @@ class Within:
     remaining_bias: FloatArray  # roughly, after the correction
     effective_units: FloatArray  # that each coefficient rests on
     is_iterated: bool  # whether the analytical correction was
+    correction_failed: bool = False  # the analytical one, which was then left out
 
 
 @record("gfe.fit")

@@ -108,6 +108,11 @@ def warnings(panel: Panel, fit: Fit) -> Iterator[str]:
         )
     if fit.within is not None and options.chose_correction:
         yield from _doubts(panel, fit, fit.within)
+    if fit.within is not None and fit.within.correction_failed:
+        yield (
+            "The analytical bias correction does not settle on so few rows, and is "
+            "left out, so the intervals may not cover. GRE needs less from each unit."
+        )
     formed = fit.classification.n_formed or whole.n_groups
     asked = options.selection == "given" and options.method in ("two-step", "within")
     if asked and formed < options.n_groups:
@@ -277,7 +282,7 @@ def _within_notes(panel: Panel, fit: Fit, within: Within) -> Iterator[str]:
         )
         if left := _in_params(panel, within.uncorrectable):
             yield f"A half cannot estimate {listed(left)}: fitted given the others."
-    elif options.analytical:
+    elif options.analytical and not within.correction_failed:
         how = "solved as an equation" if within.is_iterated else "made in one step"
         yield f"The analytical bias correction (Fernandez-Val, 2009) is {how}."
     if not options.chose_correction:

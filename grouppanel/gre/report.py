@@ -12,13 +12,16 @@ from grouppanel.families.family import IndexFamily
 from grouppanel.gre.options import DEFAULT_MAX_GROUPS, RULES, Assumptions
 from grouppanel.gre.record import Fit, Parameters
 from grouppanel.gre.solver.gaussian import Gaussian
-from grouppanel.gre.solver.likelihood import IntegratedLikelihood
+from grouppanel.gre.solver.likelihood import IntegratedLikelihood, column_scaling
 from grouppanel.gre.solver.priors import LARGEST_RHO, NormalLayout, prior_layout
 from grouppanel.grouping.likelihood import Working
 from grouppanel.numerics.elimination import diagonal
+from grouppanel.panel.conditioning import distances_from_zero
 from grouppanel.panel.design import Design
+from grouppanel.panel.terms import INTERCEPT
 from grouppanel.report.content import Report, Table
 
+_FAR_FROM_ZERO = 300.0  # standard deviations
 _RULES = {"icl": "by ICL", "bic": "by BIC", "dp": "Dirichlet process", "known": "known"}
 _METHODS = {"eamp": "EAMP", "vb": "VB-EAMP", "mixture": "mixture"}
 _INTEGRALS = {"laplace": "Laplace", "variational": "Jaakkola-Jordan"}
@@ -101,6 +104,14 @@ def spreads(
     return columns
 
 
+def _far_from_zero(design: Design, assumptions: Assumptions) -> list[str]:
+    """Name the varying terms that the prior's form keeps nearly constant."""
+    if INTERCEPT not in design.z_names or len(design.z_names) == 1:
+        return []
+    distances = distances_from_zero(design, column_scaling(design, assumptions))
+    return [design.z_names[j] for j in np.flatnonzero(distances > _FAR_FROM_ZERO)]
+
+
 def warnings(
     design: Design, assumptions: Assumptions, fit: Fit
 ) -> Iterator[tuple[str, type[Warning]]]:
@@ -114,6 +125,13 @@ def warnings(
             "Laplace's approximation is unreliable when each effect has one binary "
             "outcome: its variances may run away. For a logit, use "
             "approx='variational'."
+        )
+        yield message, PanelWarning
+    if far := _far_from_zero(design, assumptions):
+        message = (
+            f"Far from zero, the effect of {listed(far)} can hardly be told from the "
+            "intercept's while the two are held uncorrelated, so the errors are "
+            "unreliable. Use center(), or let them be correlated."
         )
         yield message, PanelWarning
     asked = options.n_groups if fit.mixture is None else None

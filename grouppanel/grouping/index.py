@@ -10,7 +10,7 @@ from grouppanel._typing import FloatArray, IntArray
 from grouppanel.families.family import IndexFamily
 from grouppanel.grouping.kernels._index import IndexComponents
 from grouppanel.grouping.labels import reported_order
-from grouppanel.grouping.likelihood import GroupLikelihood, Stage, Working
+from grouppanel.grouping.likelihood import GroupLikelihood, Stage, Working, effect_limit
 from grouppanel.grouping.standardise import Standardisation, standard_columns
 from grouppanel.numerics.spectral import semidefinite_root
 from grouppanel.panel.conditioning import conditioned
@@ -54,7 +54,7 @@ class IndexLikelihood(GroupLikelihood):
             shift, scale = scaling.shift.copy(), scaling.scale.copy()
             shift[-1], scale[-1] = 0.0, 1.0
             scaling = replace(scaling, shift=shift, scale=scale)
-            self.effect_limit = abs(family.level(design)) + family.index_limit
+            self.effect_limit = effect_limit(self._conditioned, family, scaling)
         self.design, self.family, self.scaling = design, family, scaling
         self.scale = Standardisation.of(design, scaling).mixed_by(mixing)
         self.order = np.arange(design.n_units)

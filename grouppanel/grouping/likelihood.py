@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from grouppanel._typing import BoolArray, FloatArray, IntArray
-from grouppanel.families.family import Family
+from grouppanel.families.family import Family, IndexFamily
 from grouppanel.grouping.kernels._components import Components
+from grouppanel.panel.conditioning import distances_from_zero
 from grouppanel.panel.design import Design
+from grouppanel.panel.scaling import Scaling
 
 
 class Stage(Enum):
@@ -47,6 +49,12 @@ class Working(NamedTuple):
         """Return the given groups, in that order."""
         shares = self.log_shares[groups] if len(self.log_shares) else self.log_shares
         return Working(self.by_group[groups], self.common, shares)
+
+
+def effect_limit(design: Design, family: IndexFamily, scaling: Scaling) -> float:
+    """Return the size beyond which a standardised effect changes nothing."""
+    distance = distances_from_zero(design, scaling).max(initial=1.0)
+    return (abs(family.level(design)) + family.index_limit) * max(distance / 3, 1.0)
 
 
 class GroupLikelihood(ABC):

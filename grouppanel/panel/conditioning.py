@@ -12,10 +12,12 @@ import numpy as np
 from grouppanel._typing import FloatArray
 from grouppanel.panel import within
 from grouppanel.panel.design import Design
+from grouppanel.panel.scaling import Scaling
 from grouppanel.panel.terms import INTERCEPT
 
 # Of a column's standard deviation. Below the first, `rank` has dropped it.
 _EXACT, _NEARLY = 1e-7, 3e-3
+_NEARLY_CONSTANT = 3e-2  # of a common intercept, beside the varying terms
 _SAMPLED_ROWS = 4_000
 
 
@@ -95,7 +97,8 @@ def conditioned(design: Design, *, mixes_varying: bool) -> Conditioned:
         for each in near_dependences(design)
         if each.column >= q or (mixes_varying and not has_common_intercept)
     ]
-    if not found:
+    leaning = _intercept_on_slopes(design) if has_common_intercept else None
+    if not found and leaning is None:
         return Conditioned(design)
     given = np.hstack([design.Z, design.X])
     columns, mixing = given.copy("F"), np.eye(d + len(design.x_names))
@@ -106,4 +109,36 @@ def conditioned(design: Design, *, mixes_varying: bool) -> Conditioned:
         if design.varying_periods:
             mixing[q:d, places[j]] = -_period_means(columns[:, j], design)
             columns[:, j] = _less_period_means(columns[:, j], design)
-    return Conditioned(replace(design, Z=columns[:, :q], X=columns[:, q:]), mixing)
+    x_names = design.x_names
+    if leaning is not None:  # it is then no constant, so it centres the others first
+        one = q + x_names.index(INTERCEPT)
+        means = np.append(np.zeros(q), columns[:, q:].mean(axis=0))
+        means[one] = 0.0
+        columns -= means
+        mixing[one] -= means
+        columns[:, one] -= design.Z @ leaning
+        mixing[:q, one] -= leaning
+        x_names = tuple(f"{n} less Z" if n == INTERCEPT else n for n in x_names)
+    design = replace(design, Z=columns[:, :q], X=columns[:, q:], x_names=x_names)
+    return Conditioned(design, mixing)
+
+
+def _intercept_on_slopes(design: Design) -> FloatArray | None:
+    """Return the regression of 1 on Z, if a varying term is far from zero."""
+    if design.varying_periods or not design.z_names:
+        return None
+    Z = _sample(design).Z
+    lengths = np.linalg.norm(Z, axis=0).clip(1e-300)
+    coefficients = np.linalg.lstsq(Z / lengths, np.ones(len(Z)))[0] / lengths
+    own_share = np.sqrt(np.mean((1 - Z @ coefficients) ** 2))
+    return coefficients if _EXACT < own_share < _NEARLY_CONSTANT else None
+
+
+def distances_from_zero(design: Design, scaling: Scaling) -> FloatArray:
+    """Return the size of each scaled column of Z over its standard deviation.
+
+    Its coefficient must be that much larger to move the index as far. A constant has 1.
+    """
+    spreads = np.array([column.std() for column in design.Z.T])
+    scales = scaling.scale[: scaling.q]
+    return scales / np.where(spreads > _EXACT * scales, spreads, scales)

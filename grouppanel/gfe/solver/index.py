@@ -131,6 +131,13 @@ class IndexStep(SecondStep):
         elif INTERCEPT in self.design.x_names:
             pooled = self._intercepts(np.zeros_like(labels)).item()
             common[self.design.x_names.index(INTERCEPT)] = np.clip(pooled, -700, 700)
+        elif self.design.offset is not None:  # only the slopes can make up for it
+            wanted = self._intercepts(np.zeros_like(labels)).clip(-1e9, 1e9).item()
+            lengths = np.linalg.norm(self.design.Z, axis=0).clip(1e-300)
+            ones = np.ones(self.design.n_rows)
+            effects[:] = (
+                wanted * np.linalg.lstsq(self.design.Z / lengths, ones)[0] / lengths
+            )
         if start is None or any(abs(start.common - common) * self.common_scale > _FAR):
             return common, effects
         usable = np.isfinite(effects) & np.isfinite(start.effects)

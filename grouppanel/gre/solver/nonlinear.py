@@ -12,7 +12,7 @@ from grouppanel.gre.options import Assumptions, Options
 from grouppanel.gre.record import Parameters
 from grouppanel.gre.solver.distributions import LogGamma, Normal
 from grouppanel.gre.solver.likelihood import IntegratedLikelihood
-from grouppanel.grouping.likelihood import Stage, Working
+from grouppanel.grouping.likelihood import Stage, Working, effect_limit
 from grouppanel.numerics.rules import Rule
 from grouppanel.panel.design import Design
 
@@ -55,7 +55,7 @@ class Nonlinear(IntegratedLikelihood):
         if self.rows.has_shape:  # the kernel takes the log of the standardised shape
             self.constant -= design.y.sum() * np.log(self.scaling.scale[-2])
         self.level = family.level(design)
-        self.effect_limit = abs(self.level) + family.index_limit
+        self.effect_limit = effect_limit(self.conditioned.design, family, self.scaling)
 
     def start(self) -> Working:
         """Return a start for one group, with the outcome's level in an intercept."""
