@@ -156,7 +156,8 @@ class IndexFamily(Family):
         intercepts = self.link(totals(y) / counts)
         if offset is not None:
             middle = totals(offset) / counts
-            if self.has_log_link:
+            if self.has_log_link:  # measured from its largest, exp cannot overflow
+                np.maximum.at(middle, cells, offset)
                 exposure = totals(np.exp(offset - middle[cells]))
                 middle += np.log(np.where(seen, exposure, 1.0) / counts)
             intercepts -= middle

@@ -30,6 +30,7 @@ from grouppanel.panel.within import half_panels
 _LARGEST_CORRECTION = 0.4
 _JACKKNIFE_REMAINDER = 1.4
 _MAX_STEPS = 30
+_TOLERANCE, _ROUGH_TOLERANCE = 1e-12, 1e-2  # on a step's square, in standard errors
 
 
 class NoWithinVariation(PanelDataError):
@@ -93,12 +94,12 @@ def _root_of_corrected_score(
     for _ in range(_MAX_STEPS):
         gradient = (profile.scores - profiler.bias(profile).scores).sum(axis=0)
         step = profile.bread @ gradient
-        if gradient @ step < 1e-12:
+        if gradient @ step < _TOLERANCE:
             break
         profile = profiler.at(profile.common + step, profile)
         if not _is_sound(profile, plain):
             return None
-    return profile
+    return profile if gradient @ step < _ROUGH_TOLERANCE else None
 
 
 @dataclass(frozen=True)
@@ -169,7 +170,8 @@ class FixedEffects:
             if self.may_iterate and is_large:
                 start = one_step if _is_sound(one_step, plain) else plain
                 root = _root_of_corrected_score(profiler, start, plain)
-            if root is None and not _is_sound(one_step, plain):
+            overshoots = self.may_iterate and sizes[0] > sizes[1]
+            if root is None and (overshoots or not _is_sound(one_step, plain)):
                 return self.plain, False
         profile = replace(root or one_step, infinite=plain.infinite)
         influence = profile.influence - profile.influence.mean(axis=0)
@@ -290,6 +292,7 @@ class FixedEffects:
         factor = cluster_factor(design.n_units, design.n_rows, count)
         return factor if self.plain.residual_df > 0 else math.nan
 
+    @np.errstate(over="ignore", invalid="ignore")  # of an all but infinite effect
     def covariance(
         self, estimates: Linearised, cov_type: str = "cluster"
     ) -> FloatArray:

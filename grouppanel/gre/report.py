@@ -21,6 +21,8 @@ from grouppanel.panel.design import Design
 from grouppanel.panel.terms import INTERCEPT
 from grouppanel.report.content import Report, Table
 
+_NO_NOISE = "The error variance is zero: the effects fit every row, a boundary."
+_TOO_FEW_ROWS = "There are as many parameters as rows."
 _FAR_FROM_ZERO = 300.0  # standard deviations
 _RULES = {"icl": "by ICL", "bic": "by BIC", "dp": "Dirichlet process", "known": "known"}
 _METHODS = {"eamp": "EAMP", "vb": "VB-EAMP", "mixture": "mixture"}
@@ -152,10 +154,16 @@ def warnings(
         )
         yield message, PanelWarning
     if not fit.converged:
-        message = (
-            f"GRE did not converge in {len(fit.trace) - 1} iterations. Raise max_iter, "
-            "simplify the model, or look for a regressor that fits some rows exactly."
+        remedy = (
+            "Raise max_iter, simplify the model, or look for a regressor that fits "
+            "some rows exactly."
         )
+        if _NO_NOISE in fit.boundaries or _TOO_FEW_ROWS in fit.boundaries:
+            remedy = (
+                "The rows are too few for this model, which can fit them exactly, so "
+                "its likelihood has no proper maximum. Use fewer terms or groups."
+            )
+        message = f"GRE did not converge in {len(fit.trace) - 1} iterations. {remedy}"
         yield message, ConvergenceWarning
 
 
@@ -186,8 +194,12 @@ def boundaries(
             )
     if rho is not None and (held := np.abs(rho) > LARGEST_RHO - 1e-6).any():
         yield f"Rho is at its bound, {LARGEST_RHO} in size, in {_named(held)}."
+    if likelihood.count_parameters(len(working.by_group)) >= likelihood.design.n_rows:
+        yield _TOO_FEW_ROWS
     if not isinstance(likelihood, Gaussian):
         return
+    if likelihood.has_no_noise(working):
+        yield _NO_NOISE
     if (at_floor := likelihood.is_at_floor(working)).any():
         floor = likelihood.variance_floor * likelihood.scaling.y_scale**2
         yield (

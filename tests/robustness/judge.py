@@ -15,7 +15,11 @@ EXPLAINED, UNMIXED = (
     "An error is not finite, with the cause",
     "Short chains, with a warning",
 )
-STOPPED, SILENT, CRASHED = "Did not converge, and warned", "Unexplained", "Traceback"
+STOPPED, SILENT, CRASHED = (
+    "Did not converge, with the cause",
+    "Unexplained",
+    "Traceback",
+)
 FAILURES = SILENT, CRASHED
 
 # What a note or a warning says when it gives the reason for a missing error.
@@ -40,7 +44,8 @@ def _outcome(case):
         if not stops:
             return SILENT, "no ConvergenceWarning"
         is_sampler = case.estimator == "QuasiBayesGrouped"
-        return UNMIXED if is_sampler else STOPPED, " ".join(said)
+        is_told = re.search("too few for|Separation|variance is zero", summary)
+        return UNMIXED if is_sampler else STOPPED if is_told else SILENT, " ".join(said)
     lacking = list(res.params.index[~np.isfinite(res.params + res.bse)])
     if not lacking:
         return FITTED, ""

@@ -24,10 +24,13 @@ from grouppanel.gfe.solver.curvature import Curvature
 from grouppanel.gfe.solver.step import Equations, Reporting, SecondStep, Solution
 from grouppanel.inference.covariance import Covariance, GroupedInfluence
 from grouppanel.numerics.batches import IN_MEMORY, batches
+from grouppanel.numerics.bordered import sum_by_group
+from grouppanel.numerics.elimination import diagonal, invert
 from grouppanel.panel.design import Design
 from grouppanel.panel.limits import MAX_CELLS, check_size
 from grouppanel.panel.scaling import Scaling
 from grouppanel.panel.terms import INTERCEPT
+from grouppanel.panel.within import unit_sums
 
 _MAX_STEPS, _MAX_HALVINGS = 100, 60
 _TOLERANCE, _FLAT = 1e-10, 1e-7  # on the Newton decrement, and on a row's weight
@@ -131,19 +134,25 @@ class IndexStep(SecondStep):
         elif INTERCEPT in self.design.x_names:
             pooled = self._intercepts(np.zeros_like(labels)).item()
             common[self.design.x_names.index(INTERCEPT)] = np.clip(pooled, -700, 700)
-        elif self.design.offset is not None:  # only the slopes can make up for it
-            wanted = self._intercepts(np.zeros_like(labels)).clip(-1e9, 1e9).item()
-            lengths = np.linalg.norm(self.design.Z, axis=0).clip(1e-300)
-            ones = np.ones(self.design.n_rows)
-            effects[:] = (
-                wanted * np.linalg.lstsq(self.design.Z / lengths, ones)[0] / lengths
-            )
+        elif self.design.offset is not None:
+            effects[:] = self._slopes_against_offset(labels)
         if start is None or any(abs(start.common - common) * self.common_scale > _FAR):
             return common, effects
         usable = np.isfinite(effects) & np.isfinite(start.effects)
         change = np.where(usable, start.effects, 0.0) - np.where(usable, effects, 0.0)
         near = (np.abs(change) * self.effect_scale).max(axis=1, keepdims=True) < _FAR
         return start.common, effects + change * near
+
+    def _slopes_against_offset(self, labels: IntArray) -> FloatArray:
+        """Return those that best make up for the offset, where no intercept can."""
+        design, n_groups = self.design, labels.max() + 1
+        assert design.offset is not None
+        wanted = self.family.level(replace(design, offset=None)) - design.offset
+        columns = np.column_stack([design.Z, wanted])
+        by_unit = [unit_sums(columns * z[:, None], design.starts) for z in design.Z.T]
+        sums = sum_by_group(np.stack(by_unit, axis=1), labels, n_groups)
+        products = sums[:, :, :-1]
+        return (invert(products, diagonal(products)) @ sums[:, :, -1:])[:, :, 0]
 
     def _intercepts(self, labels: IntArray) -> FloatArray:
         """Return the intercept that fits each cell's mean: 0 if it has no rows."""

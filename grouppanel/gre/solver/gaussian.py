@@ -28,6 +28,7 @@ from grouppanel.panel.within import take_units
 # A group that fits its members exactly has an infinite likelihood, so a group's error
 # variance may not fall below this share of the panel's.
 _VARIANCE_FLOOR = 1e-3
+_LEAST_COMMON_VARIANCE = 1e-6  # likewise
 _ROWS_FOR_NOISE = 50_000
 
 
@@ -54,6 +55,12 @@ class Gaussian(IntegratedLikelihood):
         is_low = working.by_group[:, -1] < 1.001 * self.variance_floor
         return is_low & self.variance_by_group
 
+    def has_no_noise(self, working: Working) -> bool:
+        """Say whether an estimated, common error variance has all but vanished."""
+        if self.assumptions.variance != "common" or self.sum_only:
+            return False
+        return bool(working.common[-1] < 10 * _LEAST_COMMON_VARIANCE * self.noise)
+
     def _with_variances(self, working: Working, variances: FloatArray) -> Working:
         by_group, common, log_shares = working
         if self.variance_by_group:
@@ -76,7 +83,7 @@ class Gaussian(IntegratedLikelihood):
         elif self.sum_only and stage is not Stage.FIXED_EFFECTS:
             limits = [self.variance_floor] * 2
         else:
-            limits = [1e-6 * self.noise, np.inf]
+            limits = [_LEAST_COMMON_VARIANCE * self.noise, np.inf]
         return by_group, np.column_stack([common, limits])
 
     def parameters(self, working: Working) -> Parameters:
