@@ -205,3 +205,25 @@ def test_nearly_collinear_columns_beside_paths(mean, panel):
     check_same_last_coefficient(
         gp.GRE, "gaussian", {"n_groups": 1}, formulas, panel, mean=mean, cov="ar1"
     )
+
+
+@pytest.mark.parametrize("family", ["gaussian", "logit", "poisson"])
+@pytest.mark.parametrize("cls", [gp.GFE, gp.GRE])
+def test_a_slope_far_from_zero_is_all_but_an_intercept(cls, family, panel):
+    options = {"n_groups": 1} if cls is gp.GRE else {}
+    with quietly():
+        far, level = (
+            cls.from_formula(
+                f"{family} ~ u + {bar}", panel.assign(u=panel.x + 3000), family=family
+            ).fit(**options)
+            for bar in ("(0 + u | id)", "(1 | id)")
+        )
+    assert far.converged
+    assert far.params["u"] == pytest.approx(level.params["u"], abs=0.5 * level.bse["u"])
+    assert far.bse["u"] == pytest.approx(level.bse["u"], rel=0.1)
+
+
+def test_a_far_slope_that_is_held_uncorrelated_warns(panel):
+    model = gp.GRE.from_formula("gaussian ~ year + (1 + year || id)", panel)
+    with pytest.warns(gp.PanelWarning, match="Far from zero, the effect of year"):
+        model.fit(1)

@@ -74,7 +74,8 @@ def test_the_jackknife_reports_the_corrected_estimates_errors(method):
     options = {"n_groups": 3, "method": method, "bias_correction": "jackknife"}
     res = built(data).fit(**options)
     known = {"groups": "group", "bias_correction": "jackknife", "n_jobs": 1}
-    draws = [built(data[data.id != i]).fit(**known).params for i in range(45)]
+    without = (built(data[data.id != i], moments=None) for i in range(45))
+    draws = [model.fit(**known).params for model in without]
     assert_allclose(res.bse, np.std(draws, axis=0) * np.sqrt(44), rtol=0.1)
     assert res.get_margeff().bse.x == pytest.approx(res.bse.x)
     released = built(data).fit(convention="0.1", **options)

@@ -53,6 +53,7 @@ class IndexStep(SecondStep):
         scaling = Scaling.grouped(design)
         columns = [*slopes, *(len(design.z_names) + j for j in range(p))]
         shift, scale = scaling.shift[columns], scaling.scale[columns]
+        self._slopes, self._slope_shifts = slopes, shift[:q]
         self.common_scale = scale[q:]
         self.effect_scale = np.append(scale[:q], np.ones(k - q))
         self.rows = IndexRows(
@@ -129,13 +130,19 @@ class IndexStep(SecondStep):
         common, effects = np.zeros(self.p), np.zeros((labels.max() + 1, self.k))
         if self.family.is_least_squares:
             return common, effects
+        offset = self.design.offset
+        has_intercept = self.k > self.q or INTERCEPT in self.design.x_names
+        if (
+            self.q
+            and offset is not None
+            and (np.ptp(offset) > _FAR or not has_intercept)
+        ):
+            effects[:, : self.q], offset = self._against(offset, labels, has_intercept)
         if self.k > self.q:
-            effects[:, self.q :] = self._intercepts(labels)
-        elif INTERCEPT in self.design.x_names:
-            pooled = self._intercepts(np.zeros_like(labels)).item()
+            effects[:, self.q :] = self._intercepts(labels, offset)
+        elif has_intercept:
+            pooled = self._intercepts(np.zeros_like(labels), offset).item()
             common[self.design.x_names.index(INTERCEPT)] = np.clip(pooled, -700, 700)
-        elif self.design.offset is not None:
-            effects[:] = self._slopes_against_offset(labels)
         if start is None or any(abs(start.common - common) * self.common_scale > _FAR):
             return common, effects
         usable = np.isfinite(effects) & np.isfinite(start.effects)
@@ -143,25 +150,34 @@ class IndexStep(SecondStep):
         near = (np.abs(change) * self.effect_scale).max(axis=1, keepdims=True) < _FAR
         return start.common, effects + change * near
 
-    def _slopes_against_offset(self, labels: IntArray) -> FloatArray:
-        """Return those that best make up for the offset, where no intercept can."""
-        design, n_groups = self.design, labels.max() + 1
-        assert design.offset is not None
-        wanted = self.family.level(replace(design, offset=None)) - design.offset
-        columns = np.column_stack([design.Z, wanted])
-        by_unit = [unit_sums(columns * z[:, None], design.starts) for z in design.Z.T]
-        sums = sum_by_group(np.stack(by_unit, axis=1), labels, n_groups)
-        products = sums[:, :, :-1]
-        return (invert(products, diagonal(products)) @ sums[:, :, -1:])[:, :, 0]
+    def _against(
+        self, offset: FloatArray, labels: IntArray, has_intercept: bool
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the slopes that best make up for an offset, and what they leave.
 
-    def _intercepts(self, labels: IntArray) -> FloatArray:
+        From zero, a large one would leave no row any weight.
+        """
+        design = self.design
+        slopes = design.Z[:, self._slopes] - self._slope_shifts
+        wanted = self.family.level(replace(design, offset=None)) - offset
+        ones = np.ones((design.n_rows, int(has_intercept)))
+        columns = np.column_stack([slopes, ones, wanted])
+        by_unit = [
+            unit_sums(columns * each[:, None], design.starts) for each in columns.T[:-1]
+        ]
+        sums = sum_by_group(np.stack(by_unit, axis=1), labels, labels.max() + 1)
+        products = sums[:, :, :-1]
+        found = (invert(products, diagonal(products)) @ sums[:, :, -1:])[:, : self.q, 0]
+        return found, offset + (slopes * found[labels[design.unit]]).sum(axis=1)
+
+    def _intercepts(self, labels: IntArray, offset: FloatArray | None) -> FloatArray:
         """Return the intercept that fits each cell's mean: 0 if it has no rows."""
         design, n_cells = self.design, max(self.k - self.q, 1)
         cells = np.repeat(labels * n_cells, design.counts)
         if design.varying_periods and design.period is not None:
             cells += design.period
         size = (labels.max() + 1) * n_cells
-        intercepts = self.family.intercepts(design.y, design.offset, cells, size)
+        intercepts = self.family.intercepts(design.y, offset, cells, size)
         return intercepts.reshape(-1, n_cells)
 
     def unit_loglikes(self, solution: Solution) -> Iterator[FloatArray]:
