@@ -54,7 +54,8 @@ class AdditiveStep(IndexStep):
         effects = np.repeat(pooled, len(self.combinations), axis=0)
         if self.k > self.q and not self.family.is_least_squares:
             for j, classes in enumerate(self.classes.T):
-                intercepts = self._intercepts(classes)[self.combinations[:, j], 0]
+                by_class = self._intercepts(classes, self.design.offset)
+                intercepts = by_class[self.combinations[:, j], 0]
                 saturated = np.isinf(intercepts)
                 effects[saturated, -1] = intercepts[saturated]
         return common, effects
