@@ -58,6 +58,7 @@ class Expression:
     names: dict[str, Any] = field(default_factory=dict)
     handles_missing: bool = False
     is_argument: bool = False
+    is_legacy: bool = False
 
     @property
     def columns(self) -> list[str]:
@@ -226,7 +227,13 @@ class _Rewriter(ast.NodeTransformer):
             body = _Conditions(self.names).visit(body)
         tree = ast.fix_missing_locations(ast.Expression(body))
         return Expression(
-            text, self.inputs, tree, self.names, handles_missing, self.is_argument
+            text,
+            self.inputs,
+            tree,
+            self.names,
+            handles_missing,
+            self.is_argument,
+            self.namespace.is_legacy,
         )
 
     def _placeholder(self, source: Input) -> ast.Name:

@@ -100,7 +100,8 @@ def calculate(
     failures = []
     # Floats first: ints overflow, and True + True is True. But "&" needs booleans,
     # and x.astype(str) may need the ints.
-    for convert in (_for_arithmetic, _as_held):
+    keeps_order = expression.ranks and not expression.is_legacy
+    for convert in (_for_arithmetic, partial(_as_held, keeps_order=keeps_order)):
         summaries = Summaries(state.get(place), len(first))
         try:
             code = compile(expression.tree, "<formula>", "eval")
@@ -170,10 +171,13 @@ def _for_arithmetic(column: pd.Series) -> pd.Series:
     return pd.Series(floats, name=column.name, copy=False)
 
 
-def _as_held(column: pd.Series) -> pd.Series:
-    if frames.is_categorical(column):
-        return pd.Series(np.asarray(column), name=column.name)
-    return column
+def _as_held(column: pd.Series, keeps_order: bool = False) -> pd.Series:
+    if not frames.is_categorical(column):
+        return column
+    is_ranked = column.cat.ordered and column.cat.categories.dtype.kind == "O"
+    if keeps_order and is_ranked:  # as text, its labels would rank by the alphabet
+        return column
+    return pd.Series(np.asarray(column), name=column.name)
 
 
 def _unwrap(value: Any) -> Any:
