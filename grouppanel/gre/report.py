@@ -22,6 +22,11 @@ from grouppanel.panel.terms import INTERCEPT
 from grouppanel.report.content import Report, Table
 
 _NO_NOISE = "The error variance is zero: the effects fit every row, a boundary."
+_RUNAWAY = (
+    "The variances run away, and the coefficients with them: one binary outcome for "
+    "each effect does not tell their scale, so the likelihood has no proper maximum. "
+    "Write TimeEffects + (1 | id), or for a logit use approx='variational'."
+)
 _TOO_FEW_ROWS = "There are as many parameters as rows."
 _FAR_FROM_ZERO = 300.0  # standard deviations
 _RULES = {"icl": "by ICL", "bic": "by BIC", "dp": "Dirichlet process", "known": "known"}
@@ -114,15 +119,35 @@ def _far_from_zero(design: Design, assumptions: Assumptions) -> list[str]:
     return [design.z_names[j] for j in np.flatnonzero(distances > _FAR_FROM_ZERO)]
 
 
+def _has_one_binary_row_an_effect(design: Design, assumptions: Assumptions) -> bool:
+    family = assumptions.family
+    is_link = isinstance(family, IndexFamily) and not family.has_log_link
+    by_period = design.varying_periods and assumptions.cov != "zero"
+    return by_period and is_link and bool(np.isin(design.y, (0, 1)).all())
+
+
+def _why_not_converged(fit: Fit) -> str:
+    if _RUNAWAY in fit.boundaries:
+        return _RUNAWAY
+    if _NO_NOISE in fit.boundaries or _TOO_FEW_ROWS in fit.boundaries:
+        return (
+            "The rows are too few for this model, which can fit them exactly, so its "
+            "likelihood has no proper maximum. Use fewer terms or groups."
+        )
+    return (
+        "Raise max_iter, simplify the model, or look for a regressor that fits some "
+        "rows exactly."
+    )
+
+
 def warnings(
     design: Design, assumptions: Assumptions, fit: Fit
 ) -> Iterator[tuple[str, type[Warning]]]:
     """Yield what went wrong, or may have, and its category."""
-    options, family = fit.options, assumptions.family
-    by_period = design.varying_periods and assumptions.cov != "zero"
-    is_link = isinstance(family, IndexFamily) and not family.has_log_link
-    is_laplace = options.approx == "laplace"
-    if is_laplace and by_period and is_link and np.isin(design.y, (0, 1)).all():
+    options = fit.options
+    if options.approx == "laplace" and _has_one_binary_row_an_effect(
+        design, assumptions
+    ):
         message = (
             "Laplace's approximation is unreliable when each effect has one binary "
             "outcome: its variances may run away. For a logit, use "
@@ -154,17 +179,10 @@ def warnings(
         )
         yield message, PanelWarning
     if not fit.converged:
-        remedy = (
-            "Raise max_iter, simplify the model, or look for a regressor that fits "
-            "some rows exactly."
-        )
-        if _NO_NOISE in fit.boundaries or _TOO_FEW_ROWS in fit.boundaries:
-            remedy = (
-                "The rows are too few for this model, which can fit them exactly, so "
-                "its likelihood has no proper maximum. Use fewer terms or groups."
-            )
-        message = f"GRE did not converge in {len(fit.trace) - 1} iterations. {remedy}"
-        yield message, ConvergenceWarning
+        steps, why = len(fit.trace) - 1, _why_not_converged(fit)
+        yield f"GRE did not converge in {steps} iterations. {why}", ConvergenceWarning
+    elif _RUNAWAY in fit.boundaries:
+        yield _RUNAWAY, PanelWarning
 
 
 def boundaries(
@@ -197,6 +215,10 @@ def boundaries(
     if likelihood.count_parameters(len(working.by_group)) >= likelihood.design.n_rows:
         yield _TOO_FEW_ROWS
     if not isinstance(likelihood, Gaussian):
+        if _has_one_binary_row_an_effect(likelihood.design, likelihood.assumptions):
+            largest = likelihood.layout.principal_variances(working.by_group).max()
+            if largest > (likelihood.effect_limit / 2) ** 2:
+                yield _RUNAWAY
         return
     if likelihood.has_no_noise(working):
         yield _NO_NOISE

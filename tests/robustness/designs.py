@@ -93,16 +93,17 @@ def _panel(rng, family):
     return data[np.where(is_singleton[unit], time == 0, is_kept)]
 
 
-def _formula(rng, estimator, family):
+def _formula(rng, estimator, family, n_periods):
     terms = ["x"]
     for term, chance in {"w": 0.5, "f": 0.2, "z": 0.15, "TimeEffects": 0.15}.items():
         terms += [term] * (rng.random() < chance)
     terms += ["year + I(year**2)"] * (rng.random() < 0.04)
     terms += ["lag(y)"] * (family in LINEAR and rng.random() < 0.1)
     bars = ["(1 | id)"] * 5 + ["(1 + x | id)"] * 2 + ["(0 + x | id)", "(1 + x || id)"]
+    is_slow = estimator == "GRE" and family not in LINEAR and n_periods > 5
     if estimator == "WorkerFirmGFE":
         bars = ["(1 | id) + (1 | firm)"]
-    elif estimator != "MixedCoefREML" and (estimator != "GRE" or family in LINEAR):
+    elif estimator != "MixedCoefREML" and not is_slow:
         bars += ["(0 + C(year) | id)"]
     if family in ("gaussian", "squared") and estimator != "WorkerFirmGFE":
         bars += ["EntityEffects + (0 + x | id)"]
@@ -150,6 +151,7 @@ def random_case(number):
     rng = np.random.default_rng([14, number])
     estimator = str(rng.choice(list(FAMILIES), p=SHARES))
     family = _pick(rng, *FAMILIES[estimator])
-    data, formula = _panel(rng, family), _formula(rng, estimator, family)
+    data = _panel(rng, family)
+    formula = _formula(rng, estimator, family, data.year.nunique())
     assumed, options = _options(rng, estimator, family, "C(year)" in formula)
     return Case(estimator, family, formula, data, assumed, options)

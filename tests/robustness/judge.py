@@ -27,6 +27,7 @@ CAUSES = re.compile(
     "predicted perfectly|because of collinearity|cannot identify|do not determine"
     "|too few for|one row a unit|A mean has no standard error|Far from zero"
 )
+STOPS = "too few for|Separation:|variance is zero|no proper maximum"
 
 
 def _outcome(case):
@@ -44,7 +45,7 @@ def _outcome(case):
         if not stops:
             return SILENT, "no ConvergenceWarning"
         is_sampler = case.estimator == "QuasiBayesGrouped"
-        is_told = re.search("too few for|Separation|variance is zero", summary)
+        is_told = re.search(STOPS, " ".join([*said, summary]))
         return UNMIXED if is_sampler else STOPPED if is_told else SILENT, " ".join(said)
     lacking = list(res.params.index[~np.isfinite(res.params + res.bse)])
     if not lacking:
