@@ -214,11 +214,13 @@ def _within_record(effects: FixedEffects, moments: FloatArray) -> Within:
     )
 
 
-def estimate_mixture(likelihood: GroupLikelihood, options: Options, run: Run) -> Fit:
+def estimate_mixture(
+    likelihood: GroupLikelihood, terms: Terms, options: Options, run: Run
+) -> Fit:
     """Maximise the likelihood with the groups summed out."""
     design, most = likelihood.design, options.n_groups
     run, effort = replace(run, seed=options.seed), Effort(options.n_starts)
-    search = Search(likelihood, Terms.of(design), most, effort, **vars(run))
+    search = Search(likelihood, terms, most, effort, **vars(run))
     if options.selection == "given":
         found, mixture = search.given(most)
     else:

@@ -30,7 +30,11 @@ from grouppanel.gfe.results import GFEMixtureResults, GFEResults
 from grouppanel.gfe.solver import measurements
 from grouppanel.gfe.solver.panel import Panel
 from grouppanel.grouping.custom import without_spread
-from grouppanel.grouping.membership import membership_matrices, with_checked_terms
+from grouppanel.grouping.membership import (
+    Terms,
+    membership_matrices,
+    with_checked_terms,
+)
 from grouppanel.panel.arrays import design_from_arrays
 from grouppanel.panel.design import Design
 from grouppanel.panel.within import take_units
@@ -329,7 +333,7 @@ class GFE(GroupedModel):
 
     def _estimate_mixture(self, options: Options, run: Run) -> GFEResults:
         likelihood = without_spread(self._design, self._family)
-        fit = estimate_mixture(likelihood, options, run)
+        fit = estimate_mixture(likelihood, Terms.of(self._design), options, run)
         if not fit.converged:
             warn(report.NOT_CONVERGED, ConvergenceWarning)
         results = GFEMixtureResults(self, fit)

@@ -85,7 +85,7 @@ def estimate(likelihood: IntegratedLikelihood, options: Options, run: Run) -> Fi
 
 
 def estimate_mixture(
-    likelihood: IntegratedLikelihood, options: Options, run: Run
+    likelihood: IntegratedLikelihood, terms: Terms, options: Options, run: Run
 ) -> Fit:
     """Maximise the likelihood with the groups summed out."""
     design, rule = likelihood.design, options.n_groups
@@ -94,7 +94,7 @@ def estimate_mixture(
     )
     most = rule if isinstance(rule, int) else options.max_groups or room
     effort = mixtures.Effort(options.n_starts, options.max_iter)
-    search = mixtures.Search(likelihood, Terms.of(design), most, effort, **vars(run))
+    search = mixtures.Search(likelihood, terms, most, effort, **vars(run))
     if isinstance(rule, int):
         found, mixture = search.given(rule)
     else:

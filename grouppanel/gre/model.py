@@ -22,7 +22,11 @@ from grouppanel.gre.options import (
 )
 from grouppanel.gre.results import GREMixtureResults, GREResults
 from grouppanel.gre.solver.eamp import Objective
-from grouppanel.grouping.membership import membership_matrices, with_checked_terms
+from grouppanel.grouping.membership import (
+    Terms,
+    membership_matrices,
+    with_checked_terms,
+)
 from grouppanel.panel.arrays import design_from_arrays
 from grouppanel.panel.design import Design
 from grouppanel.panel.rows import Rows
@@ -321,7 +325,10 @@ class GRE(GroupedModel):
     def _estimate(self, options: Options, run: Run) -> GREResults:
         likelihood = integrated_likelihood(self._design, self._assumptions, options)
         is_mixture = options.method == "mixture"
-        fit = (estimate_mixture if is_mixture else estimate)(likelihood, options, run)
+        if is_mixture:
+            fit = estimate_mixture(likelihood, Terms.of(self._design), options, run)
+        else:
+            fit = estimate(likelihood, options, run)
         if options.is_default and len(fit.shares) > 1:
             allows = Influence(
                 Objective.of(likelihood, fit), fit

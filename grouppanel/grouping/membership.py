@@ -150,9 +150,10 @@ class PathComponents:
         return *components, *(f"first {name}" for name in self.lagged)
 
     def _gaps(self, design: Design) -> FloatArray:
-        """Return the regressors less their period's means."""
+        """Return the regressors less their period's means, and any absorbed ones."""
         columns = np.array([_column(design, name) for name in self.regressors])
-        return (columns - self.centres[:, design.period]).T
+        gaps = (columns - self.centres[:, design.period]).T
+        return demean(gaps, design.starts) if design.entity_effects else gaps
 
     def _paths(self, design: Design) -> tuple[FloatArray, BoolArray]:
         """Return the whitened paths, with zeros in the gaps, and mark what is seen."""

@@ -21,6 +21,7 @@ from grouppanel.grouping.kernels._index import IndexComponents
 from grouppanel.grouping.kernels._objective import Pass
 from grouppanel.grouping.kernels._shares import LogitShares
 from tests.common import LogisticErrors, flat, quietly
+from tests.coverage.designs import three_trends
 from tests.grouping import mixtures
 from tests.grouping.mixtures import PATHS, SLOPES, overlapping
 
@@ -372,3 +373,19 @@ def test_the_kernels_refuse_arrays_that_do_not_conform():
     ):
         with pytest.raises(ValueError, match="do not match"):
             Pass(likelihood.kernel(2), units, shares)
+
+
+@pytest.mark.parametrize(
+    ("cls", "formula", "assumed"),
+    [
+        (gp.GFE, "y ~ x + EntityEffects + (0 + C(t) | id)", {}),
+        (gp.GRE, "exp(y) ~ x + (0 + C(t) | id)", {"family": "weibull"}),
+    ],
+)
+def test_the_shares_of_paths_are_those_that_classify_uses(cls, formula, assumed):
+    data = three_trends(np.random.default_rng(0), n=80, t=4)[0]
+    with quietly():
+        model = cls.from_formula(formula, data, time="t", **assumed)
+        res = model.fit(2, method="mixture", n_starts=2, n_jobs=1)
+    assert res.n_groups == 2
+    assert_allclose(res.classify(data), res.group_probs, atol=1e-6)

@@ -13,7 +13,7 @@ from tests.robustness.designs import random_case
 FITTED, REFUSED = "Converged, with finite errors", "Refused, with the cause"
 EXPLAINED, UNMIXED = (
     "An error is not finite, with the cause",
-    "Short chains, with a warning",
+    "Finite errors, and a warning of short chains",
 )
 STOPPED, SILENT, CRASHED = (
     "Did not converge, with the cause",
@@ -27,7 +27,7 @@ CAUSES = re.compile(
     "predicted perfectly|because of collinearity|cannot identify|do not determine"
     "|too few for|one row a unit|A mean has no standard error|Far from zero"
 )
-STOPS = "too few for|Separation:|variance is zero|no proper maximum"
+STOPS = "too few for|Separation:|variance is zero|no proper maximum|Far from zero"
 
 
 def _outcome(case):
@@ -40,14 +40,14 @@ def _outcome(case):
         summary = " ".join(str(res.summary()).split())
         res.predict(case.data.head(3))
     said = [str(each.message) for each in caught]
-    if not res.converged:
+    lacking = list(res.params.index[~np.isfinite(res.params + res.bse)])
+    is_sampler = case.estimator == "QuasiBayesGrouped"
+    if not res.converged and not (is_sampler and lacking):
         stops = [w for w in caught if issubclass(w.category, gp.ConvergenceWarning)]
         if not stops:
             return SILENT, "no ConvergenceWarning"
-        is_sampler = case.estimator == "QuasiBayesGrouped"
         is_told = re.search(STOPS, " ".join([*said, summary]))
         return UNMIXED if is_sampler else STOPPED if is_told else SILENT, " ".join(said)
-    lacking = list(res.params.index[~np.isfinite(res.params + res.bse)])
     if not lacking:
         return FITTED, ""
     notes = summary.partition("[1] ")[2]
