@@ -169,6 +169,15 @@ class MixtureResults(GroupedResults):
     def _as_mixture(self) -> tuple[Terms, float]:
         return self._terms_of_logit, self._mixture.criterion("llf")
 
+    def _missing_error_notes(self) -> list[str]:
+        lacking = self.bse.index[self.bse.isna()].difference(self._varying_names())
+        flat = (
+            f"The data do not determine {listed(lacking)}: the groups explain it, or "
+            "with it they predict some outcomes perfectly. Try fewer groups."
+        )
+        is_told = lacking.empty or self.model._separation is not None
+        return super()._missing_error_notes() or ([] if is_told else [flat])
+
     def _reliability_warnings(self) -> list[str]:
         return [*super()._reliability_warnings(), *self._mixture_warnings()]
 

@@ -306,6 +306,11 @@ class WorkerFirmResults(GroupedResults):
         rows, label = super()._new_rows(data)
         return rows, self._connected_rows if data is None else label
 
+    def _missing_error_notes(self) -> list[str]:
+        if np.isfinite(self.params).all():
+            return ["The rows are too few for these effects and for standard errors."]
+        return super()._missing_error_notes()
+
     def _report(self, alpha: float) -> Report:
         groups = None
         if self._has_groups:

@@ -8,7 +8,9 @@ import grouppanel as gp
 from tests.robustness.judge import FAILURES, FITTED, STOPPED, judge
 
 
-@pytest.mark.parametrize("number", [*range(1, 41), 123, 363, 488, 550, 2748])
+@pytest.mark.parametrize(
+    "number", [*range(1, 41), 123, 363, 488, 550, 2748, 4635, 5700]
+)
 def test_a_design_is_fitted_or_told_why_not(number):
     found = judge(number)
     assert found["outcome"] not in FAILURES, found
@@ -16,6 +18,11 @@ def test_a_design_is_fitted_or_told_why_not(number):
 
 @pytest.mark.parametrize("number", [227, 407, 564, 850, 899, 936])
 def test_a_slope_far_from_zero_is_fitted(number):
+    assert judge(number)["outcome"] == FITTED
+
+
+@pytest.mark.parametrize("number", [5187, 6647, 7758])
+def test_unit_variances_converge_where_period_effects_all_but_fit_a_unit(number):
     assert judge(number)["outcome"] == FITTED
 
 

@@ -4,7 +4,8 @@ Each unit draws a group from its shares, and any effects from that group's prior
 lagged outcome is made again from the new outcomes, period by period.
 
 Gaussian groups without spread keep their own residuals, each with a random sign (a
-wild bootstrap), so the errors need be neither normal nor of one variance.
+wild bootstrap), so the errors need be neither normal nor of one variance. The sign is
+that of another residual of about the same size, which keeps any skew.
 """
 
 from dataclasses import dataclass, replace
@@ -110,9 +111,18 @@ class Simulator:
         if likelihood.has_spread:
             errors = rng.standard_normal(design.n_rows)
         else:
-            signs = rng.choice([-1.0, 1.0], design.n_rows)
-            errors = signs * residuals / deviations[own][design.unit]
+            errors = _with_new_signs(residuals / deviations[own][design.unit], rng)
         return intercepts + errors * deviations[labels][design.unit]
+
+
+def _with_new_signs(errors: FloatArray, rng: np.random.Generator) -> FloatArray:
+    """Give each error the sign of a random one of about its size."""
+    by_size, n = np.argsort(np.abs(errors)), len(errors)
+    width = max(round(n**0.5), 2)
+    donors = by_size[np.argsort(np.arange(n) // width + rng.random(n))]
+    signs = np.empty(n)
+    signs[by_size] = np.where(errors[donors] < 0, -1.0, 1.0)
+    return signs * np.abs(errors)
 
 
 def _draw_groups(chances: FloatArray, rng: np.random.Generator) -> IntArray:

@@ -23,6 +23,9 @@ _ESCAPE_STEP = 0.3  # along a direction of negative curvature
 _FLAT = 1e-9  # curvature per unit
 _STALLED = 1e-4  # a predicted gain too small to matter, if rounding hides it
 _WIDEST_EXACT = 12  # fixed coefficients, beyond which unit variances skip a term
+# Without it a run creeps where those coefficients all but fit one unit, as period
+# effects do among few units. So it returns after some iterations, if it is cheap.
+_PATIENCE, _MOST_EXACT_WORK = 30, 2e9
 
 
 @dataclass(frozen=True)
@@ -143,12 +146,15 @@ def _gain_left(chart: Chart, head: FloatArray, tail: FloatArray, gain: float) ->
 
 def minimise(deviance: Deviance, gls: GLS, stop: Stopping) -> Optimum:
     """Descend from `gls`. The step that is judged small enough is still taken."""
-    exact = deviance.has_variance is None or deviance.panel.p <= _WIDEST_EXACT
-    kind: Curvature = "observed" if exact else "nearly observed"
+    panel = deviance.panel
+    exact = deviance.has_variance is None or panel.p <= _WIDEST_EXACT
+    can_be_exact = (panel.n_units + panel.p**2) * panel.p**4 <= _MOST_EXACT_WORK
     rounding = 1e-13 * (deviance.df + abs(gls.deviance))
     converged, iterations = False, 0
     while not converged and iterations < stop.max_iter:
         iterations += 1
+        exact = exact or (can_be_exact and iterations > _PATIENCE)
+        kind: Curvature = "observed" if exact else "nearly observed"
         slopes = differentiate(deviance, gls, kind)
         chart = Chart(deviance, gls.factor, slopes.precision)
         head, tail, gain = _newton_step(chart, slopes)
