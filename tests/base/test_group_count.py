@@ -1,6 +1,7 @@
 """The bootstrap test of one group fewer."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -120,3 +121,14 @@ def test_what_cannot_be_tested_is_refused(name, formula, options, cause):
     res = fit(name, panel_of_every_outcome(), formula, **options)
     with pytest.raises(gp.PanelDataError, match=cause):
         res.n_groups_test(5)
+
+
+def test_simulated_errors_keep_their_skew():
+    rng = np.random.default_rng(0)
+    data = overlapping(n=400).assign(y=lambda d: d.x + rng.exponential(size=len(d)))
+    with quietly():
+        res = gp.GFE.from_formula("y ~ x + (1 | id)", data).fit(1, method="mixture")
+    new = simulator(res).draw(rng)
+    errors = pd.Series(new.y - new.X[:, 0])
+    assert errors.skew() == pytest.approx(res.resid.skew(), rel=0.1)
+    assert np.mean((errors > 0) != (res.resid.to_numpy() > 0)) > 0.2

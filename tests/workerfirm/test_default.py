@@ -75,7 +75,7 @@ def test_firms_are_classified_on_the_mean_wages_of_spells():
     res = fit(data, "1")
     spell = (data[["worker", "firm"]].diff() != 0).any(axis=1).cumsum()
     spells = data.groupby(spell)[["firm", "lwage"]].mean()
-    cuts = spells["lwage"].quantile(np.arange(1, 21) / 21).to_numpy()
+    cuts = np.quantile(spells["lwage"], np.arange(1, 21) / 21)
     below = pd.DataFrame(spells[["lwage"]].to_numpy() <= cuts, spells["firm"])
     ecdf = below.groupby("firm").transform("mean")
     centers = below.groupby(res.groups[below.index].to_numpy()).transform("mean")

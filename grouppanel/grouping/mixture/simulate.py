@@ -111,18 +111,29 @@ class Simulator:
         if likelihood.has_spread:
             errors = rng.standard_normal(design.n_rows)
         else:
-            errors = _with_new_signs(residuals / deviations[own][design.unit], rng)
+            errors = _with_new_signs(
+                residuals / deviations[own][design.unit], design, rng
+            )
         return intercepts + errors * deviations[labels][design.unit]
 
 
-def _with_new_signs(errors: FloatArray, rng: np.random.Generator) -> FloatArray:
-    """Give each error the sign of a random one of about its size."""
+def _with_new_signs(
+    errors: FloatArray, design: Design, rng: np.random.Generator
+) -> FloatArray:
+    """Give each error the sign of a random one of about its size.
+
+    Skewed errors then have means that depend on their sizes. What the regressors
+    explain of those is taken out, as it would move the coefficients.
+    """
     by_size, n = np.argsort(np.abs(errors)), len(errors)
-    width = max(round(n**0.5), 2)
-    donors = by_size[np.argsort(np.arange(n) // width + rng.random(n))]
-    signs = np.empty(n)
-    signs[by_size] = np.where(errors[donors] < 0, -1.0, 1.0)
-    return signs * np.abs(errors)
+    block = np.arange(n) // max(round(n**0.5), 2)
+    signs = np.where(errors[by_size] < 0, -1.0, 1.0)
+    drawn, expected = np.abs(errors), np.abs(errors)
+    drawn[by_size] *= signs[np.argsort(block + rng.random(n))]
+    expected[by_size] *= (np.bincount(block, signs) / np.bincount(block))[block]
+    columns = np.hstack([design.Z, design.X])
+    columns /= np.linalg.norm(columns, axis=0).clip(1e-300)
+    return drawn - columns @ np.linalg.lstsq(columns, expected)[0]
 
 
 def _draw_groups(chances: FloatArray, rng: np.random.Generator) -> IntArray:
