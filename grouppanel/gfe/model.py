@@ -239,7 +239,7 @@ class GFE(GroupedModel):
             The most groups to consider: by default 500 for the rule, and 10 for BIC.
         n_starts : int, optional
             Starts of k-means or of the joint search, whose default falls as N grows; or
-            of a mixture, which by default adds ten at a time until three agree.
+            of a mixture, which by default adds up to ten at a time until three agree.
         n_boot : int, optional
             Resamples for ``cov_type="bootstrap"``; 200 by default.
         convention : "0.1", optional

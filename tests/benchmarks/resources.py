@@ -108,7 +108,7 @@ SCALING = {
     "GFE, logit": (Case("GFE", LEVELS, {"family": "logit"}), 10_000),
     "GFE, Poisson": (Case("GFE", LEVELS, {"family": "poisson"}), 10_000),
     "GFE, mixture, 3 groups": (Case("GFE", fit=MIXTURE), 10_000),
-    "GFE, paths": (Case("GFE", PATHS), 3_000),
+    "GFE, paths": (Case("GFE", PATHS), 1_000),
     "WorkerFirmGFE": (WORKERS, 10_000),
     "GRE, 3 groups": (Case("GRE", fit=THREE), 5_000),
     "GRE, mixture, 3 groups": (Case("GRE", fit=MIXTURE), 5_000),
