@@ -26,7 +26,7 @@ Statistic = Callable[[Any, IntArray], FloatArray]
 
 def _check_resample(model: Any, whole: Any) -> None:
     """Refuse a resample that cannot estimate all that the `whole` panel can."""
-    if not model._design.is_identified():
+    if not model._design.identifies_all_of(whole._design):
         raise PanelDataError("A column or the outcome does not vary in it.")
     if whole._separation is None and (found := model._separation) is not None:
         raise PanelDataError(f"Separation makes {listed(found.names)} infinite in it.")

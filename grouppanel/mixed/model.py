@@ -261,7 +261,7 @@ class MixedCoefREML(Model):
         rows = np.flatnonzero(marked) if rows is None else rows[marked]
         sample = replace(design.sample, rows=rows)
         design = replace(design.take_rows(marked), sample=sample, source=design.source)
-        if not design.is_identified():
+        if not design.identifies_all_of(self._design):
             raise PanelDataError(
                 f"The {design.n_units:,} units that {user} can use do not identify "
                 "every coefficient. Use method='reml'."

@@ -204,8 +204,9 @@ class Design:
         lead = int(self.x_names[:1] == (INTERCEPT,))
         return [*range(lead), *range(shown, len(self.x_names)), *range(lead, shown)]
 
-    def is_identified(self) -> bool:
-        """Say whether a resample still tells each estimated column from the others.
+    @cached_property
+    def _n_identified(self) -> int:
+        """How many estimated columns can be told apart, beside any absorbed effects.
 
         Those of a ``grouped()`` design include Z's, which are not among its X.
         """
@@ -215,12 +216,13 @@ class Design:
         span = rank.Span(
             columns,
             self.starts if self.entity_effects else None,
-            self.period
-            if self.varying_periods and INTERCEPT not in self.x_names
-            else None,
+            self.period if self.varying_periods else None,
         )
-        n_independent = len(span.independent(range(len(columns))))
-        return n_independent == len(columns) and bool(np.ptp(self.y))
+        return len(span.independent(range(len(columns))))
+
+    def identifies_all_of(self, whole: "Design") -> bool:
+        """Say whether these units, taken from `whole`, can estimate all that it can."""
+        return self._n_identified >= whole._n_identified and bool(np.ptp(self.y))
 
     def grouped(self) -> "Design":
         """Return the design with only the common columns in X.

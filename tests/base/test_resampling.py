@@ -117,3 +117,11 @@ def test_bootstrapped_margins_use_the_workers_of_the_fit(name, monkeypatch):
     monkeypatch.setattr(resampling, "resample_units", counted)
     res.get_margeff()
     assert asked == [1]
+
+
+@pytest.mark.parametrize("mean", ["constant", "zero"])
+def test_a_trend_beside_paths_without_free_means_is_resampled(mean):
+    model = gp.GRE.from_formula(
+        "y ~ year + (0 + C(year) | id)", MODELS["gre"].data, cov="ar1", mean=mean
+    )
+    assert len(model.fit(1).bootstrap(3, n_jobs=1).draws) == 3
