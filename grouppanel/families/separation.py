@@ -12,7 +12,7 @@ import numpy as np
 from grouppanel._parallel import check_interrupt
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.families.family import Family, IndexFamily
-from grouppanel.numerics.batches import IN_MEMORY, batches
+from grouppanel.numerics.batches import IN_MEMORY, batches, scattered
 from grouppanel.numerics.spectral import Spectrum
 from grouppanel.panel.design import Design
 from grouppanel.panel.scaling import Scaling
@@ -90,14 +90,10 @@ class _Pooled:
 
 def _is_ruled_out(design: Design, family: IndexFamily, rows: IntArray) -> bool:
     """Try a few rows first: if they give finite estimates of everything, so do all."""
-    # An irregular spacing, so that the rows do not all fall in one period.
     size = _SAMPLED_ROWS + 20 * design.X.shape[1]
     if len(rows) < 2 * size:
         return False
-    golden = np.arange(size) * 0.6180339887498949 % 1
-    some = _Pooled(
-        design, family, rows[np.unique((golden * len(rows)).astype(np.intp))]
-    )
+    some = _Pooled(design, family, rows[scattered(len(rows), size)])
     return not some.undetermined(~some.vanishing()).size
 
 

@@ -116,12 +116,8 @@ class PathComponents:
         lagged = tuple(lagged_outcomes(design))
         names = dict.fromkeys(design.x_names + design.z_names)
         regressors = tuple(n for n in names if n not in lagged + design.unit_terms)
-        counts = np.bincount(design.period, minlength=design.n_periods).clip(1)
-        sums = [
-            np.bincount(design.period, _column(design, n), len(counts))
-            for n in regressors
-        ]
-        centres, none = np.reshape(sums, (-1, len(counts))) / counts, np.zeros((0, 0))
+        means = [design.period_means(_column(design, n)) for n in regressors]
+        centres, none = np.reshape(means, (-1, design.n_periods)), np.zeros((0, 0))
         found = cls(regressors, lagged, centres, none, none, np.zeros(0))
         if not regressors:
             return found

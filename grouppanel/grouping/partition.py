@@ -186,10 +186,9 @@ def _period_problem(design: Design, scaling: Scaling, n_groups: int) -> _Problem
     assert design.period is not None
     columns = [*design.Z.T, *design.X.T, design.y]
     rows = np.empty((design.n_rows, len(columns)))
-    counts = np.maximum(np.bincount(design.period), 1)
     for j, column in enumerate(columns):
         values = (column - scaling.shift[j]) / scaling.scale[j]
-        values -= (np.bincount(design.period, values) / counts)[design.period]
+        values -= design.period_means(values)[design.period]
         rows[:, j] = values
     remainder = np.zeros((design.X.shape[1] + 1,) * 2)
     return _Problem(

@@ -94,7 +94,7 @@ def prediction_variances(
     A new unit has a fresh draw of the effects, and the average error variance. Any
     `common_cov` replaces the model's own covariance of beta.
     """
-    b_root = np.eye(len(fit.common))
+    b_root = None
     if common_cov is not None:
         inverse = np.linalg.inv(fit.common_root)
         b_root = semidefinite_root(inverse @ common_cov @ inverse.T)
@@ -117,6 +117,8 @@ def prediction_variances(
         through_effects[unit < 0] = z[unit < 0] @ fit.effects_root
         learnt = np.einsum("nq,nqp->np", z, errors.loading[unit])
         learnt[unit < 0] = 0.0
-        through_beta = (X[batch] @ fit.common_root - learnt) @ b_root
+        through_beta = X[batch] @ fit.common_root - learnt
+        if b_root is not None:
+            through_beta = through_beta @ b_root
         variances[batch] += (through_effects**2).sum(1) + (through_beta**2).sum(1)
     return variances + noise if with_noise else variances

@@ -30,3 +30,9 @@ def subsample(n_items: int, size: int, rng: np.random.Generator) -> IntArray:
     if n_items <= 2 * size:
         return np.arange(n_items)
     return np.sort(rng.choice(n_items, size, replace=False))
+
+
+def scattered(n_items: int, size: int) -> IntArray:
+    """Return up to `size` items, spaced irregularly so as not to fall in one period."""
+    golden = np.arange(size) * 0.6180339887498949 % 1
+    return np.unique((golden * n_items).astype(np.intp))

@@ -30,13 +30,7 @@ class Dependence(NamedTuple):
 
 
 def _less_period_means(values: FloatArray, design: Design) -> FloatArray:
-    return values - _period_means(values, design)[design.period]
-
-
-def _period_means(values: FloatArray, design: Design) -> FloatArray:
-    assert design.period is not None
-    counts = np.bincount(design.period, minlength=design.n_periods)
-    return np.bincount(design.period, values, len(counts)) / counts.clip(1)
+    return values - design.period_means(values)[design.period]
 
 
 def _sample(design: Design) -> Design:
@@ -107,7 +101,7 @@ def conditioned(design: Design, *, mixes_varying: bool) -> Conditioned:
         columns[:, j] -= given @ coefficients
         mixing[places, places[j]] -= coefficients
         if design.varying_periods:
-            mixing[q:d, places[j]] = -_period_means(columns[:, j], design)
+            mixing[q:d, places[j]] = -design.period_means(columns[:, j])
             columns[:, j] = _less_period_means(columns[:, j], design)
     x_names = design.x_names
     if leaning is not None:  # it is then no constant, so it centres the others first

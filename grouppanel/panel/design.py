@@ -265,6 +265,12 @@ class Design:
         """Return each unit's mean of a vector, or of each column of a matrix."""
         return within.unit_means(values, self.starts)
 
+    def period_means(self, values: FloatArray) -> FloatArray:
+        """Return each period's mean of a vector: 0 for a period without rows."""
+        assert self.period is not None
+        counts = np.bincount(self.period, minlength=self.n_periods)
+        return np.bincount(self.period, values, len(counts)) / counts.clip(1)
+
     def take_units(self, units: IntArray) -> "Design":
         """Return a design of the given units, renamed 0, 1, ...; they may repeat.
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from grouppanel._typing import FloatArray, IntArray
-from grouppanel.numerics.batches import IN_CACHE
+from grouppanel.numerics.batches import IN_CACHE, scattered
 from grouppanel.numerics.elimination import independent_vectors
 from grouppanel.panel.within import demean
 
@@ -19,9 +19,7 @@ _CLEARLY_INDEPENDENT = 1e-4
 def _sample_proves_full_rank(columns: Sequence[FloatArray]) -> bool:
     """Try a few rows first: what is a column's own in them is its own in all."""
     n_rows, width = len(columns[0]), len(columns)
-    # An irregular spacing, so that the rows do not all fall in one period.
-    golden = np.arange(2000 + 4 * width) * 0.6180339887498949 % 1
-    rows = np.unique((golden * n_rows).astype(np.intp))
+    rows = scattered(n_rows, 2000 + 4 * width)
     lengths = np.sqrt([column @ column for column in columns])
     if not lengths.all() or len(rows) < width:
         return False

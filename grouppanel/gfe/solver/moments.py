@@ -169,13 +169,12 @@ def _paths(design: Design, family: Family) -> Moments:
         "Use coarser periods, or moments='means'.",
     )
     values = np.full((design.n_units, width), np.nan)
-    counts = np.maximum(np.bincount(design.period), 1)
     cells = np.repeat(np.arange(design.n_units) * width, design.counts) + design.period
     names: list[str] = []
     for name, column in levels:
         check_interrupt()
         scale = column.std()
-        column = column - (np.bincount(design.period, column) / counts)[design.period]
+        column = column - design.period_means(column)[design.period]
         if column.std() > 1e-9 * scale > 0:
             column /= column.std() * np.sqrt(n_periods)
             values.reshape(-1)[len(names) :][cells] = column
