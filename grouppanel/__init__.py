@@ -3,6 +3,7 @@
 from grouppanel import datasets
 from grouppanel._errors import ConvergenceWarning, PanelDataError, PanelWarning
 from grouppanel._version import __version__
+from grouppanel.base.dependence import CDTest
 from grouppanel.base.estimates import Estimates, MarginalEffects
 from grouppanel.base.group_count import NGroupsTest
 from grouppanel.base.grouped import GroupedResults
@@ -17,6 +18,7 @@ from grouppanel.gre.model import GRE
 from grouppanel.gre.results import GREResults
 from grouppanel.mixed.model import MixedCoefREML
 from grouppanel.mixed.results import MixedCoefResults
+from grouppanel.mixed.solver.homogeneity import SlopeHomogeneityTest
 from grouppanel.quasibayes.model import QuasiBayesGrouped
 from grouppanel.quasibayes.results import QuasiBayesGroupedResults
 from grouppanel.report.compare import Comparison, compare
@@ -27,6 +29,7 @@ from grouppanel.workerfirm.results import WorkerFirmResults
 __all__ = [
     "GFE",
     "GRE",
+    "CDTest",
     "Comparison",
     "ConvergenceWarning",
     "Estimates",
@@ -45,6 +48,7 @@ __all__ = [
     "QuasiBayesGrouped",
     "QuasiBayesGroupedResults",
     "Results",
+    "SlopeHomogeneityTest",
     "Summary",
     "WorkerFirmGFE",
     "WorkerFirmResults",

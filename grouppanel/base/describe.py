@@ -5,13 +5,15 @@ from collections.abc import Iterable, Iterator, Sequence
 import pandas as pd
 
 from grouppanel.base.options import Errors
+from grouppanel.inference.clusters import Clusters
+from grouppanel.panel import levels
 from grouppanel.panel.design import Design
 from grouppanel.panel.terms import INTERCEPT
 from grouppanel.panel.times import fitted_axis
 from grouppanel.panel.within import varies_within
 
 _OVERLAP = 0.01  # the share of misclassified units that makes groups overlap
-_FEW_UNITS = 10
+_FEW_UNITS, _FEW_CLUSTERS = 10, 30
 _SEED_MOVE = 0.3
 
 
@@ -67,6 +69,20 @@ def few_units_warnings(effective_units: pd.Series) -> Iterator[str]:
         )
 
 
+def few_clusters_warnings(clusters: Clusters, errors: Errors) -> Iterator[str]:
+    """Yield a warning if the errors rest on few clusters."""
+    if clusters.count >= _FEW_CLUSTERS:
+        return
+    few = f"There are few clusters ({clusters.count})"
+    if errors.cov_type == "cr2":
+        yield f"{few}. CR2 allows for that, but do not rely on a test with df below 4."
+    else:
+        yield (
+            f"{few}, so the errors may be too small and the intervals may not cover. "
+            "cov_type='cr2' allows for that, in MixedCoefREML and Gaussian GFE."
+        )
+
+
 def seed_warnings(moves: pd.Series, remedy: str) -> Iterator[str]:
     """Yield a warning if rival fits move some of `params` far, in standard errors."""
     if len(moved := moves.index[moves > _SEED_MOVE]):
@@ -96,13 +112,25 @@ def facts(design: Design) -> list[tuple[str, object]]:
     if (axis := fitted_axis(source)) is not None:
         length = "irregular" if axis.ticks is None else str(axis.step)
         step.append((f"Time step ({axis.labels.name})", length))
+    given = {} if source is None else source.request.multipliers
+    multipliers = [
+        (key.rstrip("=").replace("_", " ").capitalize(), text)
+        for key, text in given.items()
+    ]
+    absorbed = [
+        (f"Absorbed levels ({name})", levels.count([codes]) + 1)
+        for name, codes in design.levels.items()
+    ]
+    dropped = [*design.sample.missing.values(), *design.sample.dropped.values()]
     return [
         *formula,
         ("Rows", design.n_rows),
         (f"Units ({design.units.name})", design.n_units),
         ("Periods min/avg/max", periods),
         *step,
-        ("Rows dropped", sum(design.sample.missing.values())),
+        ("Rows dropped", sum(dropped)),
+        *multipliers,
+        *absorbed,
     ]
 
 
@@ -117,11 +145,12 @@ def notes(design: Design) -> list[str]:
             else ""
         )
         found.append(f"Rows dropped for a missing value of: {causes}.{lost}")
+    found += [f"{n:,} row(s) dropped as {why}." for why, n in sample.dropped.items()]
     if sample.collinear:
         found.append(f"Dropped because of collinearity: {', '.join(sample.collinear)}.")
     if sample.outcome_one is not None:
         found.append(f"The outcome is 1 where {design.y_name} is {sample.outcome_one}.")
-    absorbed = {"unit": design.entity_effects, "period": design.n_absorbed}
+    absorbed = {"unit": design.entity_effects, "period": design.has_time_effects}
     kinds = [kind for kind, present in absorbed.items() if present]
     if kinds:
         found.append(f"{' and '.join(kinds).capitalize()} effects are absorbed.")

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from grouppanel._typing import FloatArray
+from grouppanel.base.testing import Test
 from grouppanel.report.content import Report
-from grouppanel.report.summary import Summary
 
 
 @dataclass(frozen=True, repr=False)
-class NGroupsTest:
+class NGroupsTest(Test):
     """What `GroupedResults.n_groups_test` returns.
 
     Attributes
@@ -41,8 +41,7 @@ class NGroupsTest:
         n_larger = int(np.sum(self.draws >= self.statistic - 1e-6))
         return (1 + n_larger) / (1 + len(self.draws))
 
-    def summary(self) -> Summary:
-        """Return the test, ready to print."""
+    def _report(self) -> Report:
         facts: list[tuple[str, object]] = [
             ("Likelihood ratio", self.statistic),
             ("P-value", f"{self.pvalue:.4f}"),
@@ -54,10 +53,4 @@ class NGroupsTest:
             "continuously, or errors that persist, reject it too: GRE allows for those."
         )
         title = f"Bootstrap test of {self.n_groups - 1} against {self.n_groups} groups"
-        return Summary(Report(title, facts, [], [note]))
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        return Report(title, facts, [], [note])

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from grouppanel._typing import FloatArray
 from grouppanel.base.estimates import level_name
 from grouppanel.inference import wald
 from grouppanel.panel.design import Design
@@ -41,7 +42,7 @@ def in_full(
     return Table("Groups", pd.DataFrame(table, limits.index))
 
 
-def sharpness(probabilities: pd.DataFrame) -> Table:
+def sharpness(probabilities: pd.DataFrame, shares: FloatArray) -> Table:
     """Return how surely the units are classified.
 
     The entropy is that of Ramaswamy and others (1993): 1 if every unit's group is
@@ -53,7 +54,7 @@ def sharpness(probabilities: pd.DataFrame) -> Table:
     entropy = 1 - entr(values).sum(axis=1).mean() / np.log(len(groups))
     likeliest = pd.Series(values.max(axis=1)).groupby(values.argmax(axis=1))
     table = {
-        "Share": probabilities.mean(),
+        "Share": pd.Series(shares, groups),
         "Units": likeliest.size().reindex(groups, fill_value=0),
         "Mean probability": likeliest.mean().reindex(groups),
     }

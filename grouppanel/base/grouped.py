@@ -11,7 +11,7 @@ import pandas as pd
 from grouppanel._errors import PanelDataError, check_choice, check_count, warn
 from grouppanel._parallel import single_threaded_blas
 from grouppanel._typing import FloatArray, IntArray, Progress, Seed
-from grouppanel.base import classification, group_tables
+from grouppanel.base import absorbing, classification, group_tables
 from grouppanel.base.describe import few_units_warnings
 from grouppanel.base.estimates import level_name, limits_frame
 from grouppanel.base.group_count import NGroupsTest
@@ -131,9 +131,11 @@ class GroupedResults(Results):
 
     def _average_shares(self) -> FloatArray:
         """Return the probabilities of a unit of which nothing is known."""
+        weights = self._design.unit_weights
         if self._is_soft:
-            return self._probabilities().mean(axis=0)
-        return self.group_sizes.to_numpy() / self.n_units
+            return np.average(self._probabilities(), axis=0, weights=weights)
+        sizes = np.bincount(self._labels(), weights, self.n_groups)
+        return sizes / sizes.sum()
 
     def _shares_of(self, terms: FloatArray) -> FloatArray:
         """Return the probabilities that rows of membership terms give."""
@@ -218,7 +220,7 @@ class GroupedResults(Results):
                 )
                 found += self._contrast.far_estimates(remedy)
                 reference = self._contrast.reference
-                if self._is_default:
+                if self._is_default and not self._design.clusters:
                     units = pd.Series(reference.effective_units, reference.values.index)
                     found += few_units_warnings(units)
         return found
@@ -255,6 +257,13 @@ class GroupedResults(Results):
     def n_groups(self) -> int:
         """The number of groups."""
         return len(self._group_values())
+
+    @property
+    def dispersion(self) -> float:
+        """The negative binomial's alpha: the variance is ``mean + alpha * mean**2``."""
+        if not self.model._family.has_dispersion:
+            raise AttributeError("Only the negative binomial has a dispersion.")
+        return self.model._family.dispersion
 
     @property
     def _group_index(self) -> pd.Index:
@@ -402,7 +411,7 @@ class GroupedResults(Results):
         with single_threaded_blas:
             statistic, draws = count.test_one_fewer(
                 make,
-                self._design,
+                absorbing.grouped_with_dummies(self._design, "n_groups_test()"),
                 terms,
                 self.n_groups,
                 effort,
@@ -436,8 +445,8 @@ class GroupedResults(Results):
     ) -> pd.DataFrame:
         """Describe the units of each group.
 
-        Each column is averaged within units first, so that every unit counts once. A
-        column of labels gives the share of each label.
+        Each column is averaged within units first, so that every unit counts once, or
+        by its sampling weight. A column of labels gives the share of each label.
 
         Parameters
         ----------
@@ -480,8 +489,16 @@ class GroupedResults(Results):
                 means[f"{name}[{label}]"] = marked.groupby(unit).mean()
         units = pd.RangeIndex(self._design.n_units)
         table = pd.DataFrame(means, units)
+        weights = self._design.unit_weights
         if check_choice("weighted", weighted, (False, True)):
-            return group_tables.weighted(table, self.group_probs, statistic)
+            chances = self.group_probs.mul(1.0 if weights is None else weights, axis=0)
+            return group_tables.weighted(table, chances, statistic)
+        if weights is not None:
+            members = self._labels()[:, None] == np.arange(self.n_groups)
+            chances = pd.DataFrame(
+                members * weights[:, None], columns=self._group_index
+            )
+            return group_tables.weighted(table, chances, statistic)
         return table.groupby(self._labels()).agg(statistic).reindex(self._group_index)
 
     def _described(self, columns: Any) -> list[pd.Series]:
@@ -518,7 +535,7 @@ class GroupedResults(Results):
     def _membership_tables(self) -> list[Table]:
         if not self._is_soft or self.n_groups == 1:
             return []
-        tables = [group_tables.sharpness(self.group_probs)]
+        tables = [group_tables.sharpness(self.group_probs, self._average_shares())]
         if membership.is_given(self._design):
             values, errors = self.membership_params, self.membership_bse
             tables.append(group_tables.logit(values, errors, self._reference_df))

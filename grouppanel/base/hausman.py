@@ -10,16 +10,16 @@ import pandas as pd
 from grouppanel._errors import PanelDataError
 from grouppanel._typing import FloatArray
 from grouppanel.base.describe import listed
+from grouppanel.base.testing import Test
 from grouppanel.fixedeffects.hausman import Benchmark, compare
 from grouppanel.report.content import Report, Table
-from grouppanel.report.summary import Summary
 
 _FAR = 2.0  # in standard errors of fixed effects
 _LEVEL = 0.05
 
 
 @dataclass(frozen=True, repr=False)
-class HausmanTest:
+class HausmanTest(Test):
     """What `Results.hausman_test` returns.
 
     Attributes
@@ -48,8 +48,7 @@ class HausmanTest:
     table: pd.DataFrame
     _correction: str | None = None
 
-    def summary(self) -> Summary:
-        """Return the test and its table, ready to print."""
+    def _report(self) -> Report:
         facts: list[tuple[str, object]] = [
             (f"Chi-squared({self.df})", self.statistic),
             ("P-value", f"{self.pvalue:.4f}"),
@@ -58,15 +57,7 @@ class HausmanTest:
         if self._correction:
             notes.append(f"Fixed effects have the {self._correction} bias correction.")
         tables = [Table("", self.table, complete=True)]
-        return Summary(
-            Report("Hausman test against fixed effects", facts, tables, notes)
-        )
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        return Report("Hausman test against fixed effects", facts, tables, notes)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,9 @@ from grouppanel.panel.labels import factorize
 
 def _candidates(design: Design) -> Iterator[pd.Series]:
     """Yield the variables whose levels could be at fault, on the design's rows."""
-    if design.periods is not None and (design.varying_periods or design.n_absorbed):
+    if design.periods is not None and (
+        design.varying_periods or design.has_time_effects
+    ):
         yield pd.Series(design.periods[design.period], name=design.periods.name)
     if design.source is not None:
         for name in design.source.data:
@@ -47,7 +49,9 @@ def separation_warnings(design: Design, found: Separation | None) -> Iterator[st
     levels = _levels_at_fault(design, found.rows)
     where = f", where {' or '.join(levels)}" if levels else ""
     absorbed = design.x_names[len(design.x_names) - design.n_absorbed :]
-    names = dict.fromkeys("TimeEffects" if n in absorbed else n for n in found.names)
+    names = dict.fromkeys(
+        n.partition("[")[0] if n in absorbed else n for n in found.names
+    )
     yield (
         f"Separation: {design.y_name} is predicted perfectly in {found.rows.sum():,} "
         f"row(s){where}, so these coefficients are infinite: {listed(names)}. Any "

@@ -35,12 +35,12 @@ class MarginsTable:
     def build(
         cls,
         builder: Margins,
-        unit: IntArray,
+        averaging: Averaging,
         at: Any,
         variables: Any,
         by: pd.Series | None,
     ) -> Self:
-        """Lay out the table for rows of `unit`, with a cell for each value of `by`."""
+        """Lay out the table for some rows, with a cell for each value of `by`."""
         names, settings = builder.variables(variables), builder.settings(at)
         if not names:
             raise PanelDataError(
@@ -48,12 +48,12 @@ class MarginsTable:
             )
         levels = [] if isinstance(at, str) else list(settings[0])
         held = [tuple(setting[name] for name in levels) for setting in settings]
-        averaging = Averaging(unit, np.zeros_like(unit))
         cells: list[tuple[Any, ...]] = [()]
         if by is not None:
             codes, labels = factorize(by)
             cell = np.where(codes < 0, len(labels), codes)
-            averaging, cells = Averaging(unit, cell, len(labels)), list(zip(labels))
+            averaging = replace(averaging, cell=cell, n_cells=len(labels))
+            cells = list(zip(labels))
             levels.append(labels.name)
         count = len(cells) * len(settings) * len(names)
         check_size("Marginal effects", count, _MOST_EFFECTS, "Use coarser by= or at=.")

@@ -13,19 +13,21 @@ from typing import Any, Self
 from grouppanel._errors import PanelDataError, suggestion, warn
 from grouppanel._parallel import single_threaded_blas
 from grouppanel._typing import IntArray
-from grouppanel.base import correlated
-from grouppanel.base.options import Errors, Run
+from grouppanel.base import correlated, describe
+from grouppanel.base.options import Errors, Run, cluster_columns
 from grouppanel.base.resampling import coefficient_draws
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.builtin import Gaussian
 from grouppanel.families.family import Family
 from grouppanel.families.separation import Separation, find_separation
-from grouppanel.panel.build import build_design
+from grouppanel.inference.clusters import Clusters
+from grouppanel.panel.build import build_design, with_clusters
 from grouppanel.panel.design import Design
 from grouppanel.panel.encoder import Encoder
+from grouppanel.panel.labels import match_labels
 from grouppanel.panel.mundlak import without_unit_terms
 from grouppanel.panel.rows import Rows
-from grouppanel.panel.source import MEMBERSHIP
+from grouppanel.panel.source import INSTRUMENTS, MEMBERSHIP, TRIALS, WEIGHTS
 
 # The package's model and results classes, by the name that a saved file uses.
 CLASSES: dict[str, type] = {}
@@ -70,8 +72,20 @@ def _unknown_option(owner: Any, method: str, name: str, known: list[str]) -> Exc
     other = {"fit": "from_formula", "from_formula": "fit"}.get(method)
     if other and name in inspect.signature(getattr(owner, other)).parameters:
         hint = f" Pass it to {other}()."
+    elif other and (takers := _classes_with(name, method)):
+        hint = f" {describe.listed(takers)} can take it."
     where = "The constructor" if method == "__init__" else f"{method}()"
     return PanelDataError(f"{where} has no option {name!r}.{hint}")
+
+
+def _classes_with(option: str, method: str) -> list[str]:
+    return [
+        name
+        for name, cls in CLASSES.items()
+        if issubclass(cls, Model)
+        and not inspect.isabstract(cls)
+        and option in inspect.signature(getattr(cls, method)).parameters
+    ]
 
 
 def formula_design(formula: str, data: Any, **options: Any) -> Design:
@@ -118,7 +132,30 @@ class Model(ABC):
         if options.errors.cov_type == "bootstrap":
             results._draws = coefficient_draws(results, run)
             results._run = replace(run, seed=0)
+        if self._design.clusters:
+            for message in describe.few_clusters_warnings(
+                results._clusters, options.errors
+            ):
+                warn(message)
         return results
+
+    def _with_clusters(self, cluster: Any) -> Self:
+        """Return the model whose design has the clusters of a fit's option."""
+        if cluster is None and not self._design.clusters:
+            return self
+        columns = [] if cluster is None else cluster_columns(self._design, cluster)
+        design, is_fresh = with_clusters(self._design, columns)
+        model = (
+            self._rebuilt(design)
+            if is_fresh
+            else self._create(design, self._assumptions)
+        )
+        for name, count in Clusters.of(model._design).counts.items():
+            if count < 2:
+                raise PanelDataError(
+                    f"cluster= needs two clusters or more, but {name} has one value."
+                )
+        return model
 
     @property
     def _family(self) -> Family:
@@ -151,11 +188,20 @@ class Model(ABC):
     @property
     def _extra_for_likelihood(self) -> tuple[str, ...]:
         """Those that fitting needs too, and the outcome."""
-        return *self._extra_for_predict, self._design.y_name
+        return *self._extra_for_predict, *self._multipliers, self._design.y_name
+
+    @property
+    def _multipliers(self) -> list[str]:
+        """The keys of what multiplies a row's log-likelihood."""
+        return [key for key in (WEIGHTS, TRIALS) if key in self._design.extra]
+
+    @abstractmethod
+    def _rebuilt(self, design: Design) -> Self:
+        """Return the same model of a design that its formula made from fewer rows."""
 
     def _retrained(self, design: Design) -> Self:
-        """Return the same model of a design that its formula made from fewer rows."""
-        raise PanelDataError(f"cross_validate does not apply to {type(self).__name__}.")
+        """Return `_rebuilt`, to forecast the rows that are left out."""
+        return self._rebuilt(design)
 
     def _with_new_rows(self, rows: Rows) -> Rows:
         """Return encoded rows, with whatever `from_formula` derives from them."""
@@ -248,8 +294,8 @@ class GroupedModel(Model):
     def _extra_for_likelihood(self) -> tuple[str, ...]:
         source = self._design.source
         columns = () if source is None else source.request.columns
-        matrices = [k for k in ("instruments", MEMBERSHIP) if k in self._design.extra]
-        return *columns, *matrices, self._design.y_name
+        matrices = [k for k in (INSTRUMENTS, MEMBERSHIP) if k in self._design.extra]
+        return *columns, *matrices, *self._multipliers, self._design.y_name
 
     @cached_property
     def _outcome_encoder(self) -> Encoder:
@@ -265,11 +311,21 @@ class GroupedModel(Model):
             self._family.checked(design)
         return replace(design, extra=self._with_new_rows(Rows.of(design)).extra)
 
-    def _on_same_units(self, design: Design) -> Self:
-        """Return `_retrained`, given the design as `from_formula` would leave it."""
-        if not design.units.equals(self._design.units):
-            raise PanelDataError("Some units would have no complete row left.")
-        assumptions = replace(self._assumptions, family=self._family.checked(design))
+    def _with_dispersion(self, dispersion: float | None) -> Self:
+        """Return the model whose family has that value, if it has any."""
+        if dispersion is None:
+            return self
+        family = replace(self._assumptions.family, dispersion=dispersion)
+        return self._create(self._design, replace(self._assumptions, family=family))
+
+    def _on_design(self, design: Design) -> Self:
+        """Return `_rebuilt`, given the design as `from_formula` would leave it."""
+        assumptions, units = self._assumptions, self._design.units
+        if not design.units.equals(units):
+            if ((places := match_labels(units, design.units)) < 0).any():
+                raise PanelDataError("Some units would be new to the model.")
+            assumptions = self._resample(places)._assumptions
+        assumptions = replace(assumptions, family=self._family.checked(design))
         model = self._create(design, assumptions)
         return model._with_unit_terms(True) if self._design.unit_terms else model
 

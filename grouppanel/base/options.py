@@ -5,13 +5,16 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from grouppanel._errors import PanelDataError, check_choice, check_count
 from grouppanel._parallel import count_workers, make_rng
 from grouppanel._records import record
 from grouppanel._typing import IntArray, Progress, Seed
+from grouppanel.inference.clusters import Clusters
 from grouppanel.panel import aligning, frames
 from grouppanel.panel.design import Design
+from grouppanel.panel.frames import Frame
 from grouppanel.panel.labels import factorize
 from grouppanel.panel.limits import check_group_count
 
@@ -61,8 +64,8 @@ class Errors:
 
     @property
     def is_clustered(self) -> bool:
-        """Whether the errors are a sandwich by unit."""
-        return self.cov_type in ("cluster", "fixed-t")
+        """Whether the errors are a sandwich by cluster."""
+        return self.cov_type in ("cluster", "cr2", "fixed-t")
 
     @property
     def is_legacy(self) -> bool:
@@ -75,19 +78,69 @@ def check_errors(
     n_boot: Any,
     convention: Any,
     run: Run,
+    design: Design,
     cov_types: Sequence[str] = COV_TYPES,
 ) -> Errors:
     """Check the options of the standard errors, for a class that has `cov_types`."""
     check_choice("convention", convention, (None, "0.1"))
     spelled = (
-        _SPELLINGS.get(cov_type, cov_type) if isinstance(cov_type, str) else cov_type
+        _SPELLINGS.get(cov_type, cov_type)
+        if isinstance(cov_type, str)
+        else repr(cov_type)
     )
+    if spelled == "cr2" and spelled not in cov_types:
+        raise PanelDataError(
+            "cov_type='cr2' is for MixedCoefREML and Gaussian GFE. Here, use 'cluster' "
+            "or 'bootstrap'."
+        )
     cov_type = check_choice("cov_type", spelled, cov_types)
+    _check_for_design(cov_type, design)
     if cov_type != "bootstrap":
         refuse("without cov_type='bootstrap'", n_boot=n_boot)
         return Errors(cov_type, convention=convention)
     n_boot = check_count("n_boot", _DEFAULT_RESAMPLES if n_boot is None else n_boot, 2)
     return Errors(cov_type, n_boot, run.draw_seed(), convention)
+
+
+def _check_for_design(cov_type: str, design: Design) -> None:
+    """Refuse errors that cannot honour a design's sampling weights or clusters."""
+    if design.unit_weights is not None and cov_type == "nonrobust":
+        raise PanelDataError(
+            "unit_weights= are sampling weights, which need robust errors. Leave out "
+            "cov_type='nonrobust', or give weights= if they are precisions."
+        )
+    clusters, where = Clusters.of(design), f"cov_type={cov_type!r}"
+    if cov_type in ("nonrobust", "robust", "fixed-t"):
+        refuse(f"with {where}", cluster=bool(clusters.columns))
+    if cov_type in ("cr2", "bootstrap"):
+        clusters.refuse_crossing(where, "Use cov_type='cluster'.")
+    if cov_type == "cr2" and len(clusters.columns) > 1:
+        raise PanelDataError(
+            f"{where} takes one cluster column. Use 'cluster' for two."
+        )
+
+
+def cluster_columns(design: Design, cluster: Any) -> list[pd.Series]:
+    """Return the user's one or two columns of clusters, on all the rows of the data."""
+    source = design.source
+    assert source is not None
+    is_list = isinstance(cluster, list | tuple) and len(cluster) != len(source.data)
+    if isinstance(cluster, pd.DataFrame):
+        cluster, is_list = [cluster[name] for name in cluster], True
+    given = list(cluster) if is_list else [cluster]
+    if len(given) not in (1, 2):
+        raise PanelDataError(
+            f"cluster= takes one or two columns, or a value a row, not {len(given):,}."
+        )
+    frame, columns = Frame(pd.DataFrame(index=design.sample.index)), {}
+    for number, each in enumerate(given, 1):
+        if isinstance(each, str):
+            columns[each] = source.column(each).rename(each)
+        else:
+            name = f"cluster {number}" if given[1:] else "cluster"
+            name = f"_{name}" if name in source.data else name
+            columns[name] = frame.aligned(each, name)
+    return list(columns.values())
 
 
 def refuse(where: str, **given: Any) -> None:

@@ -1,4 +1,4 @@
-"""Fit a result's model again on resamples of whole units.
+"""Fit a result's model again on resamples of whole units, or of whole clusters.
 
 These are module functions, bound with `partial`, so that workers can unpickle them.
 """
@@ -18,6 +18,7 @@ from grouppanel.base.estimates import BootstrapEstimates, Estimates
 from grouppanel.base.options import Errors, Run
 from grouppanel.base.user_functions import as_series
 from grouppanel.inference.bootstrap import Draws, resample_units
+from grouppanel.inference.clusters import Clusters
 from grouppanel.panel.design import Design
 
 # A function of a resample's results, and of the units that it drew.
@@ -95,12 +96,13 @@ def bootstrap(
     are_of_units = is_labelled and _are_of_units(observed.index, results._design)
     draws = resample_units(
         partial(_user_statistic, results, statistic, observed.index, are_of_units),
-        results._design.n_units,
+        Clusters.of(results._design),
         check_count("n_boot", n_boot, minimum=2),
         **vars(run),
     )
     draws[~np.isfinite(draws)] = np.nan
-    notes = [f"{len(draws):,} resamples of whole units; percentile intervals."]
+    drawn = "clusters" if results._design.clusters else "units"
+    notes = [f"{len(draws):,} resamples of whole {drawn}; percentile intervals."]
     n_missing = np.isnan(draws[:, observed.notna()]).sum(axis=0).max(initial=0)
     if n_missing and are_of_units:
         notes.append(
@@ -129,7 +131,7 @@ def statistic_draws(results: Any, statistic: Statistic, run: Run) -> FloatArray:
     """Return a statistic on each of the resamples of ``cov_type="bootstrap"``."""
     return resample_units(
         partial(_draw, results, statistic),
-        results._design.n_units,
+        Clusters.of(results._design),
         results._errors.n_boot,
         **vars(replace(run, seed=results._errors.seed)),
     )

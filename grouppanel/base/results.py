@@ -19,8 +19,8 @@ from grouppanel._errors import (
     warn,
 )
 from grouppanel._parallel import single_threaded_blas
-from grouppanel._typing import FloatArray, IntArray, Progress, Seed
-from grouppanel.base import correlated, describe, hausman, resampling
+from grouppanel._typing import BoolArray, FloatArray, IntArray, Progress, Seed
+from grouppanel.base import correlated, dependence, describe, hausman, resampling
 from grouppanel.base.estimates import (
     Coefficients,
     Estimates,
@@ -37,15 +37,18 @@ from grouppanel.fixedeffects.hausman import Benchmark, benchmark
 from grouppanel.inference import wald
 from grouppanel.inference.averages import Averaging
 from grouppanel.inference.bootstrap import Draws
-from grouppanel.inference.covariance import draws_covariance, sandwich, transform
+from grouppanel.inference.clusters import Clusters, without_negative_variances
+from grouppanel.inference.covariance import draws_covariance, transform
 from grouppanel.inference.delta import delta_method
 from grouppanel.inference.estimable import Estimability
 from grouppanel.inference.margins import Margins
 from grouppanel.inference.restrictions import Reader, named_expressions
 from grouppanel.panel import aligning, mundlak
 from grouppanel.panel.design import Design
+from grouppanel.panel.encoder import Encoder
 from grouppanel.panel.frames import Frame
 from grouppanel.panel.rows import Rows
+from grouppanel.panel.source import WEIGHTS
 from grouppanel.panel.terms import INTERCEPT
 from grouppanel.report import plots
 from grouppanel.report.content import Report, Table
@@ -172,7 +175,8 @@ class Results(Coefficients):
         )
         if self._errors.is_legacy:
             return cov
-        return cov + sandwich(averaging.deviations(effects(theta)))
+        deviations = averaging.deviations(effects(theta))
+        return cov + Clusters.of(self._design).of_units(deviations)
 
     def _average_notes(self) -> list[str]:
         """Return what a table of averages says under it."""
@@ -265,6 +269,10 @@ class Results(Coefficients):
     def _design(self) -> Design:
         return self.model._design
 
+    @cached_property
+    def _clusters(self) -> Clusters:
+        return Clusters.of(self._design)
+
     @property
     def _errors(self) -> Errors:
         return self._fit.options.errors
@@ -283,7 +291,7 @@ class Results(Coefficients):
             return None if self._residual_df is None else max(self._residual_df, 1.0)
         if self._errors.is_legacy and self._residual_df is None:
             return None
-        return max(self.n_units - 1.0, 1.0)
+        return max(self._clusters.count - 1.0, 1.0)
 
     @property
     def _functions_df(self) -> float | None:
@@ -312,6 +320,8 @@ class Results(Coefficients):
     def _cov(self) -> FloatArray:
         if self._draws is None:
             cov = self._covariance()[np.ix_(self._shown, self._shown)]
+            if len(self._clusters.columns) > 1:
+                cov = without_negative_variances(cov)
         else:
             draws = self._draws.coefficients[:, self._shown]
             cov = draws_covariance(np.where(np.isfinite(self.params), draws, np.nan))
@@ -321,7 +331,12 @@ class Results(Coefficients):
 
     def _centring_variance(self) -> float:
         """Return what ``correlated`` adds to the variance of the intercept."""
-        return mundlak.centring_variance(self._design, self._coefficients().to_numpy())
+        if not self._design.unit_terms:
+            return 0.0
+        parts = mundlak.centring_influence(
+            self._design, self._coefficients().to_numpy()
+        )
+        return self._clusters.of_units(parts[:, None]).item()
 
     @cached_property
     def _df(self) -> FloatArray | None:
@@ -342,7 +357,7 @@ class Results(Coefficients):
         design = self._design
         explained = self._predict(Rows.of(design), theta, True)
         effects = design.unit_means(design.y - explained)
-        return np.append(effects, effects.mean())
+        return np.append(effects, np.average(effects, weights=design.unit_weights))
 
     @cached_property
     def _entity_effects(self) -> FloatArray:
@@ -369,10 +384,19 @@ class Results(Coefficients):
         return self._design.row_series(self._design.y - self._fitted, "resid")
 
     def _new_rows(self, data: Any) -> tuple[Rows, Callable[[FloatArray], pd.Series]]:
-        """Return the rows of `data` (None: those used), and how to label values."""
+        """Return the rows of `data` (None: those used), and how to label values.
+
+        They come with their weights, if the frame has those.
+        """
         if data is None:
             return Rows.of(self._design), self._design.row_series
         frame, encoder = Frame(data), self.model._encoder
+        if self._design.weights is not None:
+            with_weights = Encoder(
+                self._design, [*self.model._extra_for_predict, WEIGHTS]
+            )
+            if all(name in frame for name in with_weights.columns):
+                encoder = with_weights
         rows, positions = encoder.encode(frame)
 
         def label(values: FloatArray) -> pd.Series:
@@ -574,6 +598,34 @@ class Results(Coefficients):
         with single_threaded_blas:
             return self._contrast.test(self.bse, self._params_influence())
 
+    def cd_test(self) -> dependence.CDTest:
+        """Test that different units' residuals are uncorrelated: Pesaran's CD.
+
+        Each pair of units is compared over the periods that it shares. The test takes
+        no account of weights.
+
+        Returns
+        -------
+        CDTest
+            With `statistic`, `pvalue` and the `mean_correlation`.
+
+        Examples
+        --------
+        >>> import grouppanel as gp
+        >>> wages = gp.datasets.load("wages")
+        >>> formula = "lwage ~ union + (1 | nr)"
+        >>> res = gp.MixedCoefREML.from_formula(formula, wages, time="year").fit()
+        >>> res.cd_test().pvalue < 0.01
+        True
+        """
+        design = self._design
+        return dependence.cd_test(design, design.y - self._fitted, self._is_fitted)
+
+    @property
+    def _is_fitted(self) -> BoolArray | bool:
+        """Which of the design's rows the estimates rest on."""
+        return True
+
     def _comparison_notes(self) -> list[str]:
         """Return what the summary says of fixed effects, where they can be fitted."""
         if self._is_checked_unasked:
@@ -642,8 +694,9 @@ class Results(Coefficients):
 
         A variable moves wherever it appears, through interactions and transforms. A
         factor or a bool gets the discrete change from its base level. ``lag(x)`` is a
-        variable of its own, and ``unit_mean(x)`` is held fixed. An effect that does not
-        exist is NaN, and a warning gives the reason.
+        variable of its own, and a mean such as ``unit_mean(x)`` is held fixed. Averages
+        take the fit's weights. An effect that does not exist is NaN, and a warning
+        gives the reason.
 
         Parameters
         ----------
@@ -679,7 +732,7 @@ class Results(Coefficients):
         known = Estimability(encoder, self._coefficients(), self._unit_slopes())
         builder = Margins(encoder, rows, method, dummy, known)
         cells = None if by is None else self._cells(by)
-        table = MarginsTable.build(builder, design.unit, at, variables, cells)
+        table = MarginsTable.build(builder, Averaging.of(design), at, variables, cells)
         values = self._average(self._margin_effects(table), table.averaging)
         if self._draws is None:
             cov = self._average_covariance(self._margin_effects(table), table.averaging)
@@ -727,7 +780,7 @@ class Results(Coefficients):
         n_jobs: int = -1,
         progress: Progress = "auto",
     ) -> Estimates:
-        """Fit the model again on resamples of whole units.
+        """Fit the model again on resamples of whole units, or of the fit's clusters.
 
         Parameters
         ----------
@@ -779,6 +832,9 @@ class Results(Coefficients):
         report, design = self._report(alpha), self._design
         table = self.summary_frame(alpha).rename_axis(design.y_name)
         facts = [*describe.facts(design), *report.facts]
+        if (family := self.model._family).has_dispersion:
+            facts.append(("Dispersion", family.dispersion))
+        facts += [(f"Clusters ({n})", g) for n, g in self._clusters.counts.items()]
         facts += [("Std. errors", self._errors_label()), ("Converged", self.converged)]
         tables = [Table("", table, complete=True), *report.tables]
         notes = [*self._comparison_notes(), *describe.notes(design)]
@@ -786,7 +842,10 @@ class Results(Coefficients):
         if not np.isfinite(self.bse).all():
             notes += self._missing_error_notes()
         if self._draws is not None:
-            notes.append("Standard errors come from resamples of whole units.")
+            drawn = "clusters" if design.clusters else "units"
+            notes.append(f"Standard errors come from resamples of whole {drawn}.")
+        if design.clusters:
+            notes += describe.few_clusters_warnings(self._clusters, self._errors)
         if not self.converged and not any("converge" in note for note in notes):
             notes.insert(0, "The fit did not converge: do not rely on these numbers.")
         return Summary(Report(report.title, facts, tables, notes))

@@ -11,6 +11,7 @@ import pandas as pd
 from grouppanel._errors import PanelDataError, check_count, silenced, warn
 from grouppanel._parallel import single_threaded_blas
 from grouppanel._typing import BoolArray, FloatArray, IntArray, Progress, Seed
+from grouppanel.base.model import GroupedModel
 from grouppanel.base.options import Run
 from grouppanel.base.results import Results
 from grouppanel.panel.build import design_on_rows
@@ -157,6 +158,10 @@ def _forecast(
         errors = replace(errors, cov_type="cluster", n_boot=None, seed=None)
     with silenced(), single_threaded_blas:
         model = results.model._retrained(design_on_rows(source, is_training))
+        if model._design.n_units < results.model._design.n_units and isinstance(
+            model, GroupedModel
+        ):
+            raise PanelDataError("Some units would have no complete row left.")
         refit = model._estimate(replace(options, errors=errors), run)
         encoder = Encoder(refit._design, model._extra_for_likelihood, forecasts=True)
         later = np.flatnonzero(~is_training)

@@ -21,3 +21,12 @@ cdef class RowKernel:
         double* totals,
         double* scratch,
     ) noexcept nogil
+
+
+cdef class NegativeBinomialRows(RowKernel):
+    cdef double dispersion
+
+    cdef double by_dispersion(self, double y, double eta) noexcept nogil
+    cdef void dispersion_slopes(
+        self, double y, double eta, double* score, double* weight
+    ) noexcept nogil

@@ -8,7 +8,10 @@ import numpy as np
 
 from libc.math cimport INFINITY, M_SQRT1_2, NAN, erfc, exp, fabs, log, log1p
 
+from grouppanel.numerics.special cimport by_phi, log_rising
 from grouppanel.numerics.vectors cimport add_log, fast_exp, fill, wide_void
+
+cdef double LARGEST_INDEX = 300.0  # whose exponential can still be squared
 
 
 cdef class RowKernel:
@@ -220,6 +223,125 @@ cdef wide_void add_poisson_points(
             totals[k] += count * eta[k] - mean
             eta[k] = count - (mean if mean < 1e100 else 1e100)
         eta += n_points
+
+
+cdef class NegativeBinomialRows(RowKernel):
+    """NB2, with the variance m + dispersion m^2. It omits `log_rising`.
+
+    A likelihood that estimates the dispersion changes a copy of its own.
+    """
+
+    def __init__(self, double dispersion):
+        self.dispersion = dispersion
+
+    def __reduce__(self):
+        return NegativeBinomialRows, (self.dispersion,)
+
+    cdef double derivatives(
+        self, double y, double eta, double* score, double* weight
+    ) noexcept nogil:
+        cdef double a = self.dispersion, mean = exp(min(eta, LARGEST_INDEX))
+        cdef double shrink = 1.0 / (1.0 + a * mean)
+        score[0] = (y - mean) * shrink
+        weight[0] = mean * shrink * (1.0 + a * y) * shrink
+        if eta > LARGEST_INDEX:
+            return -INFINITY
+        return (y * eta if y > 0.0 else 0.0) - (y + 1.0 / a) * log1p(a * mean)
+
+    cdef double weight_slope(
+        self, double y, double eta, double score, double weight
+    ) noexcept nogil:
+        return weight * (2.0 / (1.0 + self.dispersion * exp(eta)) - 1.0)
+
+    cdef void expected(
+        self, double y, double eta, double score, double* weight, double* skew
+    ) noexcept nogil:
+        weight[0] = skew[0] = 1.0 / (self.dispersion + exp(-eta))
+
+    cdef void losses(
+        self, const double* y, Py_ssize_t n, double* eta, double* slopes
+    ) noexcept nogil:
+        negative_binomial_losses(self.dispersion, y, n, eta, slopes)
+
+    cdef double by_dispersion(self, double y, double eta) noexcept nogil:
+        """Return the derivative of l in the dispersion."""
+        cdef double mean = exp(min(eta, LARGEST_INDEX)), x = self.dispersion * mean
+        cdef double excess = 0.5 - x * (2.0 / 3.0 - 0.75 * x)
+        if x > 1e-4:
+            excess = (log1p(x) - x / (1.0 + x)) / x / x
+        return excess * mean * mean - y * mean / (1.0 + x)
+
+    cdef void dispersion_slopes(
+        self, double y, double eta, double* score, double* weight
+    ) noexcept nogil:
+        """Replace a score and a weight by their derivatives in the dispersion."""
+        cdef double shrunk = 1.0 / (self.dispersion + exp(-eta))
+        score[0] *= -shrunk
+        weight[0] *= y / (1.0 + self.dispersion * y) - 2.0 * shrunk
+
+    def evaluate_dispersion(
+        self,
+        const double[:] y not None,    # IN (n,)
+        const double[:] eta not None,  # IN (n,)
+        double[:, ::1] out not None,   # OUT (2, n) `log_rising`; the whole derivative
+    ):
+        cdef Py_ssize_t i
+        if np.shape(out) != (2, len(y)) or len(eta) != len(y):
+            raise ValueError("y, eta and out do not conform")
+        with nogil:
+            for i in range(y.shape[0]):
+                out[0, i] = log_rising(y[i], self.dispersion)
+                out[1, i] = by_phi(y[i], exp(eta[i]), self.dispersion)
+
+
+cdef wide_void negative_binomial_losses(
+    double a, const double* y, Py_ssize_t n, double* eta, double* slopes
+) noexcept nogil:
+    cdef double mean
+    cdef Py_ssize_t r
+    for r in range(n):
+        mean = fast_exp(min(eta[r], LARGEST_INDEX))
+        if slopes:
+            slopes[r] = (mean - y[r]) / (1.0 + a * mean)
+        eta[r] = (y[r] + 1.0 / a) * log1p(a * mean) - y[r] * min(eta[r], LARGEST_INDEX)
+
+
+cdef class ShareRows(RowKernel):
+    """One trial of a row in which the share y succeeded, under a binary kernel."""
+
+    cdef RowKernel binary
+
+    def __init__(self, RowKernel binary not None):
+        self.binary = binary
+
+    cdef double derivatives(
+        self, double y, double eta, double* score, double* weight
+    ) noexcept nogil:
+        if y == 0.0 or y == 1.0:
+            return self.binary.derivatives(y, eta, score, weight)
+        cdef double other_score, other_weight
+        cdef double value = y * self.binary.derivatives(1.0, eta, score, weight)
+        value += (1.0 - y) * self.binary.derivatives(
+            0.0, eta, &other_score, &other_weight
+        )
+        score[0] = y * score[0] + (1.0 - y) * other_score
+        weight[0] = y * weight[0] + (1.0 - y) * other_weight
+        return value
+
+    cdef double weight_slope(
+        self, double y, double eta, double score, double weight
+    ) noexcept nogil:
+        cdef double slope
+        self.binary.derivatives(1.0, eta, &score, &weight)
+        slope = y * self.binary.weight_slope(1.0, eta, score, weight)
+        self.binary.derivatives(0.0, eta, &score, &weight)
+        return slope + (1.0 - y) * self.binary.weight_slope(0.0, eta, score, weight)
+
+    cdef void expected(
+        self, double y, double eta, double score, double* weight, double* skew
+    ) noexcept nogil:
+        self.binary.derivatives(1.0, eta, &score, weight)
+        self.binary.expected(1.0, eta, score, weight, skew)
 
 
 cdef enum:

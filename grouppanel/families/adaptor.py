@@ -17,6 +17,7 @@ from grouppanel.families.family import Family
 from grouppanel.families.likelihood import LikelihoodData
 from grouppanel.panel.design import Design
 from grouppanel.panel.rows import Rows
+from grouppanel.panel.weighting import weighted
 
 
 class Derivatives(NamedTuple):
@@ -115,6 +116,7 @@ class BoundLikelihood:
                 f"each parameter. It has effects {list(self.effect_names)} and common "
                 f"parameters {list(self.common_names)}."
             )
+        self._weights: FloatArray | None = None
         self._member = "loglike"
         self._loglike = likelihood.loglike
         self._score = getattr(likelihood, "score", None)
@@ -123,6 +125,12 @@ class BoundLikelihood:
     def _names(self, member: str, default: tuple[str, ...]) -> tuple[str, ...]:
         names = getattr(self.likelihood, member, default)
         return _as_names(names(self.data) if callable(names) else names, member)
+
+    def with_unit_weights(self) -> "BoundLikelihood":
+        """Return a copy in which the design's weights multiply each unit's values."""
+        other = copy.copy(self)
+        other._weights = self._design.unit_weights
+        return other
 
     def has(self, member: str) -> bool:
         """Say whether the user wrote the optional `member`."""
@@ -284,7 +292,8 @@ class BoundLikelihood:
         with np.errstate(all="ignore"):  # searches do try impossible values
             values = function(data, effects, common)
         shape = (data.n_rows,) if unit_shape is None else (data.n_units, *unit_shape)
-        return _as_array(values, shape, member)
+        values = _as_array(values, shape, member)
+        return values if unit_shape is None else weighted(values, self._weights)
 
 
 @record("family.custom")
@@ -318,6 +327,11 @@ class UserFamily(Family):
 
     def checked(self, design: Design, *, whole: bool = False) -> Self:
         """Learn the names. Where they are not the formula's, all are reported."""
+        if design.weights is not None:
+            raise PanelDataError(
+                "A Likelihood is of whole units, so weights= cannot reach its rows. "
+                "Use unit_weights=, or read the weights through its `columns`."
+            )
         bound = self.bind(design)
         reported = bound.names
         if reported == design.varying_names + design.x_names:

@@ -17,6 +17,9 @@ from grouppanel.families.adaptor import UserFamily, check_likelihood
 from grouppanel.families.family import Family, IndexFamily, RowTerms, Transform
 from grouppanel.panel.design import Design
 from grouppanel.panel.rows import Rows
+from grouppanel.panel.source import TRIALS
+from grouppanel.panel.weighting import weighted
+from grouppanel.panel.within import unit_sums
 
 EVENT = "event="  # the key of the event indicator in a design's extra columns
 
@@ -43,7 +46,15 @@ class Gaussian(_IdentityLink):
 
     def kernel_design(self, design: Design) -> tuple[Design, float]:
         """Return the design, and the normal density's constant."""
-        return design, -0.5 * design.n_rows * math.log(2 * math.pi)
+        constant = -0.5 * design.total(design.counts, False) * math.log(2 * math.pi)
+        return design, constant + log_weights(design) / 2
+
+
+def log_weights(design: Design) -> float:
+    """Return the sum of the row weights' logs, which a normal density has half of."""
+    if design.weights is None:
+        return 0.0
+    return design.total(unit_sums(np.log(design.weights), design.starts), of_rows=False)
 
 
 @record("family.squared")
@@ -103,27 +114,73 @@ class _SmoothQuantile(Quantile):
         return _rows.SmoothQuantileRows(self.quantile, self.bandwidth)
 
 
+@dataclass(frozen=True, eq=False)
 class _Binary(IndexFamily):
+    """With trials, the outcome is their share of successes, and they weigh the row."""
+
+    has_trials: bool = False
+
+    options = ("trials",)
+    _of_one_trial: ClassVar[_rows.RowKernel]
+
+    @property
+    def kernel(self) -> _rows.RowKernel:
+        one = self._of_one_trial
+        return _rows.ShareRows(one) if self.has_trials else one
+
     def checked(self, design: Design, *, whole: bool = False) -> Self:
-        remedy = "It must be 0 or 1: recode it, or choose another family."
+        if TRIALS in design.extra:
+            return replace(self, has_trials=True)
+        remedy = (
+            "It must be 0 or 1: recode it, give trials= for a count of successes, or "
+            "choose another family."
+        )
         self._refuse(design, (design.y != 0) & (design.y != 1), remedy)
         return self
+
+    def kernel_design(self, design: Design) -> tuple[Design, float]:
+        if not self.has_trials:
+            return design, 0.0
+        trials = design.extra[TRIALS]
+        return design, design.total(_log_choices(design.y, trials) / trials)
+
+    def log_density(
+        self, y: FloatArray, rows: Rows, eta: FloatArray, further: FloatArray
+    ) -> FloatArray:
+        each = super().log_density(y, rows, eta, further)
+        trials = rows.extra.get(TRIALS)
+        return each if trials is None else trials * each + _log_choices(y, trials)
+
+    def expected_terms(self, eta: FloatArray) -> tuple[FloatArray, ...]:
+        terms: Any = 0.0
+        for y, chance in enumerate((self.mean(-eta), self.mean(eta))):
+            _, score, weight, slope = self.derivatives(np.full(len(eta), 1.0 * y), eta)
+            terms += chance * np.array([weight, -score * weight, slope])
+        return tuple(terms)
 
     def working_outcome(self, y: FloatArray) -> Callable[[FloatArray], FloatArray]:
         mean = y.mean()
         return lambda values: self.link((values + mean) / 2)
 
     def draw(
-        self, eta: FloatArray, further: FloatArray, rng: np.random.Generator
+        self, rows: Rows, eta: FloatArray, further: FloatArray, rng: np.random.Generator
     ) -> FloatArray:
+        if (trials := rows.extra.get(TRIALS)) is not None:
+            return rng.binomial(trials.astype(np.int64), self.mean(eta)) / trials
         return (rng.random(len(eta)) < self.mean(eta)).astype(float)
+
+
+def _log_choices(shares: FloatArray, trials: FloatArray) -> FloatArray:
+    from scipy.special import betaln
+
+    return -np.log1p(trials) - betaln(1 + trials * shares, 1 + trials * (1 - shares))
 
 
 @record("family.logit")
 class Logit(_Binary):
     """A binary outcome with the logistic link."""
 
-    name, kernel = "logit", _rows.LogitRows()
+    name, _of_one_trial = "logit", _rows.LogitRows()
     has_quadratic_bound = True
 
     def mean(self, eta: FloatArray) -> FloatArray:
@@ -143,7 +200,7 @@ class Logit(_Binary):
 class Probit(_Binary):
     """A binary outcome with the normal link."""
 
-    name, kernel = "probit", _rows.ProbitRows()
+    name, _of_one_trial = "probit", _rows.ProbitRows()
     index_limit = 12.0
 
     def mean(self, eta: FloatArray) -> FloatArray:
@@ -162,8 +219,11 @@ class Probit(_Binary):
 class _Rate(IndexFamily):
     """The index is the log of the rate at which events arrive."""
 
-    kernel = _rows.PoissonRows()
     has_log_link = has_gamma_conjugate = True
+
+    @property
+    def kernel(self) -> _rows.RowKernel:
+        return _rows.PoissonRows()
 
     def mean(self, eta: FloatArray) -> FloatArray:
         with np.errstate(over="ignore"):
@@ -199,10 +259,10 @@ class Poisson(_Rate):
         """Return the design, and minus the log of the counts' factorials."""
         from scipy.special import gammaln
 
-        return design, -float(gammaln(design.y + 1).sum())
+        return design, -design.total(gammaln(design.y + 1))
 
     def draw(
-        self, eta: FloatArray, further: FloatArray, rng: np.random.Generator
+        self, rows: Rows, eta: FloatArray, further: FloatArray, rng: np.random.Generator
     ) -> FloatArray:
         """Return counts."""
         return rng.poisson(self.mean(eta.clip(max=self.index_limit))).astype(float)
@@ -214,6 +274,75 @@ class Poisson(_Rate):
         from scipy.special import gammaln
 
         return super().log_density(y, rows, eta, further) - gammaln(y + 1)
+
+
+@record("family.negbin")
+class NegativeBinomial(Poisson):
+    """Counts with the variance ``m + dispersion m^2``, at one value of that."""
+
+    dispersion: float = 0.5
+
+    name, has_dispersion, has_gamma_conjugate = "negbin", True, False
+    limits: ClassVar[tuple[float, float]] = 1e-8, 1e4
+
+    @property
+    def kernel(self) -> _rows.NegativeBinomialRows:
+        """The compiled log-likelihood of a row."""
+        return _rows.NegativeBinomialRows(self.dispersion)
+
+    def _dispersion_terms(self, y: FloatArray, eta: FloatArray) -> FloatArray:
+        """Return what the kernel omits of each row, and l's derivative in it."""
+        out = np.empty((2, len(y)))
+        self.kernel.evaluate_dispersion(y, eta, out)
+        return out
+
+    def kernel_design(self, design: Design) -> tuple[Design, float]:
+        """Return the design, and the terms that are free of the index."""
+        omitted = self._dispersion_terms(design.y, np.zeros(design.n_rows))[0]
+        return design, super().kernel_design(design)[1] + design.total(omitted)
+
+    def fitted_to(
+        self, design: Design, eta: FloatArray, leverages: FloatArray | None = None
+    ) -> Self:
+        """Return the family with the likeliest dispersion, given the rows' indices.
+
+        With the rows' `leverages` on their units' effects, the likelihood has the
+        adjustment of Cox and Reid (1987) for those effects.
+        """
+        from scipy.optimize import brentq
+
+        def slope(log_dispersion: float) -> float:
+            other = replace(self, dispersion=math.exp(log_dispersion))
+            total = design.total(other._dispersion_terms(design.y, eta)[1])
+            if leverages is not None:
+                total += (
+                    design.total(leverages / (other.dispersion + self.mean(-eta))) / 2
+                )
+            return total
+
+        low, high = map(math.log, self.limits)
+        if slope(low) <= 0 or slope(high) >= 0:
+            return replace(self, dispersion=self.limits[slope(low) > 0])
+        return replace(self, dispersion=math.exp(brentq(slope, low, high, xtol=1e-10)))
+
+    def expected_terms(self, eta: FloatArray) -> tuple[FloatArray, ...]:
+        """Return the expectations of -l'', of l' l'', and of -l'''."""
+        weight, _, slope = super().expected_terms(eta)
+        return weight, -self.dispersion * weight**2, slope
+
+    def draw(
+        self, rows: Rows, eta: FloatArray, further: FloatArray, rng: np.random.Generator
+    ) -> FloatArray:
+        """Return counts."""
+        frailty = rng.gamma(1 / self.dispersion, self.dispersion, len(eta))
+        return super().draw(rows, eta + self.link(frailty), further, rng)
+
+    def log_density(
+        self, y: FloatArray, rows: Rows, eta: FloatArray, further: FloatArray
+    ) -> FloatArray:
+        """Return the log of each count's probability."""
+        omitted = self._dispersion_terms(y, eta)[0]
+        return super().log_density(y, rows, eta, further) + omitted
 
 
 class _Duration(_Rate):
@@ -255,7 +384,7 @@ class _Duration(_Rate):
         """Return the y that has this H."""
 
     def draw(
-        self, eta: FloatArray, further: FloatArray, rng: np.random.Generator
+        self, rows: Rows, eta: FloatArray, further: FloatArray, rng: np.random.Generator
     ) -> FloatArray:
         return self._length(
             rng.standard_exponential(len(eta)) / self.mean(eta), further
@@ -277,7 +406,8 @@ class Exponential(_Duration):
     def kernel_design(self, design: Design) -> tuple[Design, float]:
         """Return the spells as counts, and the terms that this leaves out."""
         log_y = np.log(design.y)
-        return self._as_counts(design, log_y), -float(self._events(design) @ log_y)
+        constant = -design.total(self._events(design) * log_y)
+        return self._as_counts(design, log_y), constant
 
     def expected_outcome(
         self, expect: Callable[[Transform], FloatArray], further: FloatArray
@@ -308,11 +438,13 @@ class Weibull(_Duration):
         """Return the spells as counts. Each event also adds log(shape) to l."""
         events, log_y = self._events(design), np.log(design.y)
         X, names = np.vstack([design.X.T, log_y]).T, self.common_names(design)
-        return replace(design, y=events, X=X, x_names=names), -float(events @ log_y)
+        constant = -design.total(events * log_y)
+        return replace(design, y=events, X=X, x_names=names), constant
 
     def further_terms(self, design: Design, value: float) -> RowTerms:
         """Return each event's log(shape)."""
         log_shape, events = math.log(value) if value > 0 else math.nan, design.y
+        events = weighted(events, design.total_weights)
         powers = events / value ** np.arange(1, 4)[:, None]
         return RowTerms(events * log_shape, powers[0], powers[1], -2 * powers[2])
 
@@ -350,7 +482,7 @@ class Pareto(_Duration):
     def kernel_design(self, design: Design) -> tuple[Design, float]:
         """Return the spells as counts, and the terms that this leaves out."""
         log_H = np.log(np.log1p(design.y / self.threshold - 1))
-        constant = -float(self._events(design) @ (np.log(design.y) + log_H))
+        constant = -design.total(self._events(design) * (np.log(design.y) + log_H))
         return self._as_counts(design, log_H), constant
 
     def expected_outcome(
@@ -373,6 +505,7 @@ FAMILIES: list[Any] = [
     Logit,
     Probit,
     Poisson,
+    NegativeBinomial,
     GMM,
     Exponential,
     Weibull,
@@ -381,7 +514,7 @@ FAMILIES: list[Any] = [
 
 
 # statsmodels' families and links, by their classes' names in lower case.
-_GLM_FAMILIES = {
+_GLM_FAMILIES: dict[tuple[str, str], tuple[type[Family], ...]] = {
     ("gaussian", "identity"): (Gaussian, Squared),
     ("binomial", "logit"): (Logit,),
     ("binomial", "probit"): (Probit,),

@@ -7,7 +7,6 @@ Estimators read its traits and call its methods, and never test its name.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -17,6 +16,7 @@ from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.families._rows import RowKernel
 from grouppanel.panel.design import Design
 from grouppanel.panel.rows import Rows
+from grouppanel.panel.weighting import weighted
 
 # A function of the index; a number c stands for exp(c * index).
 Transform = Callable[[FloatArray], FloatArray] | float
@@ -26,7 +26,7 @@ class Family(ABC):
     """A likelihood or a loss, with any further parameters."""
 
     name: ClassVar[str]
-    # Those of exposure, event, threshold, quantile and instruments that it takes.
+    # Those of exposure, trials, event, threshold, quantile, instruments that it takes.
     options: ClassVar[tuple[str, ...]] = ()
     is_likelihood: ClassVar[bool] = True  # or else a loss
     is_least_squares: ClassVar[bool] = False
@@ -35,6 +35,8 @@ class Family(ABC):
     has_log_link: ClassVar[bool] = False
     has_gamma_conjugate: ClassVar[bool] = False
     has_quadratic_bound: ClassVar[bool] = False  # Jaakkola and Jordan's
+    has_dispersion: ClassVar[bool] = False  # which is estimated, and is no coefficient
+    dispersion: float
 
     @property
     def label(self) -> str:
@@ -124,14 +126,20 @@ class IndexFamily(Family):
         """Return what one further parameter adds to a `kernel_design`, by row."""
         raise NotImplementedError
 
+    def expected_terms(self, eta: FloatArray) -> tuple[FloatArray, ...]:
+        """Return the expectations of -l'', of l' l'', and of -l'''."""
+        terms = self.derivatives(self.mean(eta), eta)
+        return terms.weight, np.zeros(len(eta)), terms.weight_slope
+
     def smoothed(self, bandwidth: float) -> "IndexFamily":
         """Return a family like this one that `is_smooth`."""
         return self
 
-    def llf(self, loglike: float, constant: float, n_rows: int) -> float:
+    def llf(self, loglike: float, constant: float, design: Design) -> float:
         """Return the full log-likelihood; for least squares, at the best variance."""
         if not self.is_least_squares:
             return loglike + constant
+        n_rows = design.total(design.counts, of_rows=False)
         variance = -2 * loglike / n_rows
         log_variance = math.log(variance) if variance else -math.inf
         return constant - n_rows / 2 * (log_variance + 1)
@@ -148,11 +156,15 @@ class IndexFamily(Family):
         offset: FloatArray | None,
         cells: IntArray,
         n_cells: int = 0,
+        weights: FloatArray | None = None,
     ) -> FloatArray:
         """Return the intercept that fits each cell's mean: 0 if it has no rows."""
-        totals = partial(np.bincount, cells, minlength=n_cells)
-        counts = totals()
-        seen, counts = counts > 0, np.maximum(counts, 1)
+
+        def totals(values: FloatArray) -> np.ndarray:
+            return np.bincount(cells, weighted(values, weights), n_cells)
+
+        counts = np.bincount(cells, weights, n_cells)
+        seen, counts = counts > 0, np.where(counts > 0, counts, 1)
         intercepts = self.link(totals(y) / counts)
         if offset is not None:
             middle = totals(offset) / counts
@@ -171,7 +183,7 @@ class IndexFamily(Family):
         return float(np.clip(self.link(np.array([mean]))[0], -50, 50))
 
     def draw(
-        self, eta: FloatArray, further: FloatArray, rng: np.random.Generator
+        self, rows: Rows, eta: FloatArray, further: FloatArray, rng: np.random.Generator
     ) -> FloatArray:
         """Return outcomes at the index `eta`, for a family with no variance to fit."""
         raise NotImplementedError

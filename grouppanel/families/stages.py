@@ -40,6 +40,7 @@ class Stages:
     """The stages of a likelihood, for one partition of the units."""
 
     def __init__(self, bound: BoundLikelihood, labels: IntArray) -> None:
+        bound = bound.with_unit_weights()
         self._bound, self._n_groups = bound, int(labels.max()) + 1
         self._stages = [Stage(each, free, labels) for each, free in bound.stages()]
 

@@ -16,6 +16,9 @@ coefficients `common`, and then each effect's average over the units
 ``profile``
     The likelihood with the effects profiled out: of an ``index`` family, by the kernel
     ``_units``, or of a user's ``likelihood``.
+``absorbing``, ``instruments``
+    Further fixed effects, and two-stage least squares. Each gives a design on which the
+    plain estimator has their estimates and their errors. Groups use them too.
 ``between``, ``normal``
     What only comparing units can tell: the effects' averages, and the aliases.
 ``solution``, ``estimate``

@@ -6,6 +6,7 @@ class UnitRows:
         self,
         y: FloatArray,
         offset: FloatArray | None,
+        weights: FloatArray | None,
         X: FloatArray,
         Z: FloatArray,
         slopes: IntArray,
@@ -23,9 +24,10 @@ class UnitRows:
         flat: float,
         expected: bool,
         effects: FloatArray,
+        loglikes: FloatArray,
         information: FloatArray,
         inverse: FloatArray,
         response: FloatArray,
         partialled: FloatArray,
         by_row: FloatArray,
-    ) -> float: ...
+    ) -> None: ...

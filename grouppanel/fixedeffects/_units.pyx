@@ -18,6 +18,7 @@ from grouppanel.numerics.vectors cimport (
     add_scaled,
     dot,
     fill,
+    multiply_by,
     set_product,
     set_scaled,
 )
@@ -33,6 +34,7 @@ cdef double COLLINEAR = 1e-11  # as in numerics/elimination.py
 cdef struct Unit:
     Py_ssize_t T, k
     const double* y
+    const double* w   # (T,) the rows' weights, or NULL
     double* base      # (T,) offset + x'common
     double* z         # (k, T)
     double* eta       # (T,)
@@ -50,12 +52,16 @@ cdef inline double evaluate(
 ) noexcept nogil:
     """Fill in the index, the scores and the weights; return the log-likelihood."""
     cdef Py_ssize_t j, t
-    cdef double total = 0.0
+    cdef double value, total = 0.0
     memcpy(u.eta, u.base, u.T * sizeof(double))
     for j in range(u.k):
         add_scaled(u.eta, effects[j], u.z + j * u.T, u.T)
     for t in range(u.T):
-        total += kernel.derivatives(u.y[t], u.eta[t], u.score + t, u.weight + t)
+        value = kernel.derivatives(u.y[t], u.eta[t], u.score + t, u.weight + t)
+        total += value * u.w[t] if u.w else value
+    if u.w:
+        multiply_by(u.score, u.w, u.T)
+        multiply_by(u.weight, u.w, u.T)
     return total
 
 
@@ -116,16 +122,17 @@ cdef int require(bint shapes_agree) except -1 nogil:
 cdef class UnitRows:
     """A design's arrays, checked once. Its method may run in several threads."""
 
-    cdef const double[::1] y, offset, shift
+    cdef const double[::1] y, offset, weights, shift
     cdef const double[:, ::1] X, Z
     cdef const Py_ssize_t[::1] slopes, starts
     cdef Py_ssize_t N, p, q, k, longest
-    cdef bint has_offset
+    cdef bint has_offset, has_weights
 
     def __init__(
         self,
         y,       # IN (n,)
         offset,  # IN (n,) or None
+        weights,  # IN (n,) or None
         X,       # IN (p, n)
         Z,       # IN (at least q, n)
         slopes,  # IN (q,) the rows of Z that are used
@@ -138,7 +145,9 @@ cdef class UnitRows:
         require(len(shift) == len(slopes) and len(slopes) + has_intercept > 0)
         require(((0 <= slopes) & (slopes < len(Z))).all())
         require(starts[0] == 0 and starts.max() == n and counts.min() > 0)
+        require(weights is None or len(weights) == n)
         self.y, self.offset, self.X, self.Z = y, offset, X, Z
+        self.weights, self.has_weights = weights, weights is not None
         self.slopes, self.shift, self.starts = slopes, shift, starts
         self.has_offset, self.longest = offset is not None, counts.max()
         self.N, self.p, self.q = len(counts), len(X), len(slopes)
@@ -150,6 +159,7 @@ cdef class UnitRows:
         cdef Py_ssize_t j, t, first = self.starts[unit], lead = self.k - self.q
         cdef Py_ssize_t T = self.starts[unit + 1] - first
         u.T, u.y = T, &self.y[first]
+        u.w = &self.weights[first] if self.has_weights else NULL
         fill(u.base, 0.0, T)
         if self.has_offset:
             add_scaled(u.base, 1.0, &self.offset[first], T)
@@ -171,16 +181,18 @@ cdef class UnitRows:
         double flat,                    # drop rows whose score and weight are below it
         bint expected,                  # weigh by the expectation, and fill in `skew`
         double[:, ::1] effects,         # IN and OUT (b, k)
+        double[::1] loglikes,           # OUT (b,)
         double[:, :, ::1] information,  # OUT (b, k, k) Z'WZ
         double[:, :, ::1] inverse,      # OUT (b, k, k) zero where it is collinear
         double[:, :, ::1] response,     # OUT (b, k, p) inverse Z'WX
         double[:, ::1] partialled,      # OUT (p, m) X - Z response
         double[:, ::1] by_row,          # OUT (3, m) score, weight, skew z' inverse z
     ):
-        """Maximise over some units' effects, and return their log-likelihood."""
+        """Maximise over some units' effects."""
         cdef Py_ssize_t p = self.p, k = self.k, b = effects.shape[0]
         require(common.shape[0] == p and 0 <= first and first + b <= self.N)
         cdef Py_ssize_t m = self.starts[first + b] - self.starts[first]
+        require(loglikes.shape[0] == b)
         require(effects.shape[1] == k and np.shape(response) == (b, k, p))
         require(np.shape(information) == np.shape(inverse) == (b, k, k))
         require(np.shape(partialled) == (p, m) and np.shape(by_row) == (3, m))
@@ -194,7 +206,6 @@ cdef class UnitRows:
         u.floors, u.solution = &by_effect[0, 0], &by_effect[1, 0]
         u.step, u.system = &by_effect[2, 0], &by_effect[4, 0]
         cdef Py_ssize_t i, j, at, work = 0
-        cdef double total = 0.0
         with nogil, cython.boundscheck(False):  # there may be no common coefficient
             for i in range(b):
                 if fabs(effects[i, 0]) == INFINITY:
@@ -202,7 +213,7 @@ cdef class UnitRows:
                 at = self.starts[first + i] - self.starts[first]
                 self.read(first + i, &common[0], &u)
                 u.score, u.weight = &by_row[0, at], &by_row[1, at]
-                total += maximise(
+                loglikes[i] = maximise(
                     kernel, &u, &effects[i, 0], right, tolerance, max_steps
                 )
                 finish_rows(kernel, &u, flat, &by_row[2, at] if expected else NULL)
@@ -215,18 +226,22 @@ cdef class UnitRows:
                 if expected:
                     times_leverage(&u, &inverse[i, 0, 0], &by_row[2, at])
                 count_work(&work, u.T * (4 * ROW_WORK + k * (k * k + p)))
-        return total
 
 
 cdef inline void finish_rows(
     RowKernel kernel, Unit* u, double flat, double* skew
 ) noexcept nogil:
     cdef Py_ssize_t t
+    cdef double w
     for t in range(u.T):
-        if u.weight[t] < flat and fabs(u.score[t]) < flat:
+        w = u.w[t] if u.w else 1.0
+        if u.weight[t] < flat * w and fabs(u.score[t]) < flat * w:
             u.score[t] = u.weight[t] = 0.0
         elif skew:
-            kernel.expected(u.y[t], u.eta[t], u.score[t], u.weight + t, skew + t)
+            u.weight[t] /= w
+            kernel.expected(u.y[t], u.eta[t], u.score[t] / w, u.weight + t, skew + t)
+            u.weight[t] *= w
+            skew[t] *= w
     weigh(u)
 
 

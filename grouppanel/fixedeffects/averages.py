@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from grouppanel._typing import FloatArray
+from grouppanel.fixedeffects.absorbing import Projection
 from grouppanel.fixedeffects.estimate import FixedEffects, Half
 from grouppanel.fixedeffects.index import IndexProfiler
 from grouppanel.fixedeffects.solution import Linearised, Solution
@@ -18,8 +19,9 @@ from grouppanel.inference.averages import Averaging
 from grouppanel.inference.delta import difference_steps, jacobian
 from grouppanel.numerics.spectral import semidefinite_root
 
-# Values for each of the panel's rows, given `common` and each unit's (N, k) effects.
-RowValues = Callable[[FloatArray, FloatArray], list[FloatArray]]
+# Values for each of the panel's rows, given `common`, each unit's (N, k) effects, and
+# any absorbed levels'.
+RowValues = Callable[[FloatArray, FloatArray, Projection | None], list[FloatArray]]
 
 # In standard errors of a typical unit's effects.
 _STEP, _PROBE = 0.01, 0.3
@@ -57,11 +59,12 @@ def _on_half(
     half: Half,
     common: FloatArray,
     effects: FloatArray,
+    projection: Projection | None,
 ) -> list[FloatArray]:
     """Evaluate on all the rows, as the user's code expects; keep the half's."""
     everyone = everyone.copy()
     everyone[half.units] = effects
-    return [values[half.rows] for values in function(common, everyone)]
+    return [values[half.rows] for values in function(common, everyone, projection)]
 
 
 def _average(
@@ -76,7 +79,8 @@ def _average(
 
     def at(moved: FloatArray, common: FloatArray = common) -> FloatArray:
         with np.errstate(invalid="ignore"):  # a separated unit's mean may overflow
-            return np.array(function(common, reported(moved)), dtype=np.float64)
+            values = function(common, reported(moved), solution.profiler.projection)
+            return np.array(values, dtype=np.float64)
 
     values, jumps = at(effects), False
     if less_noise and isinstance(solution.profiler, IndexProfiler):

@@ -17,6 +17,7 @@ from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.fixedeffects.normal import Regression
 from grouppanel.fixedeffects.profile import Geometry, Profile
 from grouppanel.numerics.elimination import diagonal, independent_columns, invert
+from grouppanel.panel.weighting import quantile, take, weighted
 
 # Graham and Powell (2012) trim below N^(-1/3) / 2 standard deviations of the change in
 # a regressor. For normal changes, that is N^(-1/3) times this share of their median.
@@ -24,7 +25,9 @@ _BANDWIDTH = 0.74
 _LEAST_RATIO = 5.0  # of a trimmed unit's standard error to the median one
 
 
-def near_stayers(geometry: Geometry, noise: FloatArray | None) -> BoolArray:
+def near_stayers(
+    geometry: Geometry, noise: FloatArray | None, weights: FloatArray | None
+) -> BoolArray:
     """Mark the (N, k) slopes whose regressors hardly move.
 
     A unit whose errors have little `noise` needs less movement.
@@ -37,7 +40,8 @@ def near_stayers(geometry: Geometry, noise: FloatArray | None) -> BoolArray:
             continue
         plain = geometry.variances[units, j]
         kinds = [plain] if noise is None else [plain, plain * noise[units]]
-        is_noisy = [each > ratio**2 * np.median(each) for each in kinds]
+        medians = [quantile(each, 0.5, take(weights, units)) for each in kinds]
+        is_noisy = np.array(kinds) > ratio**2 * np.array(medians)[:, None]
         trimmed[units, j] = np.all(is_noisy, axis=0)
     return trimmed
 
@@ -87,6 +91,7 @@ class Between:
         profile: Profile,
         estimated: BoolArray,
         normal: tuple[Regression, BoolArray, BoolArray] | None = None,
+        unit_weights: FloatArray | None = None,
     ) -> Self:
         """Solve it for the `estimated` effects.
 
@@ -109,7 +114,7 @@ class Between:
             estimated, moves = estimated | replaced, regression.alias_moves
         columns = np.concatenate([keep, -keep @ moves], axis=2)
         instruments = _instruments(geometry, estimated, columns, moves)
-        weights, solved = _solver(instruments, columns)
+        weights, solved = _solver(weighted(instruments, unit_weights), columns)
 
         unknowns = np.einsum("nku,nk->u", weights, targets[:, :, 0])
         residuals = targets[:, :, 0] - columns @ unknowns

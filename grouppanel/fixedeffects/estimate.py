@@ -10,10 +10,13 @@ import numpy as np
 from grouppanel._errors import PanelDataError
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.families.adaptor import UserFamily
+from grouppanel.fixedeffects import instruments
 from grouppanel.fixedeffects.index import IndexProfiler
 from grouppanel.fixedeffects.likelihood import LikelihoodProfiler
 from grouppanel.fixedeffects.profile import Profile, Profiler
 from grouppanel.fixedeffects.solution import Linearised, Solution
+from grouppanel.inference import cr2
+from grouppanel.inference.clusters import Clusters
 from grouppanel.inference.covariance import (
     cluster_factor,
     inflated,
@@ -21,9 +24,11 @@ from grouppanel.inference.covariance import (
     transform,
 )
 from grouppanel.numerics.elimination import invert
+from grouppanel.panel import levels
 from grouppanel.panel.design import Design
 from grouppanel.panel.dynamics import lagged_outcomes
 from grouppanel.panel.terms import INTERCEPT
+from grouppanel.panel.weighting import weighted
 from grouppanel.panel.within import half_panels
 
 # A correction that takes more than this share of the estimates overshoots.
@@ -55,7 +60,8 @@ def has_analytical_bias(design: Design, family: Any) -> bool:
 
 def needed_correction(design: Design, family: Any) -> str | None:
     """Return the correction that a model needs, whether or not the panel allows it."""
-    if lagged_outcomes(design) or isinstance(family, UserFamily):
+    lagged = set(lagged_outcomes(design)) - set(instruments.endogenous(design))
+    if lagged or isinstance(family, UserFamily):
         return "jackknife"
     if has_analytical_bias(design, family):
         return "analytical"
@@ -77,7 +83,7 @@ def best_correction(design: Design, family: Any) -> str | None:
 
 def _profiler(design: Design, family: Any) -> Profiler:
     kind = LikelihoodProfiler if isinstance(family, UserFamily) else IndexProfiler
-    return kind(design.absorbed(), family)
+    return kind(design, family)
 
 
 def _is_sound(corrected: Profile, plain: Profile) -> bool:
@@ -114,6 +120,11 @@ class FixedEffects:
     family: Any
     correction: str | None = None
     may_iterate: bool = False
+
+    @cached_property
+    def clusters(self) -> Clusters:
+        """Those of the errors."""
+        return Clusters.of(self.design)
 
     @cached_property
     def plain(self) -> Solution:
@@ -154,7 +165,8 @@ class FixedEffects:
     def converged(self) -> bool:
         """Whether every maximum was reached."""
         fits = self.plain, *(half.solution for half in self.halves)
-        return all(fit.profile.converged for fit in fits)
+        parts = [part for f in fits for part in (f.profile, f.profiler.projection)]
+        return all(part.converged for part in parts if part is not None)
 
     @cached_property
     def _analytical(self) -> tuple[Solution, bool]:
@@ -174,7 +186,9 @@ class FixedEffects:
             if root is None and (overshoots or not _is_sound(one_step, plain)):
                 return self.plain, False
         profile = replace(root or one_step, infinite=plain.infinite)
-        influence = profile.influence - profile.influence.mean(axis=0)
+        shares = weighted(np.ones((len(plain.effects), 1)), self.design.unit_weights)
+        influence = profile.influence
+        influence = influence - shares / shares.sum() * influence.sum(axis=0)
         return Solution(profiler, profile, influence), root is not None
 
     @property
@@ -251,21 +265,22 @@ class FixedEffects:
 
     @property
     def effective_units(self) -> FloatArray:
-        """How many equally informative units each coefficient is worth.
+        """How many equally informative clusters each coefficient is worth.
 
         The count is that of Carter, Schnepel and Steigerwald (2017).
         """
         plain, profile = self.plain, self.plain.profile
-        counts = np.full(len(plain.is_within), float(self.design.n_units))
+        counts = np.full(len(plain.is_within), float(self.clusters.count))
         p, parts = len(profile.common), profile.unit_curvatures
         if parts is not None:
+            parts = self.clusters.unit_totals(parts)
             shares = parts[:, profile.is_within] / parts[:, profile.is_within].sum(
                 axis=0
             )
             counts[:p][profile.is_within] = 1 / (shares**2).sum(axis=0)
         n_estimated = plain.estimated.sum(axis=0)[profile.geometry.order]
         counts[p:] = np.where(plain.is_within[p:], n_estimated, counts[p:])
-        return counts
+        return np.minimum(counts, self.clusters.count)
 
     @cached_property
     def remaining_bias(self) -> FloatArray:
@@ -286,10 +301,13 @@ class FixedEffects:
 
     @property
     def cluster_factor(self) -> float:
-        """The small-sample factor. It counts each kind of effect once."""
+        """The small-sample factor. Effects that are nested in clusters count once."""
         profile, design = self.plain.profile, self.design
         count = np.count_nonzero(profile.bread.diagonal()) + profile.effects.shape[1]
-        factor = cluster_factor(design.n_units, design.n_rows, count)
+        if self.clusters.crossing and not self.clusters.nesting.columns:
+            count = design.n_rows - self.plain.residual_df - levels.count_swept(design)
+        count += levels.count_swept(design, is_clustered=True)
+        factor = cluster_factor(self.clusters.count, design.n_rows, count)
         return factor if self.plain.residual_df > 0 else math.nan
 
     @np.errstate(over="ignore", invalid="ignore")  # of an all but infinite effect
@@ -297,20 +315,22 @@ class FixedEffects:
         self, estimates: Linearised, cov_type: str = "cluster"
     ) -> FloatArray:
         """Return the covariance of some estimates. The units are always a sample."""
+        clusters = self.clusters
+        own = estimates.own * math.sqrt(clusters.shrinkage)
         if not estimates.slopes.any():
-            cov = sandwich(estimates.own)
-        elif cov_type == "cluster":
+            cov = clusters.of_units(own)
+        elif cov_type == "cluster" and not clusters.crossing:
             factor = math.sqrt(self.cluster_factor)
-            cov = sandwich(estimates.own + factor * estimates.carried)
+            cov = clusters.of_units(own + factor * estimates.carried)
         else:
             cov = transform(estimates.slopes, self._by_rows(cov_type))
-            cov += sandwich(estimates.own)
+            cov += clusters.of_units(own)
         lacking = ~np.isfinite(estimates.values)
         cov[lacking] = cov[:, lacking] = np.nan
         return cov
 
     def _by_rows(self, cov_type: str) -> FloatArray:
-        """Return the covariance of the common parameters, if rows are independent."""
+        """Return the covariance of the common parameters, where it needs the rows."""
         solution = self.plain if self.halves else self.solution
         profiler, profile, df = (
             solution.profiler,
@@ -318,9 +338,30 @@ class FixedEffects:
             solution.residual_df,
         )
         cov = profile.bread
-        if isinstance(profiler, IndexProfiler) and cov_type == "robust":
+        if cov_type == "cr2":
+            cov = self.bias_reduced.cov
+        elif isinstance(profiler, IndexProfiler) and cov_type == "cluster":
+            influence = profiler.row_scores(profile) @ cov
+            cov = self.cluster_factor * self.clusters.of_rows(influence)
+        elif isinstance(profiler, IndexProfiler) and cov_type == "robust":
             factor = self.design.n_rows / df if df > 0 else math.nan
-            cov = factor * transform(cov, profiler.row_products(profile))
+            cov = factor * transform(cov, sandwich(profiler.row_scores(profile)))
         elif self.family.is_least_squares:
             cov = solution.dispersion * cov
         return inflated(cov, solution.influence, self.solution.influence)
+
+    @cached_property
+    def bias_reduced(self) -> cr2.CR2:
+        """The CR2 sandwich of the common coefficients of least squares."""
+        profiler, profile, design = self.plain.profiler, self.plain.profile, self.design
+        assert isinstance(profiler, IndexProfiler)
+        own = [np.ones(design.n_rows)] * design.entity_effects
+        fit = cr2.Regression.least_squares(
+            np.where(profile.bread.diagonal() != 0, design.X, 0.0),
+            profiler.design.y - profiler.index(profile),
+            design,
+            np.array([*own, *profiler.working_columns(slice(None))]).T,
+        )
+        return cr2.CR2.of(
+            fit, self.clusters.unit_codes(), np.arange(len(design.x_names))
+        )

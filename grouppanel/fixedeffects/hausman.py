@@ -16,9 +16,9 @@ from grouppanel._typing import FloatArray
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.builtin import Gaussian
 from grouppanel.fixedeffects.estimate import FixedEffects, best_correction
-from grouppanel.fixedeffects.index import IndexProfiler
+from grouppanel.fixedeffects.instruments import has_endogenous_slopes
+from grouppanel.inference.clusters import Clusters
 from grouppanel.inference.covariance import sandwich
-from grouppanel.numerics.elimination import invert
 from grouppanel.numerics.spectral import Spectrum
 from grouppanel.panel.design import Design
 from grouppanel.panel.limits import MAX_CELLS, check_size
@@ -36,21 +36,24 @@ class Benchmark:
 
     values: pd.Series
     influence: FloatArray  # (N, len(values))
+    clusters: Clusters
     factor: float  # the small-sample one, on the sandwich
     remaining_bias: FloatArray
     effective_units: FloatArray
     correction: str | None = None
 
     @classmethod
-    def unbiased(cls, values: pd.Series, influence: FloatArray, factor: float) -> Self:
+    def unbiased(
+        cls, values: pd.Series, influence: FloatArray, clusters: Clusters, factor: float
+    ) -> Self:
         """Return estimates that need no correction, and that every unit informs."""
         units = np.full(len(values), float(len(influence)))
-        return cls(values, influence, factor, np.zeros(len(values)), units)
+        return cls(values, influence, clusters, factor, np.zeros(len(values)), units)
 
     @property
     def errors(self) -> FloatArray:
-        """Their standard errors, clustered by unit."""
-        return np.sqrt(self.factor * (self.influence**2).sum(axis=0))
+        """Their standard errors, by the clusters that nest the units."""
+        return np.sqrt(self.factor * self.clusters.of_units(self.influence).diagonal())
 
     def among(self, names: pd.Index) -> "Benchmark":
         """Return the estimates that have one of these names, and an error."""
@@ -115,8 +118,8 @@ def benchmark(design: Design, family: Any, everything: bool = False) -> Benchmar
 
     `everything` adds the coefficients that rest on comparing units.
     """
-    if "instruments" in family.options:
-        return _by_instruments(design)
+    if "instruments" in family.options or has_endogenous_slopes(design):
+        return as_benchmark(FixedEffects(with_common_slopes(design), Gaussian()))
     return as_benchmark(comparable_fit(design, family), everything)
 
 
@@ -132,6 +135,7 @@ def as_benchmark(fit: FixedEffects, everything: bool = False) -> Benchmark:
     return Benchmark(
         pd.Series(found.values[places], [names[j] for j in places]),
         (found.own + found.carried)[:, places],
+        fit.clusters,
         fit.cluster_factor,
         fit.remaining_bias[places],
         fit.effective_units[places],
@@ -139,33 +143,15 @@ def as_benchmark(fit: FixedEffects, everything: bool = False) -> Benchmark:
     )
 
 
-def _by_instruments(design: Design) -> Benchmark:
-    """Return two-stage least squares within units, with every slope common."""
-    regressors = dict(
-        zip(design.x_names + design.z_names, [*design.X.T, *design.Z.T], strict=True)
+def with_common_slopes(design: Design) -> Design:
+    """Return the design in which only the intercept differs between units."""
+    design = with_unit_intercepts(design)
+    slopes = [j for j, name in enumerate(design.z_names) if name != INTERCEPT]
+    return replace(
+        design.select(range(len(design.x_names)), [design.z_names.index(INTERCEPT)]),
+        X=np.vstack([design.Z.T[slopes], design.X.T]).T,
+        x_names=(*(design.z_names[j] for j in slopes), *design.x_names),
     )
-    instruments = design.extra["instruments"]
-    w, names = instruments.shape[1], list(regressors)
-    both = replace(
-        design,
-        X=np.vstack([instruments.T, *regressors.values()]).T,
-        x_names=tuple(map(str, range(w + len(names)))),
-        Z=np.ones((design.n_rows, 1)),
-        z_names=(INTERCEPT,),
-        entity_effects=False,
-    )
-    fit = FixedEffects(both, Gaussian())
-    profiler, near = fit.plain.profiler, fit.plain.profile
-    assert isinstance(profiler, IndexProfiler)
-    at_zero, sizes = (
-        profiler.at(0 * near.common, near),
-        design.n_rows * both.X.var(axis=0),
-    )
-    first_stage = invert(at_zero.hessian[:w, :w], sizes[:w]) @ at_zero.hessian[:w, w:]
-    bread = invert(at_zero.hessian[w:, :w] @ first_stage, sizes[w:]) @ first_stage.T
-    values = bread @ at_zero.scores[:, :w].sum(axis=0)
-    influence = profiler.at(np.pad(values, (w, 0)), near).scores[:, :w] @ bread.T
-    return Benchmark.unbiased(pd.Series(values, names), influence, fit.cluster_factor)
 
 
 class Comparison(NamedTuple):
@@ -186,18 +172,20 @@ def compare(
     """
     from scipy.special import fdtrc
 
-    gaps, n_units = values - reference.values.to_numpy(), len(reference.influence)
+    gaps, clusters = values - reference.values.to_numpy(), reference.clusters.nesting
+    n_units = clusters.count
     of_gaps = (
         reference.influence if influence is None else influence - reference.influence
     )
-    root = Spectrum.of(sandwich(reference.influence)).inverse_root()
-    variances, directions = np.linalg.eigh(sandwich(of_gaps @ root))
+    root = Spectrum.of(clusters.of_units(reference.influence)).inverse_root()
+    variances, directions = np.linalg.eigh(clusters.of_units(of_gaps @ root))
     root = (root @ directions)[:, variances > _SAME]
     if not (df := root.shape[1]):
         return Comparison(0.0, 0, 1.0)
     if df >= n_units - 1:
         raise PanelDataError(
-            f"{n_units} units are too few to compare {len(gaps)} coefficients at once."
+            f"{n_units} {'clusters' if clusters.columns else 'units'} are too few to "
+            f"compare {len(gaps)} coefficients at once."
         )
     cov = np.diag(reference.factor * variances[variances > _SAME])
     cov += sandwich(reference.remaining_bias[:, None] * root)

@@ -14,17 +14,21 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from grouppanel._typing import FloatArray, IntArray
+from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.families._rows import GaussianRows, RowKernel
 from grouppanel.families.family import IndexFamily
 from grouppanel.fixedeffects._units import UnitRows
+from grouppanel.fixedeffects.absorbing import without_levels
+from grouppanel.fixedeffects.instruments import second_stage
 from grouppanel.fixedeffects.profile import Geometry, Profile, Profiler
 from grouppanel.numerics.batches import IN_CACHE, batches
 from grouppanel.numerics.elimination import diagonal, invert
 from grouppanel.panel.design import Design
 from grouppanel.panel.limits import MAX_CELLS, check_size
 from grouppanel.panel.scaling import Scaling
+from grouppanel.panel.sweep import Sweep
 from grouppanel.panel.terms import INTERCEPT
+from grouppanel.panel.weighting import take, weighted
 from grouppanel.panel.within import unit_sums
 
 _MAX_STEPS, _MAX_HALVINGS = 100, 60
@@ -42,6 +46,17 @@ class Rows(NamedTuple):
     scores: FloatArray
     weights: FloatArray
     skews: FloatArray  # times the row's leverage over its weight
+    unit_weights: FloatArray | None  # which none of those include
+
+    def sums(self, values: FloatArray) -> FloatArray:
+        """Add up (..., m) values by unit, with the units' weights."""
+        return weighted(unit_sums(values.T, self.starts), self.unit_weights)
+
+    def times_unit_weights(self, values: FloatArray) -> FloatArray:
+        """Multiply (..., m) values by them."""
+        if self.unit_weights is None:
+            return values
+        return values * np.repeat(self.unit_weights, np.diff(self.starts))
 
 
 class Bias(NamedTuple):
@@ -50,7 +65,7 @@ class Bias(NamedTuple):
     common: FloatArray  # (p,)
     scores: FloatArray  # (N, p) each unit's part in that of the profile score
     effects: FloatArray  # (N, k) given `common`
-    inverse: FloatArray  # (N, k, k) of the effects' expected information
+    inverse: FloatArray  # (N, k, k) the effects' variances
 
 
 @dataclass
@@ -84,7 +99,8 @@ class IndexProfiler(Profiler):
     """The profile likelihood of an `IndexFamily`, on a ``grouped()`` design."""
 
     def __init__(self, design: Design, family: IndexFamily) -> None:
-        design, self._constant = family.kernel_design(design)
+        design, self.projection = without_levels(second_stage(design), family)
+        design, self._constant = family.kernel_design(design.absorbed())
         self.design, self.family = design, family
         k, p = len(design.z_names), len(design.x_names)
         size, remedy = design.n_units * k * (k + p), "Use fewer terms, or groups."
@@ -100,6 +116,7 @@ class IndexProfiler(Profiler):
         self._rows = UnitRows(
             y=design.y,
             offset=design.offset,
+            weights=design.row_weights,
             X=design.X.T,
             Z=design.Z.T,
             slopes=np.array(self.slopes, dtype=np.intp),
@@ -131,7 +148,8 @@ class IndexProfiler(Profiler):
         for units in batches(len(start), (p + 3) * starts[-1] / len(start), IN_CACHE):
             bounds = starts[units.start : units.stop + 1] - starts[units.start]
             partialled, by_row = np.zeros((p, bounds[-1])), np.zeros((3, bounds[-1]))
-            found.loglike += self._rows.profile(
+            loglikes = np.zeros(len(bounds) - 1)
+            self._rows.profile(
                 kernel,
                 common,
                 first=units.start,
@@ -140,17 +158,22 @@ class IndexProfiler(Profiler):
                 flat=_FLAT * self._resolution if may_separate else 0.0,
                 expected=expected,
                 effects=found.effects[units],
+                loglikes=loglikes,
                 information=found.information[units],
                 inverse=found.inverse[units],
                 response=found.response[units],
                 partialled=partialled,
                 by_row=by_row,
             )
-            rows = Rows(units, bounds, partialled, *by_row)
-            weighted = partialled if is_quadratic else partialled * rows.weights
-            found.scores[units] = unit_sums((partialled * rows.scores).T, bounds)
-            found.curvatures[units] = unit_sums((weighted * partialled).T, bounds)
-            found.hessian += weighted @ partialled.T
+            unit_weights = take(self.design.unit_weights, units)
+            scores, weights, skews = by_row
+            rows = Rows(units, bounds, partialled, scores, weights, skews, unit_weights)
+            is_plain = is_quadratic and self.design.row_weights is None
+            times_weights = partialled if is_plain else partialled * rows.weights
+            found.loglike += weighted(loglikes, unit_weights).sum()
+            found.scores[units] = rows.sums(partialled * rows.scores)
+            found.curvatures[units] = rows.sums(times_weights * partialled)
+            found.hessian += rows.times_unit_weights(times_weights) @ partialled.T
             if visit is not None:
                 visit(rows)
         return found
@@ -252,7 +275,9 @@ class IndexProfiler(Profiler):
             offset = design.X[:, -1] + (0.0 if offset is None else offset)
         effects = np.zeros((design.n_units, len(design.z_names)))
         if self.has_intercept:
-            effects[:, 0] = family.intercepts(design.y, offset, design.unit)
+            effects[:, 0] = family.intercepts(
+                design.y, offset, design.unit, weights=design.row_weights
+            )
         elif INTERCEPT in design.x_names:
             pooled = family.intercepts(design.y, offset, np.zeros_like(design.unit))
             common[design.x_names.index(INTERCEPT)] = np.clip(pooled.item(), -700, 700)
@@ -296,18 +321,60 @@ class IndexProfiler(Profiler):
 
     def llf(self, profile: Profile) -> float:
         """Return the full log-likelihood; for least squares, at the best variance."""
-        return self.family.llf(profile.loglike, self._constant, self.design.n_rows)
+        return self.family.llf(profile.loglike, self._constant, self.design)
 
-    def row_products(self, profile: Profile) -> FloatArray:
-        """Return the sum over rows of the outer products of their profile scores."""
-        total = np.zeros_like(profile.hessian)
+    def _by_row(
+        self, profile: Profile, of: Callable[[Rows], FloatArray], expected: bool = False
+    ) -> FloatArray:
+        """Return (n, ...) values, which `of` gives for a batch with the rows last."""
+        parts: list[FloatArray] = []
+        point = profile.common, profile.effects
+        self._sweep(self.family.kernel, *point, expected, lambda r: parts.append(of(r)))
+        return np.concatenate(parts, axis=-1).T
 
-        def add(rows: Rows) -> None:
-            scores = rows.partialled * rows.scores
-            total[:] += scores @ scores.T
+    def row_scores(self, profile: Profile) -> FloatArray:
+        """Return the rows' (n, p) profile scores."""
+        return self._by_row(
+            profile, lambda rows: rows.times_unit_weights(rows.partialled * rows.scores)
+        )
 
-        self._sweep(self.family.kernel, profile.common, profile.effects, visit=add)
-        return total
+    def leverages(self, profile: Profile) -> FloatArray:
+        """Return each row's on its unit's effects, in a family with a log link."""
+        return self._by_row(profile, lambda rows: rows.skews, expected=True)
+
+    def index(self, profile: Profile) -> FloatArray:
+        """Return each row's linear index."""
+        design = self.design
+        index = design.X @ profile.common
+        columns = self.working_columns(slice(None))
+        for column, effects in zip(columns, profile.effects.T, strict=True):
+            index += column * np.repeat(effects, design.counts)
+        return index if design.offset is None else index + design.offset
+
+    def influence_through_levels(
+        self, profile: Profile, estimated: BoolArray
+    ) -> FloatArray:
+        """Return the units' (N, k) influence on the effects' averages through `absorb`.
+
+        An intercept's is left at zero, as the levels' effects are centred.
+        """
+        design, (n_units, k) = self.design, estimated.shape
+        scores, weights = self._by_row(
+            profile, lambda r: r.times_unit_weights(np.array([r.scores, r.weights]))
+        ).T.copy()
+        sweep = Sweep.of(replace(design, dummies=None), weights)
+        shares = weighted(estimated * 1.0, design.unit_weights)
+        shares = estimated / shares.sum(axis=0).clip(1e-300)
+        columns, influence = self.working_columns(slice(None)), np.zeros((n_units, k))
+        for j in range(int(self.has_intercept), k):
+            responses = profile.inverse[:, j] * shares[:, [j]]
+            moves = np.einsum("kn,nk->n", columns, responses[design.unit])
+            totals = sweep.levels.totals(weights * moves)[:, None]
+            direction, found = sweep.solve(totals, sweep.sizes([moves]), 1e-7)
+            if found:  # or else the levels and the slopes cannot be told apart
+                rest = sweep.residuals([], sweep.given(direction))[:, 0]
+                influence[:, j] = unit_sums(rest * scores, design.starts)
+        return influence
 
     def unit_squares(self, profile: Profile) -> FloatArray:
         """Return each unit's sum of squared Pearson residuals."""
@@ -324,10 +391,14 @@ class IndexProfiler(Profiler):
         """Return the biases of the estimates, were they those of `profile`."""
         scores, pulls = np.empty_like(profile.scores), np.empty_like(profile.effects)
 
+        inverse = np.full_like(profile.inverse, np.nan)
+
         def add(rows: Rows) -> None:
             first, last = self.design.starts[[rows.units.start, rows.units.stop]]
             Z, skews = self.working_columns(slice(first, last)), -0.5 * rows.skews
-            scores[rows.units] = unit_sums((rows.partialled * skews).T, rows.starts)
+            if self.design.weights is not None and not self.family.has_identity_link:
+                skews, inverse[rows.units] = self._weighted_skews(profile, rows, Z)
+            scores[rows.units] = rows.sums(rows.partialled * skews)
             pulls[rows.units] = unit_sums((Z * skews).T, rows.starts)
 
         kernel = self.family.kernel
@@ -335,4 +406,34 @@ class IndexProfiler(Profiler):
         estimated = np.outer(*[profile.bread.diagonal() != 0] * 2)
         bread = self._invert(found.hessian * estimated, self._mean_weight(found))
         effects = np.einsum("ijk,ik->ij", found.inverse, pulls)
-        return Bias(bread @ scores.sum(axis=0), scores, effects, found.inverse)
+        inverse = np.where(np.isnan(inverse), found.inverse, inverse)
+        return Bias(bread @ scores.sum(axis=0), scores, effects, inverse)
+
+    def _weighted_skews(
+        self, profile: Profile, rows: Rows, Z: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the rows' parts in the bias, and the effects' variances.
+
+        The variance of a unit's score is then no longer its information.
+        """
+        design, counts = self.design, np.diff(rows.starts)
+        span = slice(*design.starts[[rows.units.start, rows.units.stop]])
+        assert design.weights is not None and design.row_weights is not None
+        weights, is_used = design.weights[span], rows.weights > 0
+        eta = design.X[span] @ profile.common
+        eta += 0.0 if design.offset is None else design.offset[span]
+        eta += np.einsum("km,mk->m", Z, profile.effects[rows.units].repeat(counts, 0))
+        _, with_score, slope = self.family.expected_terms(np.where(is_used, eta, 0.0))
+
+        def products(values: FloatArray) -> FloatArray:
+            return unit_sums((Z[:, None] * Z * values).T, rows.starts)
+
+        def leverages(matrices: FloatArray) -> FloatArray:
+            return np.einsum("jm,mjk,km->m", Z, matrices.repeat(counts, 0), Z)
+
+        information = products(rows.weights)
+        inverse = invert(information, diagonal(information))
+        variances = inverse @ products(rows.weights * weights) @ inverse
+        skews = weights * with_score * leverages(inverse)
+        skews -= slope * leverages(variances) / 2
+        return skews * design.row_weights[span] * is_used, variances

@@ -12,6 +12,7 @@ from grouppanel.families.stages import Stages
 from grouppanel.fixedeffects.profile import Geometry, Profile, Profiler
 from grouppanel.numerics.elimination import COLLINEAR, diagonal, independent_columns
 from grouppanel.panel.design import Design
+from grouppanel.panel.weighting import weighted
 
 _NEGLIGIBLE = 1e-3  # of a flat direction, which numerical derivatives find roughly
 
@@ -20,7 +21,7 @@ class LikelihoodProfiler(Profiler):
     """The profile likelihood of a `UserFamily`. Its working effects are the user's."""
 
     def __init__(self, design: Design, family: UserFamily) -> None:
-        self.design, self._bound = design, family.bind(design)
+        self.design, self._bound = design, family.bind(design).with_unit_weights()
         self._stages = Stages(self._bound, np.arange(design.n_units))
 
     def maximise(self) -> Profile:
@@ -53,7 +54,12 @@ class LikelihoodProfiler(Profiler):
         aliases = aliases[
             :, aliases.any(axis=0) & ~aliases[found.diverging[0, k:]].any(axis=0)
         ]
-        products = (blocks + blocks.mT) / 2
+        # These are of each unit by itself, whatever its weight.
+        weights = self.design.unit_weights
+        products = weighted(
+            blocks + blocks.mT, None if weights is None else 1 / weights
+        )
+        products, inverse = products / 2, weighted(system.block_inverse, weights)
         sizes = np.abs(diagonal(products)) * FLATTEST / COLLINEAR
         geometry = Geometry(
             basis=np.eye(k),
@@ -61,7 +67,7 @@ class LikelihoodProfiler(Profiler):
             has_intercept=False,
             identified=independent_columns(products, sizes) | diverging,
             products=products,
-            variances=np.abs(diagonal(system.block_inverse)),
+            variances=np.abs(diagonal(inverse)),
             aliases=aliases,
             alias_moves=-system.response @ aliases,
         )
@@ -71,7 +77,7 @@ class LikelihoodProfiler(Profiler):
             effects=point.effects,
             diverging=geometry.identified & diverging.any(axis=1, keepdims=True),
             information=geometry.products,
-            inverse=system.block_inverse,
+            inverse=inverse,
             response=system.response,
             scores=scores,
             hessian=found.schur,

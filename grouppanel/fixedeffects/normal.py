@@ -23,6 +23,7 @@ from grouppanel.numerics.rules import gauss_hermite
 from grouppanel.numerics.spectral import Spectrum
 from grouppanel.panel.design import Design
 from grouppanel.panel.mundlak import unit_summaries
+from grouppanel.panel.weighting import weighted
 from grouppanel.panel.within import unit_sums
 
 POINTS = {1: 15, 2: 7, 3: 5, 4: 3}  # of quadrature, by the number of effects
@@ -101,7 +102,7 @@ def _filled_moves(geometry: Geometry) -> FloatArray:
 
 
 def _features(design: Design, profile: Profile, moves: FloatArray) -> FloatArray:
-    """Return orthogonal columns: 1, what the aliases move, and the regressors' means.
+    """Return orthonormal columns: 1, what the aliases move, and the regressors' means.
 
     The means of X enter as one index, so that many regressors cost nothing.
     """
@@ -114,7 +115,9 @@ def _features(design: Design, profile: Profile, moves: FloatArray) -> FloatArray
     sizes = np.concatenate([np.ones(moves.shape[1]), design.Z.std(axis=0), [1.0]])
     floors = 1e-6 * np.sqrt(design.n_units) * np.where(sizes > 0, sizes, 1.0)
     kept = independent_vectors(columns, floors)[: design.n_units // 3]
-    return np.linalg.qr(np.column_stack([np.ones(design.n_units), columns[:, kept]]))[0]
+    columns = np.column_stack([np.ones(design.n_units), columns[:, kept]])
+    roots = np.sqrt(weighted(np.ones((design.n_units, 1)), design.unit_weights))
+    return np.linalg.qr(roots * columns)[0] / roots
 
 
 class NormalEffects:
@@ -131,6 +134,8 @@ class NormalEffects:
         self._used, self._dispersion = used, dispersion
         self._moves, k = _filled_moves(profile.geometry), int(used.sum())
         self._features = _features(profiler.design, profile, self._moves)
+        self._weights = profiler.design.unit_weights
+        self._weighted_features = weighted(self._features, self._weights)
         # The intercept undoes a regressor's mean exactly, and quadrature only nearly.
         self._X_means = profiler.design.X.mean(axis=0) * profiler.has_intercept
         self._rule = gauss_hermite(POINTS[k], k)
@@ -149,7 +154,7 @@ class NormalEffects:
             return None
         # The wildest estimates are mostly noise.
         tamed = start.clip(*np.quantile(start, [0.1, 0.9], axis=0))
-        coefficients = features.T @ tamed
+        coefficients = self._weighted_features.T @ tamed
         gaps = tamed - features @ coefficients
         cov, at_floor = self._floored(gaps.T @ gaps / n_units)
         sites = _Sites(self._information, self._information @ start[:, :, None])
@@ -206,7 +211,7 @@ class NormalEffects:
         """Return the units' scores and minus the Hessian, in the coefficients and S."""
         features, axes, precision = self._features, self._axes, np.linalg.inv(cov)
         (n_units, f), k = features.shape, len(cov)
-        u = (found.means - means) @ precision
+        sampled, u = self._weighted_features, (found.means - means) @ precision
         weights = precision - precision @ found.covariances @ precision
         of_means = (features[:, :, None] * u[:, None, :]).reshape(n_units, f * k)
         squares = u[:, :, None] * u[:, None, :] - weights
@@ -214,13 +219,16 @@ class NormalEffects:
 
         means_block = np.empty((f, k, f, k))
         for a, b in np.ndindex(k, k):
-            means_block[:, a, :, b] = (features.T * weights[:, a, b]) @ features
+            means_block[:, a, :, b] = (sampled.T * weights[:, a, b]) @ features
         cross = np.einsum("sjk,nk->njs", precision @ axes, u) - found.with_spread
-        cross = np.tensordot(features.T, cross, 1).reshape(f * k, -1)
+        cross = np.tensordot(sampled.T, cross, 1).reshape(f * k, -1)
         moved = weights[:, None] @ axes
-        spread_block = 0.5 * np.einsum("nsjk,ntkj->st", moved, moved)
+        spread_block = 0.5 * np.einsum(
+            "nsjk,ntkj->st", weighted(moved, self._weights), moved
+        )
         blocks = [[means_block.reshape(f * k, -1), cross], [cross.T, spread_block]]
-        return np.hstack([of_means, of_spread]), np.block(blocks)
+        scores = weighted(np.hstack([of_means, of_spread]), self._weights)
+        return scores, np.block(blocks)
 
     def _regression(
         self,
@@ -232,13 +240,14 @@ class NormalEffects:
     ) -> Regression:
         features, (f, k), n = self._features, coefficients.shape, coefficients.size
         n_units, p = len(features), found.with_common.shape[2]
-        of_means = np.tensordot(features.T, found.with_common[:, :k], 1).reshape(n, p)
-        slopes = np.vstack([of_means, found.with_common[:, k:].sum(axis=0)])
+        with_common = weighted(found.with_common, self._weights)
+        of_means = np.tensordot(features.T, with_common[:, :k], 1).reshape(n, p)
+        slopes = np.vstack([of_means, with_common[:, k:].sum(axis=0)])
         free = n if at_floor or Spectrum.of(hessian).values[0] < 0.01 else len(hessian)
         inverse = Spectrum.of(hessian[:free, :free]).positive_inverse(1e-6)[:n]
         influence = scores[:, :free] @ inverse.T * np.sqrt(n_units / (n_units - f))
         slopes = (inverse @ slopes[:free]).reshape(f, k, p)
-        slopes[:, 0] -= np.outer(features.sum(axis=0), self._X_means)
+        slopes[:, 0] -= np.outer(self._weighted_features.sum(axis=0), self._X_means)
         influence = influence.reshape(n_units, f, k)
         return Regression(features, coefficients, influence, slopes, self._moves)
 
@@ -303,6 +312,9 @@ class NormalEffects:
             index += column * np.repeat(effect, counts, axis=1)
         y, slopes = np.tile(design.y[rows], len(index)), np.empty_like(index)
         kernel.evaluate_losses(y, index.ravel(), slopes.ravel())
+        if design.row_weights is not None:
+            index *= design.row_weights[rows]
+            slopes *= design.row_weights[rows]
         scores = np.empty((*nodes.shape[:2], p))
         for j in range(p):
             column = design.X[rows, j] - self._X_means[j]

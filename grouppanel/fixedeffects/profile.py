@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from grouppanel._typing import BoolArray, FloatArray, IntArray
+from grouppanel.fixedeffects.absorbing import Projection
 from grouppanel.panel.design import Design
 
 _ROUNDING = 1e-10  # as a share of a sum of squares
@@ -93,6 +94,7 @@ class Profiler(ABC):
     """One model on one design."""
 
     design: Design
+    projection: Projection | None = None  # which made that design, under ``absorb``
 
     @abstractmethod
     def maximise(self) -> Profile:

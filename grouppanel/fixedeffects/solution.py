@@ -12,6 +12,7 @@ from grouppanel.fixedeffects.between import Between, filled_effects, near_stayer
 from grouppanel.fixedeffects.index import IndexProfiler
 from grouppanel.fixedeffects.normal import POINTS, NormalEffects, Regression
 from grouppanel.fixedeffects.profile import Profile, Profiler
+from grouppanel.panel import levels
 
 _ROWS_FOR_OWN_VARIANCE = 5  # to spare, after a unit's effects
 
@@ -62,7 +63,11 @@ class Solution:
         """The rows, less all that is estimated or absorbed."""
         design = self.profiler.design
         absorbed = design.n_units if design.entity_effects else 0
-        return design.n_rows - self.profile.rank - absorbed
+        return design.n_rows - self.profile.rank - absorbed - self._n_levels
+
+    @cached_property
+    def _n_levels(self) -> int:
+        return levels.count_swept(self.profiler.design)
 
     @property
     def is_nonlinear(self) -> bool:
@@ -87,18 +92,20 @@ class Solution:
             isinstance(profiler, IndexProfiler) and profiler.family.has_free_intercepts
         ):
             return 1.0
-        df = self._spare_rows.sum() - np.count_nonzero(profile.bread.diagonal())
+        design = profiler.design
+        df = design.total(self._spare_rows, of_rows=False) - self._n_levels
+        df -= np.count_nonzero(profile.bread.diagonal())
         if profiler.family.is_least_squares:
             return -2 * profile.loglike / df if df > 0 else np.nan
-        return (
-            float(profiler.unit_squares(profile).sum() / df) if df > 0 else 0
-        ) or 1.0
+        squares = design.total(profiler.unit_squares(profile), of_rows=False)
+        return (squares / df if df > 0 else 0) or 1.0
 
     @cached_property
     def trimmed(self) -> BoolArray:
         """Mark the (N, k) slopes of near-stayers."""
         profiler, geometry = self.profiler, self.profile.geometry
-        trimmed = near_stayers(geometry, None)
+        weights = profiler.design.unit_weights
+        trimmed = near_stayers(geometry, None, weights)
         if (
             trimmed.any()
             and isinstance(profiler, IndexProfiler)
@@ -107,7 +114,7 @@ class Solution:
             spare = self._spare_rows
             own = profiler.unit_squares(self.profile) / spare.clip(1)
             noise = np.where(spare < _ROWS_FOR_OWN_VARIANCE, self.dispersion, own)
-            trimmed = near_stayers(geometry, np.nan_to_num(noise, nan=1.0))
+            trimmed = near_stayers(geometry, np.nan_to_num(noise, nan=1.0), weights)
         return trimmed
 
     @cached_property
@@ -150,7 +157,14 @@ class Solution:
     @cached_property
     def between(self) -> Between:
         """The averages of the effects, and the steps along the aliases."""
-        return Between.of(self.profile, self.estimated, self.normal)
+        profiler, profile, design = self.profiler, self.profile, self.profiler.design
+        found = Between.of(profile, self.estimated, self.normal, design.unit_weights)
+        has_slopes = isinstance(profiler, IndexProfiler) and profiler.slopes
+        if has_slopes and profiler.projection is not None:
+            assert isinstance(profiler, IndexProfiler)
+            through = profiler.influence_through_levels(profile, self.estimated)
+            found.own[:, : through.shape[1]] += through
+        return found
 
     def parameters(
         self, move: FloatArray | None = None, unknowns: FloatArray | None = None

@@ -30,5 +30,6 @@ coefficients (none)       `common`, and then each effect's average over units
 ``solver/``, ``kernels/``
     The ``panel`` with its ``moments`` and ``measurements``. The first step:
     ``classify`` and ``joint``. The second ``step``: for a linear ``index`` (with its
-    ``curvature`` and kernels), for ``double`` GFE, or for a user's ``likelihood``.
+    ``curvature`` and kernels), for ``double`` GFE, or for a user's ``likelihood``;
+    beside levels, by ``absorbing``; and with ``instruments`` and their ``first_stage``.
 """

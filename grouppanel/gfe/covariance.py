@@ -13,30 +13,41 @@ import numpy as np
 
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.families.adaptor import UserFamily
-from grouppanel.gfe.predict import Effects, of_halves
+from grouppanel.gfe.predict import Effects, of_halves, predict
 from grouppanel.gfe.record import Fit, GroupFit
 from grouppanel.gfe.solver.boundaries import find_boundaries
 from grouppanel.gfe.solver.panel import Panel
-from grouppanel.gfe.solver.step import Equations, SecondStep, Solution
+from grouppanel.gfe.solver.step import Equations, SecondStep, Solution, group_columns
+from grouppanel.inference import cr2
 from grouppanel.inference.averages import Averaging
+from grouppanel.inference.clusters import Clusters
 from grouppanel.inference.covariance import (
     Covariance,
     cluster_factor,
+    dense_sandwich,
     grouped_sandwich,
     inflated,
     inverse_information,
     sandwich,
 )
 from grouppanel.inference.delta import difference_steps, jacobian
-from grouppanel.numerics.batches import batches
+from grouppanel.numerics.batches import IN_MEMORY, batches
+from grouppanel.panel import levels
+from grouppanel.panel.limits import MAX_COLUMNS, check_size
+from grouppanel.panel.rows import Rows
+from grouppanel.panel.weighting import weighted
 
 
 def covariance(
     panel: Panel, fit: GroupFit, equations: Equations, cov_type: str, ssr: float | None
 ) -> Covariance:
     """Return the covariance of the stacked parameters."""
+    if cov_type == "cr2":
+        return Covariance.dense(bias_reduced(panel, fit).cov)
     if cov_type == "nonrobust":
         cov = inverse_information(equations.system)
+    elif panel.design.clusters:
+        cov = _by_clusters(panel, equations)
     else:
         n_rows = panel.design.n_rows if cov_type == "robust" else None
         cov = _clustered(fit, equations, n_rows)
@@ -54,7 +65,34 @@ def _clustered(fit: GroupFit, equations: Equations, n_rows: int | None) -> Covar
         equations.scores(units[batch], n_rows is not None).through(system)
         for batch in batches(len(units), scores_each * width)
     )
-    return grouped_sandwich(influence, system.loadings, fit.n_groups)
+    return grouped_sandwich(influence, system.loadings, len(system.block_inverse))
+
+
+def _by_clusters(panel: Panel, equations: Equations) -> Covariance:
+    """Return the sandwich by the design's clusters, each of which may span groups."""
+    design, system, clusters = panel.design, equations.system, Clusters.of(panel.design)
+    size, by_row = len(system.loadings), bool(clusters.crossing)
+    check_size("Parameters beside cluster=", size, 2 * MAX_COLUMNS, "Use fewer groups.")
+    width = sum(system.response.shape[1:]) * (design.n_rows / design.n_units) ** by_row
+    influence = (
+        equations.scores(np.arange(units.start, units.stop), by_row).through(system)
+        for units in batches(design.n_units, width, IN_MEMORY)
+    )
+    add_up = clusters.of_rows if by_row else clusters.of_units
+    return dense_sandwich(influence, system.loadings, len(system.block_inverse), add_up)
+
+
+def bias_reduced(panel: Panel, fit: GroupFit) -> cr2.CR2:
+    """Return the CR2 sandwich of the stacked parameters of least squares."""
+    design = panel.design
+    X = np.hstack([design.X, group_columns(design, fit.labels)]) * ~fit.unidentified
+    resid = design.y - predict(panel, fit, Rows.of(design), linear=True)
+    resid = design.demean(resid) if design.entity_effects else resid
+    own = np.ones((design.n_rows, int(design.entity_effects)))
+    regression = cr2.Regression.least_squares(X, resid, design, own)
+    return cr2.CR2.of(
+        regression, Clusters.of(design).unit_codes(), np.arange(X.shape[1])
+    )
 
 
 def fixed_t(
@@ -77,7 +115,7 @@ def fixed_t(
     effects = np.where(fit.shares() > 0, fit.effects, np.nan)
     jumps = np.nan_to_num(effects[fit.labels] - effects[rivals]) * weights[:, None]
     crossing = working @ (gaps.T @ (jumps * _unit_weights(fit)))
-    of_coefficients = influence @ _combinations(fit).T + _share_influence(fit)
+    of_coefficients = influence @ combinations_of(fit).T + _share_influence(fit)
     of_coefficients[:, len(fit.common) :] += crossing
     return Covariance.dense(sandwich(influence)), sandwich(of_coefficients)
 
@@ -91,7 +129,11 @@ def _factor(panel: Panel, fit: GroupFit, cov_type: str, ssr: float | None) -> fl
     if df <= 0:
         return math.nan
     if cov_type == "cluster":
-        return cluster_factor(panel.design.n_units, n_rows, fit.rank)
+        clusters = Clusters.of(panel.design)
+        count = fit.rank + levels.count_swept(panel.design, is_clustered=True)
+        if clusters.crossing and not clusters.nesting.columns:
+            count += panel.design.n_units * panel.design.entity_effects
+        return cluster_factor(clusters.count, n_rows, count)
     if cov_type == "robust":
         return n_rows / df
     return 1.0 if ssr is None else ssr / df
@@ -112,7 +154,7 @@ def effect_errors(fit: Fit) -> FloatArray:
     return np.where(has_error, errors, np.nan)
 
 
-def _combinations(fit: GroupFit) -> FloatArray:
+def combinations_of(fit: GroupFit) -> FloatArray:
     """Return the coefficients' derivatives in the stacked parameters."""
     p, k = len(fit.common), fit.effects.shape[1]
     combinations = np.eye(p + k, p + fit.effects.size)
@@ -123,7 +165,7 @@ def _combinations(fit: GroupFit) -> FloatArray:
 
 def _unit_weights(fit: GroupFit) -> FloatArray:
     """Return each unit's (N, k) weight in the average effects."""
-    return (fit.shares() / fit.sizes[:, None])[fit.labels]
+    return weighted((fit.shares() / fit.masses[:, None])[fit.labels], fit.unit_weights)
 
 
 def _share_influence(fit: GroupFit) -> FloatArray:
@@ -133,21 +175,23 @@ def _share_influence(fit: GroupFit) -> FloatArray:
     return np.pad(gaps[fit.labels] * _unit_weights(fit), [(0, 0), (p, 0)])
 
 
-def coefficient_covariance(fit: Fit, with_effects: bool) -> FloatArray:
+def coefficient_covariance(
+    fit: Fit, clusters: Clusters, with_effects: bool
+) -> FloatArray:
     """Return the covariance of the coefficients, and then perhaps of the flat effects.
 
     An average estimates the population's, so the error in the groups' shares counts.
     """
     whole, lacking = fit.whole, ~np.isfinite(fit.coefficients())
     assert whole.covariance is not None
-    combinations, size = _combinations(whole), len(lacking)
+    combinations, size = combinations_of(whole), len(lacking)
     if with_effects:
         n_stacked, p = combinations.shape[1], len(whole.common)
         combinations = np.vstack([combinations, np.eye(n_stacked - p, n_stacked, p)])
         lacking = np.append(lacking, np.isnan(effect_errors(fit)))
     cov = whole.covariance.of(combinations)
     if fit.cov is None:
-        cov[:size, :size] += sandwich(_share_influence(whole))
+        cov[:size, :size] += clusters.of_units(_share_influence(whole))
     else:
         cov[:size, :size] = fit.cov
     cov[lacking] = cov[:, lacking] = np.nan
@@ -165,7 +209,8 @@ def _influence(fit: GroupFit, equations: Equations, slopes: FloatArray) -> Float
     """Return each unit's influence on ``slopes @ fit.stacked()``."""
     working, system = equations.reporting.pull_back(slopes), equations.system
     through_common = working @ system.loadings
-    by_group = working.T[fit.places]  # (G, k, m)
+    n_groups, k, p = system.response.shape
+    by_group = working.T[p:].reshape(n_groups, k, len(slopes))
     units = np.argsort(fit.labels, kind="stable")
     influence = np.empty((len(units), len(slopes)))
     for batch in batches(len(units), len(fit.common) + by_group[0].size):
@@ -177,7 +222,7 @@ def _influence(fit: GroupFit, equations: Equations, slopes: FloatArray) -> Float
 
 def coefficient_influence(fit: GroupFit, equations: Equations) -> Influence:
     """Return the influence on the coefficients, before any correction."""
-    of_parameters = _influence(fit, equations, _combinations(fit))
+    of_parameters = _influence(fit, equations, combinations_of(fit))
     return Influence(of_parameters, _share_influence(fit))
 
 
@@ -201,15 +246,17 @@ def _corrected(
     panel: Panel, fit: Fit, plain: FloatArray, before: Influence, after: Influence
 ) -> FloatArray:
     """Return the covariance of corrected estimates; it was `plain` before."""
-    if fit.options.errors.cov_type != "cluster":
+    clusters = Clusters.of(panel.design)
+    if fit.options.errors.cov_type != "cluster" or clusters.crossing:
         return inflated(plain, np.vstack(before), np.vstack(after))
     factor = _factor(panel, fit.whole, "cluster", None)
-    return factor * sandwich(after.of_parameters) + sandwich(after.of_sample)
+    cov = factor * clusters.of_units(after.of_parameters)
+    return cov + clusters.of_units(after.of_sample)
 
 
 def jackknifed(panel: Panel, fit: Fit, whole: Influence, halves: Halves) -> FloatArray:
     """Return the covariance of the corrected coefficients."""
-    plain = coefficient_covariance(fit, with_effects=False)
+    plain = coefficient_covariance(fit, Clusters.of(panel.design), with_effects=False)
     corrected = corrected_influence(whole, halves, fit.correctable())
     return _corrected(panel, fit, plain, whole, corrected)
 
@@ -230,14 +277,16 @@ def _average_slopes(
     return jacobian(by_group, fit.stacked(), steps, fit.places, shorten)
 
 
-def average_covariance(fit: Fit, effects: Effects, averaging: Averaging) -> FloatArray:
+def average_covariance(
+    fit: Fit, clusters: Clusters, effects: Effects, averaging: Averaging
+) -> FloatArray:
     """Add the parameters' error to that of averaging over a sample of units."""
     whole, cov = fit.whole, fit.whole.covariance
     assert cov is not None
     steps = difference_steps(whole.stacked(), cov.variances())
     shorten = not fit.options.errors.is_legacy
     slopes = _average_slopes(whole, effects, averaging, steps, shorten)
-    return cov.of(slopes) + sandwich(averaging.deviations(effects(whole)))
+    return cov.of(slopes) + clusters.of_units(averaging.deviations(effects(whole)))
 
 
 def _average_influence(
@@ -271,5 +320,5 @@ def jackknifed_averages(
             of_halves(panel, effects, averaging), refits[1:], strict=True
         )
     ]
-    plain = average_covariance(fit, effects, averaging)
+    plain = average_covariance(fit, Clusters.of(panel.design), effects, averaging)
     return _corrected(panel, fit, plain, whole, corrected_influence(whole, halves))

@@ -1,5 +1,7 @@
 """From a panel to a fit: by groups first, by fixed effects first, or as a mixture."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -10,14 +12,22 @@ from grouppanel._parallel import run_tasks
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.base.options import Run
 from grouppanel.families.adaptor import UserFamily
+from grouppanel.families.builtin import NegativeBinomial
+from grouppanel.families.family import IndexFamily
+from grouppanel.fixedeffects import instruments
 from grouppanel.fixedeffects.estimate import FixedEffects, NoWithinVariation
+from grouppanel.fixedeffects.index import IndexProfiler
 from grouppanel.gfe import covariance
-from grouppanel.gfe.options import Options
+from grouppanel.gfe.options import WITHIN, Options
+from grouppanel.gfe.predict import predict
 from grouppanel.gfe.record import Classification, Fit, GroupFit, Within
 from grouppanel.gfe.solver import within
+from grouppanel.gfe.solver.absorbing import AbsorbingStep
 from grouppanel.gfe.solver.classify import Classifier, classify_on_each_moment
 from grouppanel.gfe.solver.double import AdditiveStep
+from grouppanel.gfe.solver.first_stage import pooled_first_stage
 from grouppanel.gfe.solver.index import IndexStep
+from grouppanel.gfe.solver.instruments import EndogenousSlopesStep
 from grouppanel.gfe.solver.likelihood import LikelihoodStep
 from grouppanel.gfe.solver.panel import Panel
 from grouppanel.gfe.solver.step import Equations, SecondStep, Solution
@@ -25,6 +35,9 @@ from grouppanel.grouping.labels import reported_order
 from grouppanel.grouping.likelihood import GroupLikelihood
 from grouppanel.grouping.membership import Terms
 from grouppanel.grouping.mixture.search import PATIENCE, Effort, Search
+from grouppanel.panel.rows import Rows
+
+_MOST_TURNS, _MOST_CLASSIFICATIONS = 100, 5
 
 
 class _TwoSteps(NamedTuple):
@@ -57,6 +70,7 @@ def estimate(panel: Panel, options: Options, run: Run) -> Fit:
         ssr=ssr,
         converged=solution.converged,
         cov=own_cov,
+        first_stage=_first_stage(panel, options, whole.labels),
     )
     if not options.jackknife:
         return fit
@@ -104,8 +118,40 @@ def _second_step(
 ) -> SecondStep:
     if classes is not None and labels is not None:
         return AdditiveStep(panel.absorbed, panel.family, labels, classes)
-    kind = LikelihoodStep if isinstance(panel.family, UserFamily) else IndexStep
-    return kind(panel.absorbed, panel.family)
+    design, family = panel.design, panel.family
+    if isinstance(family, UserFamily):
+        return LikelihoodStep(panel.absorbed, family)
+    assert isinstance(family, IndexFamily)
+    if labels is not None and instruments.has_endogenous_slopes(design):
+        return EndogenousSlopesStep(design, family, labels)
+    if instruments.endogenous(design):
+        design = instruments.second_stage(design, labels)
+    if design.sweeps_levels:
+        return AbsorbingStep(design, family)
+    return IndexStep(
+        panel.absorbed if design is panel.design else design.absorbed(), family
+    )
+
+
+def _first_stage(
+    panel: Panel, options: Options, groups: IntArray | None
+) -> dict[str, float]:
+    """Return the instruments' F statistics, beside groups' or units' effects."""
+    design, cov_type = panel.design, options.errors.cov_type
+    if not instruments.endogenous(design):
+        return {}
+    n_effects = len(panel.effect_names) * (1 if groups is None else groups.max() + 1)
+    if instruments.has_endogenous_slopes(design):
+        (design, first), n_effects = pooled_first_stage(design), 1
+    else:
+        first = instruments.FirstStage.of(design, groups)
+    if cov_type not in ("nonrobust", "robust"):
+        cov_type = "cluster"
+    else:
+        n_effects *= design.n_units if groups is None else 1
+        n_effects += design.n_units * design.entity_effects
+    statistics = first.f_statistics(design, cov_type, n_effects)
+    return dict(zip(instruments.endogenous(design), statistics.tolist(), strict=True))
 
 
 def _two_steps(panel: Panel, options: Options, run: Run) -> _TwoSteps:
@@ -113,8 +159,11 @@ def _two_steps(panel: Panel, options: Options, run: Run) -> _TwoSteps:
         labels, classification = classify_on_each_moment(panel.moments, options)
         step = _second_step(panel, labels, classification.classes)
     else:
-        step = _second_step(panel, None, None)
-        labels, classification = Classifier(panel, step, options, run).classify()
+        step = _second_step(panel.to_classify, None, None)
+        classifier = Classifier(panel.to_classify, step, options, run)
+        labels, classification = classifier.classify()
+        if panel.to_classify is not panel:
+            step = _second_step(panel, labels, None)
     solution = step.maximise(labels)
     return _TwoSteps(step, classification, solution, *step.finish(solution))
 
@@ -124,7 +173,9 @@ def equations(panel: Panel, fit: Fit) -> list[tuple[GroupFit, Equations]]:
 
     A record does not keep those, so the groups are fitted again.
     """
-    found = [(fit.whole, _refit(panel, fit.whole.labels, fit.classification.classes))]
+    found = [
+        (fit.whole, _refit(panel, fit.whole.labels, fit.classification.classes)[1])
+    ]
     for estimates, (rows, _) in zip(
         fit.halves, panel.halves() if fit.halves else [], strict=True
     ):
@@ -133,13 +184,59 @@ def equations(panel: Panel, fit: Fit) -> list[tuple[GroupFit, Equations]]:
         if fit.options.method == "double":
             options = _options_for_half(fit.options, units)
             classes = classify_on_each_moment(half.moments, options)[1].classes
-        found.append((estimates, _refit(half, estimates.labels, classes)))
+        found.append((estimates, _refit(half, estimates.labels, classes)[1]))
     return found
 
 
-def _refit(panel: Panel, labels: IntArray, classes: IntArray | None) -> Equations:
+def _refit(
+    panel: Panel, labels: IntArray, classes: IntArray | None
+) -> tuple[GroupFit, Equations]:
     step = _second_step(panel, labels, classes)
-    return step.finish(step.maximise(labels))[1]
+    return step.finish(step.maximise(labels))
+
+
+def dispersion(panel: Panel, options: Options, run: Run) -> float:
+    """Return the negative binomial's, by taking turns with the other parameters.
+
+    They hardly depend on it, so few turns are needed, and their errors take it as
+    known.
+    """
+    family, design, run = panel.family, panel.design, replace(run, seed=options.seed)
+    assert isinstance(family, NegativeBinomial)
+
+    def given_units(family: NegativeBinomial) -> NegativeBinomial:
+        solution = FixedEffects(design, family).plain
+        profiler, profile = solution.profiler, solution.profile
+        assert isinstance(profiler, IndexProfiler)
+        leverages = profiler.leverages(profile) if options.chose_correction else None
+        return family.fitted_to(design, profiler.index(profile), leverages)
+
+    def given_groups(found: _TwoSteps, family: NegativeBinomial) -> NegativeBinomial:
+        moved = replace(panel, family=family)
+        fit, _ = _refit(moved, found.fit.labels, found.classification.classes)
+        return family.fitted_to(design, predict(moved, fit, Rows.of(design), True))
+
+    if options.method in WITHIN:
+        return _settled(given_units, family).dispersion
+    may_move = (
+        options.method == "joint" or options.iterate or options.selection == "bic"
+    )
+    for _ in range(_MOST_CLASSIFICATIONS if may_move else 1):
+        before, found = family, _two_steps(replace(panel, family=family), options, run)
+        family = _settled(partial(given_groups, found), family)
+        if math.isclose(family.dispersion, before.dispersion, rel_tol=1e-5):
+            break
+    return family.dispersion
+
+
+def _settled(
+    turn: Callable[[NegativeBinomial], NegativeBinomial], family: NegativeBinomial
+) -> NegativeBinomial:
+    for _ in range(_MOST_TURNS):
+        before, family = family, turn(family)
+        if math.isclose(family.dispersion, before.dispersion, rel_tol=1e-8):
+            break
+    return family
 
 
 def fixed_effects(panel: Panel, options: Options) -> FixedEffects:
@@ -173,7 +270,8 @@ def estimate_within(
         converged &= found.converged
         if has_cov:
             ssr = abs(2 * loglike) if panel.family.is_least_squares else None
-            own = covariance.covariance(panel, groups, equations, cov_type, ssr)
+            kind = "cluster" if cov_type == "cr2" else cov_type
+            own = covariance.covariance(panel, groups, equations, kind, ssr)
             groups = replace(groups, covariance=own)
     of_common = None if cov is None else cov[:p, :p]
     whole = within.with_common(groups, solution, coefficients.values[:p], of_common)
@@ -186,6 +284,7 @@ def estimate_within(
         converged=converged,
         cov=cov,
         within=_within_record(effects, moments.values),
+        first_stage=_first_stage(panel, options, None),
     )
 
 
@@ -229,12 +328,13 @@ def estimate_mixture(
     common, effects = likelihood.coefficients(found.working)
     labels = mixture.probabilities.argmax(axis=1)
     none = np.zeros(len(common) + effects.size, dtype=bool)
+    whole = GroupFit(labels, common, effects, len(none), none, none, none)
     variances = likelihood.error_variances(found.working)
     n_free = design.n_rows - design.entity_effects * design.n_units
     return Fit(
         options=options,
         classification=Classification(mixture.selection),
-        whole=GroupFit(labels, common, effects, len(none), none, none, none),
+        whole=replace(whole, unit_weights=design.unit_weights),
         llf=mixture.criterion("llf"),
         ssr=None if variances is None else float(n_free * variances[0]),
         converged=found.converged,

@@ -1,18 +1,23 @@
 """The model of grouped fixed effects."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Literal, Self
 
 from grouppanel._errors import ConvergenceWarning, PanelDataError, check_choice, warn
 from grouppanel._typing import IntArray, Progress, Seed
+from grouppanel.base import absorbing
 from grouppanel.base.model import GroupedModel, formula_design
 from grouppanel.base.options import COV_TYPES, Run, check_errors
+from grouppanel.families.family import Family
 from grouppanel.families.likelihood import Likelihood
 from grouppanel.families.separation import Separation
 from grouppanel.fixedeffects.estimate import NoWithinVariation
+from grouppanel.fixedeffects.instruments import has_endogenous_slopes
 from grouppanel.gfe import report
 from grouppanel.gfe.estimate import (
+    dispersion,
     estimate,
     estimate_mixture,
     estimate_within,
@@ -35,11 +40,19 @@ from grouppanel.grouping.membership import (
     membership_matrices,
     with_checked_terms,
 )
+from grouppanel.panel import levels
 from grouppanel.panel.arrays import design_from_arrays
+from grouppanel.panel.build import instrument_matrices
 from grouppanel.panel.design import Design
 from grouppanel.panel.within import take_units
 
-_COV_TYPES = (*COV_TYPES, "fixed-t", "robust")
+_COV_TYPES = (*COV_TYPES, "cr2", "fixed-t", "robust")
+
+
+def _grouped(design: Design, family: Family) -> Design:
+    """Return a formula's design as the model holds it."""
+    design = levels.without_spanned_columns(absorbing.informative_rows(design, family))
+    return with_checked_terms(design.grouped())
 
 
 class GFE(GroupedModel):
@@ -58,7 +71,7 @@ class GFE(GroupedModel):
         The terms whose coefficients differ between groups.
     entity, time : array_like of shape (n,)
         Each row's unit, and optionally its period.
-    family, moments, offset, exposure, missing, time_step
+    family, moments, offset, exposure, weights, unit_weights, trials, missing, time_step
         As in `from_formula`, but `moments` cannot be a formula.
 
     Examples
@@ -87,10 +100,13 @@ class GFE(GroupedModel):
         exposure: Any = None,
         missing: str = "drop",
         time_step: Any = None,
+        weights: Any = None,
+        unit_weights: Any = None,
+        trials: Any = None,
     ) -> None:
         if isinstance(moments, str):
             check_choice("moments", moments, measurements.NAMED)
-        checked = check_family(family, exposure)
+        checked = check_family(family, exposure, trials)
         if checked.columns:
             raise PanelDataError("A Likelihood with `columns` needs from_formula.")
         self._design = design_from_arrays(
@@ -103,6 +119,9 @@ class GFE(GroupedModel):
             exposure=exposure,
             missing=missing,
             time_step=time_step,
+            weights=weights,
+            unit_weights=unit_weights,
+            trials=trials,
         ).grouped()
         self._assumptions = check_assumptions(self._design, checked, moments)
 
@@ -120,6 +139,11 @@ class GFE(GroupedModel):
         exposure: Any = None,
         missing: str = "drop",
         time_step: Any = None,
+        weights: Any = None,
+        unit_weights: Any = None,
+        absorb: str | Sequence[str] | None = None,
+        instruments: str | Sequence[str] | None = None,
+        trials: Any = None,
     ) -> Self:
         """Build the model from a formula and a frame.
 
@@ -131,7 +155,7 @@ class GFE(GroupedModel):
         data : DataFrame
         time : str, optional
             The time column or index level.
-        family : {"gaussian", "logit", "probit", "poisson"} or Likelihood
+        family : {"gaussian", "logit", "probit", "poisson", "negbin"} or Likelihood
         moments : {"means", "ecdf", "paths"}, str or DataFrame, optional
             What the first step classifies on: the units' means, distributions or paths
             of the outcome and the regressors; the means of a formula's terms, as in
@@ -146,6 +170,15 @@ class GFE(GroupedModel):
         missing : {"drop", "raise"}
         time_step : optional
             The distance between consecutive periods, if the data do not show it.
+        weights, unit_weights : str or array_like, optional
+            Row weights, as in weighted least squares; and sampling weights, each of
+            which multiplies a unit's whole log-likelihood.
+        absorb : str or list of str, optional
+            Further fixed effects, such as ``"region:year + industry"``.
+        instruments : str or list of str, optional
+            For two-stage least squares: all of them, exogenous regressors included.
+        trials : str or array_like, optional
+            Under a logit or probit, how many trials the outcome counts successes in.
 
         Returns
         -------
@@ -159,7 +192,7 @@ class GFE(GroupedModel):
         >>> gp.GFE.from_formula(formula, wages, time="year", family="logit")
         <GFE: union ~ lag(union) + married + (1 | nr); 3,815 rows, 545 units>
         """
-        checked = check_family(family, exposure)
+        checked = check_family(family, exposure, trials)
         is_formula = isinstance(moments, str) and moments not in measurements.NAMED
         plain: list[str] = []
         matrices: dict[str, str] = {}
@@ -174,9 +207,15 @@ class GFE(GroupedModel):
             offset=offset,
             exposure=exposure,
             columns=checked.columns,
-            matrices=matrices | membership_matrices(membership),
+            matrices=matrices
+            | membership_matrices(membership)
+            | instrument_matrices(instruments),
+            weights=weights,
+            unit_weights=unit_weights,
+            absorb=absorb,
+            trials=trials,
         )
-        design = with_checked_terms(design.grouped())
+        design = _grouped(design, checked)
         if is_formula:
             moments = measurements.from_design(design, plain)
         return cls._create(design, check_assumptions(design, checked, moments))
@@ -193,8 +232,9 @@ class GFE(GroupedModel):
         bias_correction: Literal["auto", "analytical", "jackknife"] | None = "auto",
         groups: Any = None,
         cov_type: Literal[
-            "cluster", "bootstrap", "fixed-t", "robust", "nonrobust"
+            "cluster", "cr2", "bootstrap", "fixed-t", "robust", "nonrobust"
         ] = "cluster",
+        cluster: Any = None,
         max_groups: int | None = None,
         n_starts: int | None = None,
         n_boot: int | None = None,
@@ -231,10 +271,13 @@ class GFE(GroupedModel):
             and otherwise none.
         groups : str, Series or dict, optional
             Known groups: a column that is constant within units, or labels by unit.
-        cov_type : {"cluster", "bootstrap", "fixed-t", "robust", "nonrobust"}
-            Errors clustered by unit, from resamples of units, Pollard's for the joint
-            estimator, robust by row, or from the model. Under "two-step", "joint" and
-            "double", only the second and third allow for the groups being estimated.
+        cov_type : {"cluster", "cr2", "bootstrap", "fixed-t", "robust", "nonrobust"}
+            Clustered errors; those of Bell and McCaffrey, for few clusters; errors from
+            resamples of clusters; Pollard's, for the joint estimator; robust by row; or
+            from the model. Under "two-step", "joint" and "double", only "bootstrap" and
+            "fixed-t" allow for the groups being estimated.
+        cluster : str, list of two, or array_like, optional
+            The clusters of the errors and the resamples; by default the units.
         max_groups : int, optional
             The most groups to consider: by default 500 for the rule, and 10 for BIC.
         n_starts : int, optional
@@ -264,8 +307,11 @@ class GFE(GroupedModel):
         1.0
         """
         run = Run.checked(seed, n_jobs, progress)
-        errors = check_errors(cov_type, n_boot, convention, run, _COV_TYPES)
-        model = self._without_unused_moments(method, groups, bias_correction)
+        model = self._with_clusters(cluster)._with_levels_for(method)
+        errors = check_errors(
+            cov_type, n_boot, convention, run, model._design, _COV_TYPES
+        )
+        model = model._without_unused_moments(method, groups, bias_correction)
         checked = partial(
             check_options,
             model._panel,
@@ -296,6 +342,19 @@ class GFE(GroupedModel):
     def _separation(self) -> Separation | None:
         return self._panel.separation
 
+    def _with_levels_for(self, method: Any) -> Self:
+        """Return the model with absorbed levels in the form that a method needs."""
+        design = self._design
+        if method in ("mixture", "double"):
+            design = absorbing.grouped_with_dummies(design, f"method={method!r}")
+        elif has_endogenous_slopes(design):
+            design = absorbing.grouped_with_dummies(design, "An endogenous slope")
+        elif method == "fixed-effects":
+            design = absorbing.informative_rows(design, self._family, with_units=True)
+        return (
+            self if design is self._design else self._create(design, self._assumptions)
+        )
+
     def _without_unused_moments(
         self, method: Any, groups: Any, correction: Any
     ) -> Self:
@@ -316,7 +375,13 @@ class GFE(GroupedModel):
 
     def _estimate(self, options: Options, run: Run) -> GFEResults:
         if options.method == "mixture":
-            return self._estimate_mixture(options, run)
+            return self._with_levels_for("mixture")._estimate_mixture(options, run)
+        if self._family.has_dispersion:
+            found = dispersion(self._panel, options, run)
+            return self._with_dispersion(found)._estimate_partition(options, run)
+        return self._estimate_partition(options, run)
+
+    def _estimate_partition(self, options: Options, run: Run) -> GFEResults:
         if options.method in WITHIN:
             effects = fixed_effects(self._panel, options)
             fit = estimate_within(self._panel, options, run, effects)
@@ -336,12 +401,18 @@ class GFE(GroupedModel):
         fit = estimate_mixture(likelihood, Terms.of(self._design), options, run)
         if not fit.converged:
             warn(report.NOT_CONVERGED, ConvergenceWarning)
+        if self._family.has_dispersion:
+            assert fit.mixture is not None
+            return GFEMixtureResults(self._with_dispersion(fit.mixture.dispersion), fit)
         results = GFEMixtureResults(self, fit)
         results._likelihood = likelihood  # which it would otherwise build again
         return results
 
-    def _retrained(self, design: Design) -> Self:
-        model = self._on_same_units(with_checked_terms(design.grouped()))
+    def _rebuilt(self, design: Design) -> Self:
+        design = _grouped(design, self._family)
+        if self._design.dummies is not None:
+            design = absorbing.grouped_with_dummies(design, "This fit")
+        model = self._on_design(design)
         moments = self._assumptions.moments
         if isinstance(moments, measurements.Measurements) and not moments.outside:
             again = measurements.like(moments, model._design)

@@ -3,9 +3,16 @@
 from dataclasses import replace
 from typing import Any, Self
 
-from grouppanel._errors import PanelDataError, check_between, check_choice, check_count
+from grouppanel._errors import (
+    PanelDataError,
+    check_between,
+    check_choice,
+    check_count,
+    warn,
+)
 from grouppanel._records import record
 from grouppanel._typing import IntArray
+from grouppanel.base.describe import listed
 from grouppanel.base.options import (
     COV_TYPES,
     Errors,
@@ -17,15 +24,18 @@ from grouppanel.base.options import (
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.builtin import get_family
 from grouppanel.families.family import Family
+from grouppanel.fixedeffects import instruments
 from grouppanel.fixedeffects.estimate import best_correction, has_analytical_bias
 from grouppanel.gfe.solver.measurements import Measurements, from_outside
 from grouppanel.gfe.solver.panel import Panel
 from grouppanel.grouping import membership
 from grouppanel.grouping.labels import renumber
 from grouppanel.grouping.mixture.search import most_groups
+from grouppanel.inference.clusters import Clusters
 from grouppanel.panel.design import Design
 from grouppanel.panel.dynamics import lagged_outcomes
 from grouppanel.panel.limits import check_group_count
+from grouppanel.panel.source import INSTRUMENTS
 
 WITHIN = ("within", "fixed-effects")  # the methods that give each unit its own effects
 METHODS = (*WITHIN, "mixture", "two-step", "joint", "double")
@@ -79,13 +89,14 @@ class Options:
         return replace(self, groups=renumber(self.groups[units]))
 
 
-def check_family(family: Any, exposure: Any) -> Family:
+def check_family(family: Any, exposure: Any, trials: Any) -> Family:
     """Return the family that the user named or wrote, if GFE can fit it."""
     return get_family(
         "family",
         family,
         lambda kind: kind.is_likelihood and not kind.is_duration,
         exposure=exposure,
+        trials=trials,
     )
 
 
@@ -103,6 +114,13 @@ def check_assumptions(design: Design, family: Family, moments: Any) -> Assumptio
             "EntityEffects beside period effects in the bar need a balanced panel. "
             "Take differences, as in 'diff(y) ~ diff(x) + (0 + C(year) | id)'."
         )
+    if design.entity_effects and design.varying_periods and design.weights is not None:
+        raise PanelDataError(
+            "EntityEffects beside period effects in the bar cannot take weights=. Use "
+            "unit_weights=, or take differences."
+        )
+    if INSTRUMENTS in design.extra:
+        _check_instruments(design, family)
     given = moments is not None
     if moments is None:
         moments = "paths" if design.varying_periods else "means"
@@ -116,6 +134,24 @@ def check_assumptions(design: Design, family: Family, moments: Any) -> Assumptio
             "or with EntityEffects a slope, as in (0 + x | id)."
         )
     return Assumptions(family, moments, given)
+
+
+def _check_instruments(design: Design, family: Family) -> None:
+    if not family.is_least_squares:
+        raise PanelDataError(
+            "instruments= is two-stage least squares, and so needs the Gaussian family."
+        )
+    refuse("beside instruments=", membership=membership.is_given(design))
+    endogenous, outside = instruments.endogenous(design), instruments.excluded(design)
+    if len(outside) < len(endogenous):
+        raise PanelDataError(
+            f"Too few instruments: {len(outside)} outside the formula "
+            f"({listed(outside) or 'none'}) for {len(endogenous)} endogenous "
+            f"regressor(s) ({listed(endogenous)}). instruments= lists them all, "
+            "exogenous regressors included."
+        )
+    if not endogenous:
+        warn("instruments= lists every regressor, so this is plain least squares.")
 
 
 def check_options(
@@ -148,6 +184,8 @@ def check_options(
         is_named = n_groups != "auto" or moments_given or groups is not None or iterate
         if is_named or errors.is_legacy:
             method = "two-step"
+        elif _needs_fitted_values(panel.design):
+            method = "joint"
         elif panel.design.varying_periods:
             is_mixed = _suits_mixture(panel, errors, bias_correction)
             method = "mixture" if is_mixed else "two-step"
@@ -155,6 +193,8 @@ def check_options(
             method, chose_correction = "within", bias_correction == "auto"
     elif method in WITHIN:
         _check_within(panel, method, moments_given, n_groups, max_groups, xi, n_starts)
+    if instruments.endogenous(panel.design):
+        _check_method_with_instruments(panel.design, method)
     if method == "mixture":
         given = {"moments": moments_given, "groups": groups, "iterate": iterate > 0}
         corrects = bias_correction not in ("auto", None)
@@ -213,6 +253,26 @@ def check_options(
     )
 
 
+def _needs_fitted_values(design: Design) -> bool:
+    """Say whether instruments rule out both an effect for every unit and a mixture."""
+    has_paths = design.varying_periods and bool(instruments.endogenous(design))
+    return has_paths or instruments.has_endogenous_slopes(design)
+
+
+def _check_method_with_instruments(design: Design, method: str) -> None:
+    if method in ("mixture", "double"):
+        raise PanelDataError(
+            f"method={method!r} cannot take instruments=. Use 'within', 'two-step' or "
+            "'joint'."
+        )
+    if method in WITHIN and instruments.has_endogenous_slopes(design):
+        raise PanelDataError(
+            f"method={method!r} would estimate an endogenous slope from one unit's "
+            "rows, which has no mean. Use method='joint', or take that term out of "
+            "the bar."
+        )
+
+
 def _suits_mixture(panel: Panel, errors: Errors, bias_correction: Any) -> bool:
     """Say whether a mixture of paths can honour a fit that names no method."""
     has_stages = getattr(getattr(panel.family, "likelihood", None), "stages", None)
@@ -234,7 +294,12 @@ def _mixture_options(
 ) -> Options:
     design, selection = panel.design, "given"
     refuse("to a mixture, which 0.1 did not have", convention=errors.convention)
+    if errors.cov_type == "cr2":
+        raise PanelDataError(
+            "cov_type='cr2' is not for a mixture. Use 'cluster', or another method."
+        )
     check_choice("cov_type", errors.cov_type, COV_TYPES)
+    Clusters.of(design).refuse_crossing("A mixture", "The other methods take any.")
     if isinstance(panel.family, UserFamily):
         panel.family.refuse_stages("A mixture")
     if isinstance(n_groups, int):
@@ -312,8 +377,22 @@ def _check_cov_type(panel: Panel, cov_type: str, method: str, correction: Any) -
             "cov_type='fixed-t' is for method='joint', without the jackknife. For "
             "other fits, cov_type='bootstrap' allows for the classification."
         )
+    design, has_instruments = panel.design, bool(instruments.endogenous(panel.design))
+    has_extras = design.total_weights is not None or design.levels or has_instruments
+    if cov_type == "fixed-t" and has_extras:
+        raise PanelDataError(
+            "cov_type='fixed-t' takes no weights, trials, absorb= or instruments=. Use "
+            "cov_type='bootstrap'."
+        )
+    is_linear = panel.family.is_least_squares and not has_instruments
+    if cov_type == "cr2" and (not is_linear or method == "double"):
+        raise PanelDataError(
+            "cov_type='cr2' is for the Gaussian family, without instruments= or "
+            "method='double'. Use 'cluster' or 'bootstrap'."
+        )
     if not isinstance(panel.family, UserFamily):
         return
+    Clusters.of(design).refuse_crossing("A Likelihood", "A built-in family takes any.")
     in_stages = len(panel.family.bind(panel.design).stages()) > 1
     if cov_type == "robust" or (cov_type in ("nonrobust", "fixed-t") and in_stages):
         kind = "of whole units" if cov_type == "robust" else "in stages"

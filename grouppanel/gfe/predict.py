@@ -14,6 +14,7 @@ import numpy as np
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.fixedeffects import averages
+from grouppanel.fixedeffects.absorbing import Projection
 from grouppanel.fixedeffects.estimate import FixedEffects
 from grouppanel.fixedeffects.solution import Linearised
 from grouppanel.gfe.record import Fit, GroupFit
@@ -27,6 +28,8 @@ Effects = Callable[[GroupFit], list[FloatArray]]  # each has a value for every r
 
 def predict(panel: Panel, fit: GroupFit, rows: Rows, linear: bool) -> FloatArray:
     """Return the rows' means or indices. A new unit gets the average over the units."""
+    if fit.projection is not None:
+        rows = fit.projection.rows(panel.design, rows)
     of_rows = partial(panel.family.predict, panel.design, linear=linear)
     values = of_rows(rows, fit.common, fit.effects, fit.labels[rows.unit])
     new = np.flatnonzero(rows.unit < 0)
@@ -38,7 +41,7 @@ def predict(panel: Panel, fit: GroupFit, rows: Rows, linear: bool) -> FloatArray
         average = np.where(np.isnan(average), fit.effects[0], average)
         values[new] = of_new(average[None], first)
     else:
-        shares = fit.sizes[None] / len(fit.labels)
+        shares = fit.masses[None] / fit.masses.sum()
         values[new] = mixture_mean(partial(of_new, fit.effects), shares, first)
     return values
 
@@ -75,7 +78,8 @@ def restricted(
     def on_rows(fit: GroupFit) -> list[FloatArray]:
         labels = np.zeros(n_units, dtype=np.intp)
         labels[units] = fit.labels
-        return [effect[rows] for effect in effects(replace(fit, labels=labels))]
+        everyone = replace(fit, labels=labels, unit_weights=None)
+        return [effect[rows] for effect in effects(everyone)]
 
     return on_rows
 
@@ -126,8 +130,11 @@ def within_average(
     """Return the averages at each unit's own effects, rather than its group's."""
     less_noise, everyone = fit.options.corrects_noise, np.arange(len(fit.whole.labels))
 
-    def on_rows(common: FloatArray, own: FloatArray) -> list[FloatArray]:
-        return effects(replace(fit.whole, labels=everyone, common=common, effects=own))
+    def on_rows(
+        common: FloatArray, own: FloatArray, projection: Projection | None
+    ) -> list[FloatArray]:
+        at = replace(fit.whole, labels=everyone, projection=projection)
+        return effects(replace(at, common=common, effects=own))
 
     return averages.average(
         estimator, on_rows, averaging, less_noise=less_noise, with_slopes=with_slopes

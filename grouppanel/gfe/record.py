@@ -7,9 +7,11 @@ import numpy as np
 
 from grouppanel._records import record
 from grouppanel._typing import BoolArray, FloatArray, IntArray
+from grouppanel.fixedeffects.absorbing import Projection
 from grouppanel.gfe.options import Options
 from grouppanel.grouping.mixture.record import Mixture
 from grouppanel.inference.covariance import Covariance
+from grouppanel.panel.design import Design
 
 
 @record("gfe.group_fit")
@@ -28,6 +30,8 @@ class GroupFit:
     infinite: BoolArray
     confounded: BoolArray  # what took up an unidentified common parameter
     covariance: Covariance | None = None  # None in a half, or under the bootstrap
+    unit_weights: FloatArray | None = None
+    projection: Projection | None = None  # the effects of absorbed levels
 
     @property
     def n_groups(self) -> int:
@@ -40,9 +44,18 @@ class GroupFit:
         return np.bincount(self.labels, minlength=self.n_groups)
 
     @property
+    def masses(self) -> FloatArray:
+        """Each group's total of the units' weights."""
+        return np.bincount(self.labels, self.unit_weights, self.n_groups).astype(float)
+
+    @property
     def places(self) -> IntArray:
         """Where the (G, k) effects stand among the stacked parameters."""
         return self.split(np.arange(len(self.infinite)))[1]
+
+    def without_levels(self, design: Design) -> Design:
+        """Return a design in which any absorbed levels are part of X and the offset."""
+        return design if self.projection is None else self.projection.design(design)
 
     def stacked(self) -> FloatArray:
         """Return all the parameters as one vector."""
@@ -66,8 +79,8 @@ class GroupFit:
     def shares(self) -> FloatArray:
         """Return (G, k) weights for averaging each effect over units that have it."""
         _, estimated = self.split(~(self.unidentified | self.infinite))
-        counts = estimated * self.sizes[:, None]
-        return counts / np.maximum(counts.sum(axis=0), 1)
+        counts = estimated * self.masses[:, None]
+        return counts / np.maximum(counts.sum(axis=0), 1e-300)
 
     def coefficients(self) -> FloatArray:
         """Return the coefficients. Averages are over the groups that have a value."""
@@ -133,6 +146,8 @@ class Fit:
     cov: FloatArray | None = None
     within: Within | None = None
     mixture: Mixture | None = None  # then `whole` has each unit's likeliest group
+    # The instruments' F for each endogenous regressor.
+    first_stage: dict[str, float] = field(default_factory=dict)
 
     def correctable(self) -> BoolArray:
         """Mark the coefficients that mean the same in the panel and in each half."""

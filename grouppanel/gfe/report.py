@@ -10,17 +10,21 @@ from grouppanel._typing import BoolArray
 from grouppanel.base.describe import estimated_groups_note, few_units_warnings, listed
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.fixedeffects.estimate import needed_correction
+from grouppanel.fixedeffects.instruments import excluded
 from grouppanel.gfe.covariance import unclustered
 from grouppanel.gfe.record import Fit, Within
 from grouppanel.gfe.solver.measurements import Measurements
 from grouppanel.gfe.solver.overlap import misclassified_share
 from grouppanel.gfe.solver.panel import Panel
 from grouppanel.inference.wald import standard_errors
+from grouppanel.panel import levels
 from grouppanel.panel.dynamics import lagged_outcomes
 from grouppanel.panel.terms import INTERCEPT
 from grouppanel.report.content import Report, Table
 
 NOT_CONVERGED = "The likelihood did not converge: try fewer groups."
+_WEAK = 10.0  # a first-stage F, by the rule of Staiger and Stock (1997)
+_FEW_ROWS_A_LEVEL = 20
 _LARGE_BIAS = 0.8  # in standard errors, of a rough estimate that is usually too high
 
 
@@ -36,7 +40,8 @@ def report(panel: Panel, fit: Fit, loss: float | None, tables: list[Table]) -> R
         facts.append(("Groups", fit.whole.n_groups))
     facts.append(("Log-likelihood", fit.llf))
     if fit.ssr is not None:
-        facts.append(("Sum of squared residuals", fit.ssr))
+        facts.append(("Sum of squared residuals", fit.ssr * panel.design.weight_scale))
+    facts += [(f"First-stage F ({name})", f) for name, f in fit.first_stage.items()]
     if loss is not None:
         facts.append(("Classification loss", loss))
     if options.iterate:
@@ -62,7 +67,9 @@ def mixture_report(
     ]
     if fit.ssr is not None:
         n_free = panel.design.n_rows - panel.n_absorbed
-        facts.append(("Error std. dev.", (fit.ssr / n_free) ** 0.5))
+        facts.append(
+            ("Error std. dev.", (panel.design.weight_scale * fit.ssr / n_free) ** 0.5)
+        )
     if mixture.n_starts > 1:
         starts = f"{mixture.n_starts_at_best} of {mixture.n_starts}"
         facts.append(("Starts at the best", starts))
@@ -105,6 +112,12 @@ def warnings(panel: Panel, fit: Fit) -> Iterator[str]:
             "The units have too few rows, or too little variation in the outcome, for "
             "effects of their own. So this is the two-step estimator, whose intervals "
             "may not cover. GRE needs less from each unit."
+        )
+    if weak := [name for name, f in fit.first_stage.items() if f < _WEAK]:
+        yield (
+            f"The instruments are weak for {listed(weak)}: the first-stage F is as low "
+            f"as {min(fit.first_stage.values()):.3g}, under {_WEAK:g}. Two-stage least "
+            "squares is then biased, and the intervals may not cover."
         )
     if fit.within is not None and options.chose_correction:
         yield from _doubts(panel, fit, fit.within)
@@ -171,10 +184,17 @@ def _doubts(panel: Panel, fit: Fit, within: Within) -> Iterator[str]:
             f"The averages of {listed(names)} leave out {within.n_diverging:,} "
             "unit(s) whose effects are infinite, and so may be biased. See GRE."
         )
-    estimated = _in_params(panel, np.isfinite(within.coefficients))
-    yield from few_units_warnings(
-        pd.Series(within.effective_units, _names(panel))[estimated]
-    )
+    n_levels = levels.count(design.levels.values())
+    if needed and n_levels * _FEW_ROWS_A_LEVEL > design.n_rows:
+        yield (
+            f"The levels of absorb= have {design.n_rows / n_levels:.0f} rows each. "
+            "Their effects add a bias that is not corrected, so the intervals may not "
+            "cover."
+        )
+    if not (design.clusters or options.errors.cov_type == "cr2"):
+        estimated = _in_params(panel, np.isfinite(within.coefficients))
+        counts = pd.Series(within.effective_units, _names(panel))
+        yield from few_units_warnings(counts[estimated])
 
 
 def average_warnings(panel: Panel, fit: Fit) -> Iterator[str]:
@@ -229,6 +249,13 @@ def _notes(panel: Panel, fit: Fit) -> Iterator[str]:
     if fit.within is not None:
         yield from _within_notes(panel, fit, fit.within)
     yield from _method_notes(panel, fit)
+    if fit.first_stage:
+        yield (
+            f"Two-stage least squares: {listed(fit.first_stage)} instrumented by "
+            f"{listed(excluded(panel.design))}."
+        )
+        if fit.within is None and options.method != "known":
+            yield "Units are classified on the first stage's fitted values."
     yield from warnings(panel, fit)
     if options.method != "fixed-effects":
         yield from _group_notes(panel, fit)
@@ -250,6 +277,9 @@ def _notes(panel: Panel, fit: Fit) -> Iterator[str]:
 
 def _classification_note(panel: Panel, fit: Fit) -> str:
     options, share = fit.options, misclassified_share(panel, fit.whole, fit.ssr)
+    if fit.first_stage:
+        whose = "Standard errors" if fit.within is None else "The groups' own errors"
+        return estimated_groups_note(options.errors, share, whose)
     if fit.within is not None:
         whose, remedy = (
             "The groups' own errors",

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from grouppanel._errors import PanelDataError, warn
-from grouppanel._typing import FloatArray, IntArray, Progress
+from grouppanel._typing import BoolArray, FloatArray, IntArray, Progress
 from grouppanel.base.estimates import Estimates
 from grouppanel.base.grouped import GroupedResults
 from grouppanel.base.margins import MarginsTable
@@ -24,6 +24,7 @@ from grouppanel.fixedeffects.hausman import Benchmark, as_benchmark
 from grouppanel.gfe import covariance, estimate, predict, report
 from grouppanel.gfe.options import Options
 from grouppanel.gfe.record import Fit, GroupFit
+from grouppanel.gfe.solver.moments import kmeans_weights
 from grouppanel.gfe.solver.step import Equations
 from grouppanel.grouping.custom import without_spread
 from grouppanel.grouping.kmeans import summarize
@@ -37,6 +38,7 @@ from grouppanel.grouping.prediction import (
 )
 from grouppanel.inference.averages import Averaging
 from grouppanel.inference.covariance import draws_covariance
+from grouppanel.inference.cr2 import CR2
 from grouppanel.panel.design import Design
 from grouppanel.panel.limits import MAX_CELLS, check_size
 from grouppanel.panel.rows import Rows
@@ -75,7 +77,17 @@ class GFEResults(GroupedResults, LikelihoodResults):
         """The sum of squared residuals of a Gaussian model; of a mixture, expected."""
         if self._fit.ssr is None:
             raise AttributeError("Only the Gaussian family has ssr: see llf.")
-        return self._fit.ssr
+        return self._fit.ssr * self._design.weight_scale
+
+    @property
+    def first_stage_f(self) -> pd.Series:
+        """The instruments' F statistic for each endogenous regressor, given the others.
+
+        It is robust in the way that the errors are (Sanderson and Windmeijer, 2016).
+        """
+        if not self._fit.first_stage:
+            raise AttributeError("Only a fit with instruments= has a first stage.")
+        return pd.Series(self._fit.first_stage, name="F")
 
     @property
     def params_uncorrected(self) -> pd.Series:
@@ -114,7 +126,9 @@ class GFEResults(GroupedResults, LikelihoodResults):
     @cached_property
     def classification_loss(self) -> float:
         """The mean squared distance from a unit's `moments` to its group's centre."""
-        return summarize(self._moment_values, self._labels()).loss
+        return summarize(
+            self._moment_values, self._labels(), kmeans_weights(self._design)
+        ).loss
 
     @property
     def selection(self) -> pd.DataFrame:
@@ -125,7 +139,7 @@ class GFEResults(GroupedResults, LikelihoodResults):
         fit = self._fit
         columns: dict[str, Any] = fit.classification.selection
         if not columns:
-            columns = {"llf": fit.llf} if fit.ssr is None else {"ssr": fit.ssr}
+            columns = {"llf": fit.llf} if fit.ssr is None else {"ssr": self.ssr}
             columns["n_groups"] = [self.n_groups]
             if fit.options.method in ("two-step", "within"):
                 columns["loss"] = self.classification_loss
@@ -146,7 +160,7 @@ class GFEResults(GroupedResults, LikelihoodResults):
             common and varying coefficient. ``fn(coef, data)`` gets a row for each row
             of the panel, and in `data` the formula's variables and columns. It returns
             a value for each row of `coef` from that row alone, or a frame or dict of
-            several. Each unit counts once in the average.
+            several. Each unit counts once in the average, or by its sampling weight.
         n_jobs : int
             The number of workers for the bootstrap.
         progress : {"auto", True, False}
@@ -166,14 +180,14 @@ class GFEResults(GroupedResults, LikelihoodResults):
         >>> res.average_effect(slope).params.round(1).tolist()
         [0.2]
         """
-        run, unit = Run.checked(0, n_jobs, progress), self._design.unit
+        run = Run.checked(0, n_jobs, progress)
         names = list(self._coefficients().index)
         function = UserFunction(
             fn, self._design, names, "average_effect", with_period_effect=False
         )
 
         effects = partial(self._function_values, function)
-        averaging = Averaging(unit, np.zeros_like(unit), equal_units=True)
+        averaging = Averaging.of(self._design, equal_units=True)
         with np.errstate(invalid="ignore"):
             values = pd.Series(self._average(effects, averaging), function.labels)
             if self._draws is None:
@@ -196,9 +210,52 @@ class GFEResults(GroupedResults, LikelihoodResults):
 
     def _unit_loglikes(self, design: Design) -> FloatArray:
         whole, family = self._fit.whole, self.model._family
+        design = whole.without_levels(design)
         return unit_loglikes(
             design, family, whole.common, whole.effects, self._variance
         )
+
+    @cached_property
+    def _bias_reduced(self) -> tuple[CR2, FloatArray, BoolArray]:
+        """The CR2 sandwich, and the slopes of `params` in its parameters.
+
+        Also mark those of `params` that are averages over the units.
+        """
+        if self._fit.within is None:
+            whole = self._fit.whole
+            found = covariance.bias_reduced(self.model._panel, whole)
+            slopes = covariance.combinations_of(whole)
+            is_average = np.zeros(len(slopes), dtype=bool)
+            is_average[len(whole.common) :] = self.n_groups > 1
+        else:
+            found = self._estimator.bias_reduced
+            estimates = self._estimator.coefficients
+            slopes, is_average = estimates.slopes, np.asarray(estimates.own.any(axis=0))
+        return found, slopes[self._shown], is_average[self._shown]
+
+    def _in_parameters_of_cr2(self, matrix: FloatArray) -> FloatArray | None:
+        """Return restrictions on those; None if they involve an average, or a group."""
+        if self.cov_type != "cr2":
+            return None
+        _, slopes, is_average = self._bias_reduced
+        on_params, on_groups = np.split(matrix, [len(slopes)], axis=1)
+        if on_params[:, is_average].any() or on_groups.any():
+            return None
+        return on_params @ slopes
+
+    def _contrast_df(self, matrix: FloatArray) -> FloatArray | None:
+        df = super()._contrast_df(matrix)
+        for j, row in enumerate(matrix):
+            contrast = self._in_parameters_of_cr2(row[None])
+            if contrast is not None and df is not None:
+                df[j] = self._bias_reduced[0].t_df(contrast)[0]
+        return df
+
+    def _scaled_f(self, matrix: FloatArray, statistic: float) -> tuple[float, float]:
+        if (contrasts := self._in_parameters_of_cr2(matrix)) is None:
+            return super()._scaled_f(matrix, statistic)
+        multiplier, df = self._bias_reduced[0].f_scaling(contrasts)
+        return multiplier * statistic, df
 
     @cached_property
     def _estimator(self) -> FixedEffects:
@@ -232,17 +289,21 @@ class GFEResults(GroupedResults, LikelihoodResults):
         self._refuse_without_groups()
         size = design.n_units * self.n_groups
         check_size("Probabilities", size, MAX_CELLS // 10, "Classify fewer units.")
-        log_shares = np.log(self._fit.whole.sizes)
+        log_shares = np.log(self._fit.whole.masses)
         return probabilities_of(self._unit_loglikes(design) + log_shares)
 
     def _likelihood_maker(self) -> Maker:
         self._refuse_without_groups()
+        if self._fit.first_stage:
+            raise PanelDataError(
+                "n_groups_test() needs a likelihood, which instruments do not give."
+            )
         return partial(without_spread, family=self.model._family)
 
     def _log_density(self, rows: Rows, y: FloatArray, means: FloatArray) -> FloatArray:
         family, variance = self.model._family, self._variance
         if variance is not None:
-            return normal_log_density(y - means, variance)
+            return normal_log_density(y - means, variance * rows.relative_variances)
         if not isinstance(family, IndexFamily):
             return super()._log_density(rows, y, means)
         index = self._predict(rows, self._theta(), True)
@@ -286,10 +347,14 @@ class GFEResults(GroupedResults, LikelihoodResults):
         return self._fit.whole.shown()[1]
 
     def _covariance(self) -> FloatArray:
-        return covariance.coefficient_covariance(self._fit, with_effects=False)
+        return covariance.coefficient_covariance(
+            self._fit, self._clusters, with_effects=False
+        )
 
     def _joint_covariance(self) -> FloatArray:
-        return covariance.coefficient_covariance(self._fit, with_effects=True)
+        return covariance.coefficient_covariance(
+            self._fit, self._clusters, with_effects=True
+        )
 
     def _group_errors(self) -> FloatArray:
         return covariance.effect_errors(self._fit)
@@ -299,7 +364,8 @@ class GFEResults(GroupedResults, LikelihoodResults):
 
     @property
     def _n_parameters(self) -> int:
-        return self._fit.whole.rank + self.model._panel.n_absorbed
+        count = self._fit.whole.rank + self.model._panel.n_absorbed
+        return count + self.model._family.has_dispersion
 
     @property
     def _residual_df(self) -> float | None:
@@ -338,7 +404,7 @@ class GFEResults(GroupedResults, LikelihoodResults):
             return covariance.jackknifed_averages(
                 panel, fit, refits, effects, averaging
             )
-        return covariance.average_covariance(fit, effects, averaging)
+        return covariance.average_covariance(fit, self._clusters, effects, averaging)
 
     def _average_notes(self) -> list[str]:
         for message in report.average_warnings(self.model._panel, self._fit):
@@ -437,7 +503,8 @@ class GFEMixtureResults(MixtureResults, GFEResults):
 
     def _theta_at(self, working: Working) -> predict.SoftFit:
         chances = self._objective.probabilities(working, np.arange(self.n_units))
-        probabilities = np.vstack([chances, chances.mean(axis=0)])
+        shares = np.average(chances, axis=0, weights=self._design.unit_weights)
+        probabilities = np.vstack([chances, shares])
         common, effects = self._likelihood.coefficients(working)
         return predict.SoftFit(common, effects, probabilities)
 

@@ -25,9 +25,11 @@ from grouppanel.gre.solver.eamp import Objective
 from grouppanel.grouping.likelihood import Stage
 from grouppanel.grouping.mixture.influence import MOST_SPREAD_PARAMS, curved_inverse
 from grouppanel.inference.averages import Averaging
+from grouppanel.inference.clusters import Clusters
 from grouppanel.inference.covariance import cluster_factor, sandwich, transform
 from grouppanel.inference.delta import difference_steps, jacobian
 from grouppanel.numerics.batches import IN_CACHE, IN_MEMORY, batches
+from grouppanel.panel.weighting import take, weighted
 
 _NO_CHANCE = 1e-12  # of being in a group
 _MOST_MISSING = 0.95  # beyond which the objective is too flat for a sandwich
@@ -53,6 +55,7 @@ class Influence:
         self.working = working = likelihood.working(fit.parameters)
         self.is_soft = fit.hyperprior is not None
         self.errors = fit.options.errors
+        self.clusters, self.weights = Clusters.of(likelihood.design), fit.unit_weights
         is_gaussian = likelihood.assumptions.family.is_least_squares
         self.is_orthogonal = is_gaussian and not (self.is_soft or self.errors.is_legacy)
 
@@ -122,6 +125,8 @@ class Influence:
                     chances[group] > _NO_CHANCE, local, 0
                 )
             scores -= (chances * scores).sum(axis=0)
+            if self.weights is not None:
+                chances = chances * self.weights[units, None]
             missing += sandwich((np.sqrt(chances) * scores).reshape(-1, size))
             slopes += (chances * scores).sum(axis=1)
         return missing, slopes
@@ -161,7 +166,7 @@ class Influence:
         if self.errors.cov_type != "cluster" or self.errors.is_legacy:
             return 1.0
         design, n_coefficients = self.likelihood.design, np.sum(~self.is_variance)
-        return cluster_factor(design.n_units, design.n_rows, n_coefficients)
+        return cluster_factor(self.clusters.count, design.n_rows, n_coefficients)
 
     def _scores(self) -> Iterator[tuple[IntArray, IntArray, FloatArray]]:
         """Yield some units, the numbers of some columns, and those columns.
@@ -178,6 +183,7 @@ class Influence:
                     members = units[self.fit.labels[units] == group]
                     scores = kernel.scores(vector, group, members)[:, self.kept_local]
                     scores = np.column_stack([scores, np.ones(len(members))])
+                    scores = weighted(scores, take(self.weights, members))
                     yield members, np.append(numbers, size + group), scores
                 continue
             weights = self.objective.probabilities(self.working, units)
@@ -186,7 +192,8 @@ class Influence:
             for group, numbers in enumerate(self.local):
                 local = kernel.scores(vector, group, units)[:, self.kept_local]
                 scores[:, numbers] += weights[:, [group]] * local
-            yield units, np.arange(size + n_groups), np.hstack([scores, weights])
+            scores = weighted(np.hstack([scores, weights]), take(self.weights, units))
+            yield units, np.arange(size + n_groups), scores
 
     def _bread(self) -> FloatArray:
         """Return the map from `_scores` to influence on `point` and the sizes."""
@@ -208,7 +215,8 @@ class Influence:
         for group, numbers in enumerate(self.means):
             slopes[group][:, numbers] = by_mean
         of_average = np.tensordot(shares, slopes[:, :d], 1)
-        of_average[:, size:] = (means - shares @ means).T / len(self.fit.labels)
+        n_units = self.likelihood.design.total(1.0, of_rows=False)
+        of_average[:, size:] = (means - shares @ means).T / n_units
         return slopes[0, d:], of_average, slopes[:, :d].reshape(-1, size + n_groups)
 
     def _by_unit(self, response: FloatArray) -> FloatArray:
@@ -237,7 +245,11 @@ class Influence:
         if self.errors.cov_type == "nonrobust" and not self.allows_for_classification:
             cov[:size, :size] = self._inverse[0]
         of_common, _, of_means = slopes = self._slopes()
-        cov = self._factor * transform(np.vstack(slopes), cov)
+        if self.clusters.columns:
+            influence = self._by_unit((np.vstack(slopes) @ bread).T)
+            cov = self._factor * self.clusters.of_units(influence)
+        else:
+            cov = self._factor * transform(np.vstack(slopes), cov)
         unknown = self._is_unknown(of_common[:, :size], of_means[:, :size])
         cov[unknown] = cov[:, unknown] = np.nan
         return cov
@@ -254,7 +266,10 @@ class Influence:
         averages = means[far.any(axis=1)].any(axis=0)
         is_clustered = self.errors.cov_type == "cluster"
         if is_clustered and self.means.size:  # a lone unit's scores are zero
-            means[self.fit.shares * n_units < 1.5] = True
+            sizes: np.ndarray = self.fit.shares * n_units
+            if self.weights is not None:
+                sizes = np.bincount(self.fit.labels, minlength=len(sizes))
+            means[sizes < 1.5] = True
         unknown = np.concatenate([common, averages, means.ravel()])
         return unknown | (is_clustered and n_units < 2)
 
@@ -287,7 +302,7 @@ class Influence:
         if self.is_orthogonal and not self.likelihood.design.varying_periods:
             J[:, self.is_variance] += self._recentring(J)
         influence = self._by_unit(np.pad(inverse @ J.T, [(0, len(self.local)), (0, 0)]))
-        cov = sandwich(averaging.deviations(values) + influence)
+        cov = self.clusters.of_units(averaging.deviations(values) + influence)
         if self.errors.cov_type == "nonrobust" and not self.errors.is_legacy:
             cov += transform(J, inverse) - sandwich(influence)
         return self._factor * cov
@@ -301,7 +316,7 @@ class Influence:
         """
         H, change = self._hessian, np.zeros((len(J), self.is_variance.sum()))
         _, factors, _ = self.likelihood.standardised(self.fit.parameters)
-        sizes = np.bincount(self.fit.labels)
+        sizes = np.bincount(self.fit.labels, self.weights)
         for means, factor, size in zip(self.means, factors, sizes, strict=True):
             fall = factor @ factor.T @ H[means] / size
             rise = np.eye(len(means)) - fall[:, means]

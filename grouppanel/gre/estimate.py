@@ -21,6 +21,7 @@ from grouppanel.grouping.membership import Terms
 from grouppanel.grouping.mixture import search as mixtures
 from grouppanel.grouping.objective import Solution
 from grouppanel.panel.design import Design
+from grouppanel.panel.weighting import take
 
 _PATIENCE = 3  # further groups tried after the best so far, without max_groups
 _ITERATIONS_TO_COMPARE = 3  # on all units, for a candidate found on a sample
@@ -81,6 +82,7 @@ def estimate(likelihood: IntegratedLikelihood, options: Options, run: Run) -> Fi
         boundaries=tuple(report.boundaries(likelihood, found.working, parameters.rho)),
         starts=(n_close, search.n_starts) if n_close and found.n_groups > 1 else None,
         rivals=rivals,
+        unit_weights=likelihood.design.unit_weights,
     )
 
 
@@ -157,14 +159,20 @@ def _rivals(search: Search, table: Table, at_best: dict[int, int]) -> FloatArray
         )
         for end in compress(ends, criteria < limit):
             parameters = search.likelihood.parameters(end.working)
-            average = end.sizes @ parameters.means / end.sizes.sum()
+            average = np.average(parameters.means, 0, _sizes(search.whole, end))
             rows.append(np.append(parameters.common, average))
     return np.array(rows) if rows else None
 
 
+def _sizes(objective: Objective, found: Solution) -> np.ndarray:
+    """Return the sum of each group's members' weights."""
+    weights = take(objective.likelihood.design.unit_weights, objective.units)
+    return np.bincount(found.labels, weights, found.n_groups)
+
+
 def _criteria(objective: Objective, found: Solution) -> dict[str, float]:
     """Return a row of the selection table."""
-    likelihood, sizes = objective.likelihood, found.sizes
+    likelihood, sizes = objective.likelihood, _sizes(objective, found)
     by_group, _ = likelihood.bounds()
     llf, bayesian = found.value + likelihood.constant, {}
     if objective.hyperprior is not None:
@@ -178,7 +186,8 @@ def _criteria(objective: Objective, found: Solution) -> dict[str, float]:
         vector = found.working.vector()[: -found.n_groups]
         llf = plain.evaluate(vector, found.labels, known=True)[0] + likelihood.constant
     n_params = likelihood.count_parameters(found.n_groups)
-    bic = n_params * np.log(likelihood.design.n_rows) - 2 * llf
-    icl = bic - 2 * sizes @ np.log(sizes.clip(1) / sizes.sum())
+    design = likelihood.design
+    bic = n_params * np.log(design.total(design.counts, of_rows=False)) - 2 * llf
+    icl = bic - 2 * sizes @ np.log(np.where(sizes > 0, sizes, 1) / sizes.sum())
     counts = {"occupied": found.n_groups, "n_params": n_params}
     return counts | {"llf": llf, "bic": bic, "icl": icl} | bayesian

@@ -1,10 +1,12 @@
 """The model of grouped random effects."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal, Self
 
 from grouppanel._errors import warn
 from grouppanel._typing import Progress, Seed
+from grouppanel.base import absorbing
 from grouppanel.base.model import GroupedModel, formula_design
 from grouppanel.base.options import Run, check_errors
 from grouppanel.families.builtin import EVENT
@@ -48,7 +50,7 @@ class GRE(GroupedModel):
         The common and the varying columns. No intercept is added.
     entity, time : array_like of shape (n,)
         Each row's unit and, optionally, its period.
-    offset, exposure, event : array_like of shape (n,), optional
+    offset, exposure, event, weights, unit_weights, trials : array_like, optional
 
     Examples
     --------
@@ -81,8 +83,13 @@ class GRE(GroupedModel):
         threshold: float | None = None,
         correlated: bool | Literal["auto"] = "auto",
         missing: str = "drop",
+        weights: Any = None,
+        unit_weights: Any = None,
+        trials: Any = None,
     ) -> None:
-        family = check_family(family, exposure, event=event, threshold=threshold)
+        family = check_family(
+            family, exposure, event=event, threshold=threshold, trials=trials
+        )
         design = design_from_arrays(
             endog,
             exog,
@@ -93,6 +100,9 @@ class GRE(GroupedModel):
             offset=offset,
             exposure=exposure,
             missing=missing,
+            weights=weights,
+            unit_weights=unit_weights,
+            trials=trials,
         )
         if event is not None:
             design = with_events(design, "event")
@@ -126,6 +136,10 @@ class GRE(GroupedModel):
         membership: str | None = None,
         time_step: Any = None,
         missing: str = "drop",
+        weights: Any = None,
+        unit_weights: Any = None,
+        absorb: str | Sequence[str] | None = None,
+        trials: Any = None,
     ) -> Self:
         """Build the model from a formula.
 
@@ -138,8 +152,9 @@ class GRE(GroupedModel):
         time : str, optional
             The column or index level of the periods.
         family : str or Likelihood
-            "gaussian", "logit", "probit", "poisson", or for durations "exponential",
-            "weibull" or "pareto", whose index is the log of the hazard's scale.
+            "gaussian", "logit", "probit", "poisson", "negbin", or for durations
+            "exponential", "weibull" or "pareto", whose index is the log of the
+            hazard's scale.
         prior : {"normal", "gamma"}, optional
             By default the gamma prior where it is conjugate: counts and durations with
             ``(1 | id)`` or with independent period effects.
@@ -169,6 +184,13 @@ class GRE(GroupedModel):
         time_step : optional
             The distance between periods, if the panel does not show it.
         missing : {"drop", "raise"}
+        weights, unit_weights : str or array_like, optional
+            Row weights, as in lme4; and sampling weights, each of which multiplies a
+            unit's whole log-likelihood.
+        absorb : str or list of str, optional
+            Further fixed effects, such as ``"region:year + industry"``.
+        trials : str or array_like, optional
+            Under a logit or probit, how many trials the outcome counts successes in.
 
         Examples
         --------
@@ -184,7 +206,9 @@ class GRE(GroupedModel):
         >>> list(model.fit(n_groups=2).group_prior.columns)
         ['rho', 'sigma_v', 'sigma_e']
         """
-        family = check_family(family, exposure, event=event, threshold=threshold)
+        family = check_family(
+            family, exposure, event=event, threshold=threshold, trials=trials
+        )
         design = formula_design(
             formula,
             data,
@@ -195,11 +219,15 @@ class GRE(GroupedModel):
             exposure=exposure,
             columns=family.columns if event is None else (*family.columns, event),
             matrices=membership_matrices(membership),
+            weights=weights,
+            unit_weights=unit_weights,
+            absorb=absorb,
+            trials=trials,
         )
         if event is not None:
             design = with_events(design, event)
         design, assumptions = check_assumptions(
-            design,
+            absorbing.with_dummies(design, family),
             family,
             prior=prior,
             cov=cov,
@@ -239,6 +267,7 @@ class GRE(GroupedModel):
         n_starts: int | None = None,
         groups: Any = None,
         cov_type: str = "cluster",
+        cluster: Any = None,
         n_boot: int | None = None,
         convention: Literal["0.1"] | None = None,
         concentration: float | None = None,
@@ -277,8 +306,10 @@ class GRE(GroupedModel):
         groups : str, Series or dict, optional
             Each unit's group, if it is known.
         cov_type : {"cluster", "nonrobust", "bootstrap"}
-            Errors clustered by unit, from the model, or from resamples of units. The
-            first two may also be spelled "sandwich" and "hessian".
+            Clustered errors, those of the model, or those from resamples of clusters.
+            The first two may also be spelled "sandwich" and "hessian".
+        cluster : str, list of two, or array_like, optional
+            The clusters, in which the units must be nested; by default the units.
         n_boot : int, optional
             Resamples for ``cov_type="bootstrap"``; 200 by default.
         convention : "0.1", optional
@@ -304,10 +335,11 @@ class GRE(GroupedModel):
         3
         """
         run = Run.checked(seed, n_jobs, progress)
+        model = self._with_clusters(cluster)
         options = check_options(
-            check_errors(cov_type, n_boot, convention, run),
-            self._design,
-            self._assumptions,
+            check_errors(cov_type, n_boot, convention, run, model._design),
+            model._design,
+            model._assumptions,
             n_groups=n_groups,
             groups=groups,
             max_groups=max_groups,
@@ -319,7 +351,7 @@ class GRE(GroupedModel):
             concentration=concentration,
         )
         is_mixed_by_rule = options.method == "mixture" and n_groups == "auto"
-        model = self._with_unit_terms(options.is_default or is_mixed_by_rule)
+        model = model._with_unit_terms(options.is_default or is_mixed_by_rule)
         return model._as_released(options.errors)._fit_with(options, run)
 
     def _estimate(self, options: Options, run: Run) -> GREResults:
@@ -336,8 +368,10 @@ class GRE(GroupedModel):
             fit = replace(fit, allows_for_classification=allows)
         for message, category in report.warnings(self._design, self._assumptions, fit):
             warn(message, category)
-        results = (GREMixtureResults if is_mixture else GREResults)(self, fit)
-        results._likelihood = likelihood  # which it would otherwise build again
+        model = self._with_dispersion(fit.parameters.dispersion)
+        results = (GREMixtureResults if is_mixture else GREResults)(model, fit)
+        if model is self:
+            results._likelihood = likelihood  # which it would otherwise build again
         return results
 
     @property
@@ -352,8 +386,9 @@ class GRE(GroupedModel):
             return rows
         return replace(rows, extra=rows.extra | {EVENT: rows.extra[self._event]})
 
-    def _retrained(self, design: Design) -> Self:
+    def _rebuilt(self, design: Design) -> Self:
         if self._event is not None:
             design = with_events(design, self._event)
+        design = absorbing.with_dummies(design, self._family)
         design = common_design(design, self._assumptions.mean)
-        return self._on_same_units(with_checked_terms(design))
+        return self._on_design(with_checked_terms(design))

@@ -27,6 +27,7 @@ from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.builtin import EVENT, get_family
 from grouppanel.families.family import Family
 from grouppanel.grouping import membership
+from grouppanel.inference.clusters import Clusters
 from grouppanel.panel import rank
 from grouppanel.panel.design import Design
 from grouppanel.panel.limits import MAX_VARYING, check_group_count, check_size
@@ -76,10 +77,17 @@ class Options:
     is_default: bool = False  # whether the estimator was left to the library
 
 
-def check_family(family: Any, exposure: Any, *, event: Any, threshold: Any) -> Family:
+def check_family(
+    family: Any, exposure: Any, *, event: Any, threshold: Any, trials: Any
+) -> Family:
     """Return the family that the options describe."""
     chosen = get_family(
-        "family", family, lambda f: f.is_likelihood, event=event, threshold=threshold
+        "family",
+        family,
+        lambda f: f.is_likelihood,
+        event=event,
+        threshold=threshold,
+        trials=trials,
     )
     if exposure is not None and "exposure" not in chosen.options:
         warn(
@@ -147,7 +155,13 @@ def check_assumptions(
     design = membership.with_checked_terms(common_design(design, mean))
     family = family.checked(design, whole=True)
     correlated = check_correlated(correlated, design, family)
-    return design, Assumptions(family, prior, cov, mean, variance, correlated)
+    assumptions = Assumptions(family, prior, cov, mean, variance, correlated)
+    if design.weights is not None and assumptions.identifies_only_sum(design):
+        raise PanelDataError(
+            "weights= scale the errors' variance, which cannot be told from that of "
+            "these period effects. Use cov='ar1', a number in variance=, or GFE."
+        )
+    return design, assumptions
 
 
 def _check_effects(design: Design, family: Family, cov: str | None, mean: str) -> None:
@@ -223,6 +237,7 @@ def check_options(
     concentration: Any,
 ) -> Options:
     """Return the options of `fit`, refusing any that would be ignored."""
+    Clusters.of(design).refuse_crossing("GRE")
     n_groups = check_n_groups(n_groups, ("auto", *RULES), design.n_units)
     is_default = n_groups == "auto" and method is None and groups is None
     check_choice("method", method, (None, "eamp", "vb", "mixture"))

@@ -25,6 +25,7 @@ from grouppanel.numerics.batches import IN_MEMORY, batches
 from grouppanel.numerics.rules import Rule, even_draws
 from grouppanel.panel import mundlak
 from grouppanel.panel.rows import AHEAD, Rows
+from grouppanel.panel.weighting import take, weighted
 
 _DRAWS_FOR_DENSITY = 64
 _TINY = 1e-300  # a weight whose log is still finite
@@ -58,6 +59,12 @@ class Posteriors:
             for groups, weights in mixture:
                 posterior = self.likelihood.posterior(parameters, units, groups, rule)
                 yield Component(units, groups, weights, posterior)
+
+    def in_population(self) -> Iterator[Component]:
+        """Yield the fit's `components`, with the units' sampling weights in theirs."""
+        for each in self.components(self.fit.parameters):
+            own = take(self.likelihood.design.unit_weights, each.units)
+            yield each._replace(weights=weighted(each.weights, own))
 
     def probabilities(self, parameters: Parameters, units: slice) -> FloatArray:
         """Return some units' probabilities of each group."""
@@ -213,7 +220,7 @@ class Posteriors:
         base = rows.X @ coefficients + (0.0 if rows.offset is None else rows.offset)
         if parameters.error_variances is not None and isinstance(effects, Normal):
             variances = (on_rows(rows, effects.root) ** 2).sum(axis=1)
-            variances += parameters.error_variances[groups]
+            variances += parameters.error_variances[groups] * rows.relative_variances
             return normal_log_density(
                 y - base - on_rows(rows, effects.centre), variances
             )

@@ -21,6 +21,7 @@ class Parameters:
     shapes: FloatArray | None = None  # (G, d) of a gamma prior, which has no factors
     error_variances: FloatArray | None = None  # (G,) of a Gaussian outcome
     counts: FloatArray | None = None  # (G,) under variational Bayes
+    dispersion: float | None = None  # of the negative binomial
     # A mixture's working logit, which moves with the rest in the delta method.
     logit: FloatArray | None = field(default=None, metadata=UNSAVED)
 
@@ -73,6 +74,7 @@ class Fit:
     # The coefficients (a row each) of fits that another seed might well have chosen.
     rivals: FloatArray | None = None
     mixture: Mixture | None = None  # then `labels` are each unit's likeliest group
+    unit_weights: FloatArray | None = None
 
     @property
     def is_soft(self) -> bool:
@@ -85,5 +87,7 @@ class Fit:
         if self.mixture is not None:
             return self.mixture.shares
         counts = self.parameters.counts
-        sizes = np.bincount(self.labels) if counts is None else counts
+        sizes = (
+            np.bincount(self.labels, self.unit_weights) if counts is None else counts
+        )
         return sizes / sizes.sum()

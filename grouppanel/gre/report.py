@@ -224,6 +224,7 @@ def boundaries(
         yield _NO_NOISE
     if (at_floor := likelihood.is_at_floor(working)).any():
         floor = likelihood.variance_floor * likelihood.scaling.y_scale**2
+        floor *= likelihood.design.weight_scale
         yield (
             f"The {'' if sum_only else 'error '}variance is at its floor, {floor:.3g}, "
             f"in {_named(at_floor)}. If such a group is small, it may be spurious."

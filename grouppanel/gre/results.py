@@ -91,7 +91,10 @@ class GREResults(GroupedResults, LikelihoodResults):
 
     @property
     def scale(self) -> float | pd.Series:
-        """The error variance: a Series if it differs by group, NaN if there is none."""
+        """The error variance: a Series if it differs by group, NaN if there is none.
+
+        With `weights`, it is that of a row whose weight is one.
+        """
         variances = self._reported.error_variances
         if variances is not None and self.model._assumptions.variance == "group":
             return pd.Series(variances, self._group_index, name="scale", copy=True)
@@ -199,12 +202,17 @@ class GREResults(GroupedResults, LikelihoodResults):
         )
         rule = even_draws(check_count("draws", draws, minimum=2), d)
         values = self._posteriors.expect(function, rule, self._theta())
-        averages = pd.Series(np.mean(values, axis=1), function.labels)
+        weights = self._design.unit_weights
+        averages = pd.Series(np.average(values, 1, weights), function.labels)
         warn_unless_finite(averages.to_numpy(), "posterior_average")
         if self._draws is None:
             few = even_draws(min(draws, _DRAWS_FOR_DERIVATIVES), d)
             roughly = partial(self._posteriors.expect, function, few)
-            by_unit = Averaging(np.arange(self.n_units), np.zeros_like(self._labels()))
+            by_unit = Averaging(
+                np.arange(self.n_units),
+                np.zeros_like(self._labels()),
+                unit_weights=weights,
+            )
             cov = self._influence.of_averages(values, roughly, by_unit, may_jump=True)
         else:
             redraw = partial(_redraw_average, function, rule)
@@ -246,12 +254,18 @@ class GREResults(GroupedResults, LikelihoodResults):
         term = self._density_terms()[0] if term is None else term
         cdfs: Sequence[densities.Cdf]
         if check_choice("term", term, [*names, *_SHOCKS]) in names:
-            j, components = names.index(term), self._posteriors.components(parameters)
+            j, components = names.index(term), self._posteriors.in_population()
             by_group = priors(parameters, self._likelihood.rule())
             shifts, fit = self._posteriors.shifts(parameters)[:, j], self._fit
             cdfs = (
                 partial(
-                    densities.prior_cdf, by_group, fit.labels, fit.shares, j, shifts
+                    densities.prior_cdf,
+                    by_group,
+                    fit.labels,
+                    fit.shares,
+                    j,
+                    shifts,
+                    self._design.unit_weights,
                 ),
                 partial(densities.posterior_cdf, components, j, shifts),
             )
@@ -392,9 +406,14 @@ class GREResults(GroupedResults, LikelihoodResults):
     @property
     def _reported(self) -> Parameters:
         """The parameters, with the error in the effects if only their sum is known."""
+        parameters = self._fit.parameters
         if self.model._assumptions.identifies_only_sum(self._design):
-            return self._fit.parameters.with_error_in_effects()
-        return self._fit.parameters
+            return parameters.with_error_in_effects()
+        if (variances := parameters.error_variances) is None:
+            return parameters
+        return replace(
+            parameters, error_variances=variances * self._design.weight_scale
+        )
 
     def _criterion(self, name: str) -> float:
         table = self._fit.selection
@@ -418,7 +437,7 @@ class GREResults(GroupedResults, LikelihoodResults):
             raise PanelDataError("Transitory shocks need an identified Gaussian error.")
         groups, parameters = np.arange(self.n_groups), self._theta()
         prior = densities.Mixture(shares, 0 * shares, deviations.to_numpy(), groups)
-        components = self._posteriors.components(parameters)
+        components = self._posteriors.in_population()
         posterior = densities.shock_posteriors(
             kind, self._likelihood.design, parameters, components
         )
@@ -626,7 +645,7 @@ def _redraw_average(
     function: UserFunction, rule: Rule, refit: GREResults, units: IntArray
 ) -> FloatArray:
     values = refit._posteriors.expect(function.take_units(units), rule, refit._theta())
-    return np.mean(values, axis=1)
+    return np.average(values, 1, refit._design.unit_weights)
 
 
 def _levels(quantiles: Any) -> FloatArray:

@@ -16,4 +16,5 @@ def search(
     tolerance: float,
     screen: bool,
     bit_generator: BitGenerator,
+    weights: FloatArray | None = None,
 ) -> float: ...

@@ -2,7 +2,7 @@
 
 A row is [Z X y], of width m = q + p + 1. Each group has its own coefficients on Z
 and, if there are T > 0 periods, its own period effects. A group's sums (Z'[Z X y],
-then each period's count and totals) add up over its units. Eliminating the group's
+then each period's weight and totals) add up over its units. Eliminating the group's
 effects from them, and the common coefficients from the total, leaves the objective,
 so a move is judged exactly from two groups' sums. Matrices use the upper triangle.
 """
@@ -27,23 +27,24 @@ cdef enum:
 
 
 cdef wide_void _path_costs(
-    const double* rows, const Py_ssize_t* periods, Py_ssize_t count, Py_ssize_t m,
-    const double* contrast, const double* paths, const double* shrinkage, Py_ssize_t G,
-    double* costs,
+    const double* rows, const Py_ssize_t* periods, const double* weights,
+    Py_ssize_t count, Py_ssize_t m, const double* contrast, const double* paths,
+    const double* shrinkage, Py_ssize_t G, double* costs,
 ) noexcept nogil:
     """Add a unit's squared residuals under each group, given period effects alone."""
     cdef Py_ssize_t r, g, cell
-    cdef double residual, gap
+    cdef double residual, gap, weight
     for r in range(count):
         residual, cell = dot(rows + r * m, contrast, m), periods[r] * G
+        weight = weights[r] if weights else 1.0
         for g in range(G):
             gap = residual - paths[cell + g]
-            costs[g] += shrinkage[cell + g] * gap * gap
+            costs[g] += weight * shrinkage[cell + g] * gap * gap
 
 
 cdef wide_void _slope_costs(
-    const double* row, Py_ssize_t q, double residual, const double* slopes,
-    const double* path, Py_ssize_t G, double* gaps, double* costs,
+    const double* row, Py_ssize_t q, double residual, double weight,
+    const double* slopes, const double* path, Py_ssize_t G, double* gaps, double* costs,
 ) noexcept nogil:
     """Add one row's squared residual under each group."""
     cdef Py_ssize_t j, g
@@ -55,7 +56,7 @@ cdef wide_void _slope_costs(
         for g in range(G):
             gaps[g] -= z * slopes[j * G + g]
     for g in range(G):
-        costs[g] += gaps[g] * gaps[g]
+        costs[g] += weight * gaps[g] * gaps[g]
 
 
 cdef class _Search:
@@ -69,26 +70,32 @@ cdef class _Search:
     cdef double[::1] contrast  # (-slopes, -common, 1): times a row, its residual
     cdef Py_ssize_t N, G, T, q, m, w, work
     cdef double ssr, negligible, tolerance
+    cdef const double* weights  # of the rows; NULL if they are equal
+    cdef double empty, heaviest  # a cell's weight, below which it has no row; a row's
     cdef bitgen_t* rng
 
     cdef inline Py_ssize_t draw(self, Py_ssize_t n) noexcept nogil:
         return <Py_ssize_t>(self.rng.next_uint64(self.rng.state) % <uint64_t>n)
+
+    cdef inline double weight(self, Py_ssize_t r) noexcept nogil:
+        return self.weights[r] if self.weights else 1.0
 
     cdef void add_unit(self, Py_ssize_t i, Py_ssize_t g, double sign) noexcept nogil:
         cdef Py_ssize_t r, a, b, m = self.m
         cdef double* sums = &self.sums[g, 0]
         cdef double* cell
         cdef const double* row
+        cdef double weight
         for r in range(self.starts[i], self.starts[i + 1]):
-            row = &self.rows[r, 0]
+            row, weight = &self.rows[r, 0], sign * self.weight(r)
             for a in range(self.q):
                 for b in range(a, m):
-                    sums[a * m + b] += sign * row[a] * row[b]
+                    sums[a * m + b] += weight * row[a] * row[b]
             if self.T:
                 cell = sums + self.q * m + self.periods[r] * (m + 1)
-                cell[m] += sign
+                cell[m] += weight
                 for b in range(m):
-                    cell[b] += sign * row[b]
+                    cell[b] += weight * row[b]
 
     cdef void move(self, Py_ssize_t i, Py_ssize_t g) noexcept nogil:
         cdef Py_ssize_t old = self.labels[i]
@@ -109,7 +116,7 @@ cdef class _Search:
         memcpy(out, &self.sums[g, 0], q * m * sizeof(double))
         memset(out + q * m, 0, self.w * m * sizeof(double))
         for _t in range(self.T):
-            if cell[m] > 0.0:
+            if cell[m] > self.empty:
                 share = 1.0 / cell[m]
                 for a in range(m):
                     mean = cell[a] * share
@@ -135,8 +142,10 @@ cdef class _Search:
         for j in range(self.q):
             self.slopes[j, g] = -contrast[j]
         for t in range(self.T):
-            self.paths[t, g] = dot(cell, contrast, m) / cell[m] if cell[m] else 0.0
-            self.shrinkage[t, g] = cell[m] / (cell[m] + 1.0)
+            self.paths[t, g] = self.shrinkage[t, g] = 0.0
+            if cell[m] > self.empty:
+                self.paths[t, g] = dot(cell, contrast, m) / cell[m]
+                self.shrinkage[t, g] = cell[m] / (cell[m] + self.heaviest)
             cell += m + 1
 
     cdef void refit(self) noexcept nogil:
@@ -181,7 +190,8 @@ cdef class _Search:
         memset(&self.costs[0], 0, G * sizeof(double))
         if q == 0:
             _path_costs(
-                &self.rows[first, 0], &self.periods[first], count, self.m,
+                &self.rows[first, 0], &self.periods[first],
+                self.weights + first if self.weights else NULL, count, self.m,
                 &self.contrast[0], &self.paths[0, 0],
                 &self.shrinkage[0, 0] if joining else &self.ones[0, 0], G,
                 &self.costs[0],
@@ -190,7 +200,8 @@ cdef class _Search:
             for r in range(first, first + count):
                 row = &self.rows[r, 0]
                 _slope_costs(
-                    row, q, dot(row + q, &self.contrast[q], self.w), &self.slopes[0, 0],
+                    row, q, dot(row + q, &self.contrast[q], self.w), self.weight(r),
+                    &self.slopes[0, 0],
                     &self.paths[self.periods[r] if self.T else 0, 0], G, &self.gaps[0],
                     &self.costs[0],
                 )
@@ -234,15 +245,15 @@ cdef class _Search:
         For period effects alone this is exact, given the common coefficients.
         """
         cdef Py_ssize_t r, old = self.labels[i], m = self.m
-        cdef double gap, count, saved = 0.0, size = self.sizes[old]
+        cdef double gap, mass, weight, saved = 0.0, size = self.sizes[old]
         if self.q:
             return self.costs[old] * size / (size - 3.0) if size > 3.0 else INFINITY
         for r in range(self.starts[i], self.starts[i + 1]):
-            count = self.sums[old, self.periods[r] * (m + 1) + m]
-            if count > 1.0:
+            mass, weight = self.sums[old, self.periods[r] * (m + 1) + m], self.weight(r)
+            if mass - weight > self.empty:
                 gap = dot(&self.rows[r, 0], &self.contrast[0], m)
                 gap -= self.paths[self.periods[r], old]
-                saved += gap * gap * count / (count - 1.0)
+                saved += weight * gap * gap * mass / (mass - weight)
         return saved
 
     cdef int try_out(
@@ -358,6 +369,7 @@ def search(
     double tolerance,                # ignore gains below this share of the objective
     bint screen,
     bit_generator,
+    const double[::1] weights=None,  # IN (n,) positive
 ):
     """Descend from `labels`, jump and descend again; return the lowest objective."""
     cdef Py_ssize_t N = labels.shape[0], m = rows.shape[1], w = total.shape[0]
@@ -367,6 +379,7 @@ def search(
         or (total.shape[1], common.shape[0], floors.shape[0]) != (w, w - 1, m)
         or (starts.shape[0], starts[0], starts[starts.shape[0] - 1]) != (N + 1, 0, n)
         or np.diff(starts).min() < 1
+        or weights is not None and weights.shape[0] != n
         or T and (periods.shape[0] != n or np.min(periods) < 0 or np.max(periods) >= T)
     ):
         raise ValueError("search: the shapes do not agree")
@@ -379,6 +392,10 @@ def search(
     state.rows, state.starts, state.periods, state.total = rows, starts, periods, total
     state.N, state.G, state.T, state.q, state.m, state.w = N, G, T, q, m, w
     state.floors, state.negligible, state.tolerance = floors, floors[m - 1], tolerance
+    state.empty, state.heaviest = 0.5, 1.0
+    if weights is not None:
+        state.weights, state.heaviest = &weights[0], np.max(weights)
+        state.empty = max(np.min(weights) / 2, 1e-13 * state.heaviest)
     state.labels, state.sizes = np.array(labels), counts
     state.sums = np.zeros((G + 2, q * m + T * (m + 1)))
     state.reduced = np.zeros((G + 2, m * m))

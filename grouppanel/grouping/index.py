@@ -7,16 +7,23 @@ from typing import NamedTuple
 import numpy as np
 
 from grouppanel._typing import FloatArray, IntArray
+from grouppanel.families.builtin import log_weights
 from grouppanel.families.family import IndexFamily
 from grouppanel.grouping.kernels._index import IndexComponents
 from grouppanel.grouping.labels import reported_order
-from grouppanel.grouping.likelihood import GroupLikelihood, Stage, Working, effect_limit
+from grouppanel.grouping.likelihood import (
+    GroupLikelihood,
+    Stage,
+    Working,
+    effect_limit,
+    kernel_design,
+)
 from grouppanel.grouping.standardise import Standardisation, standard_columns
 from grouppanel.numerics.spectral import semidefinite_root
 from grouppanel.panel.conditioning import conditioned
 from grouppanel.panel.design import Design
 from grouppanel.panel.scaling import Scaling
-from grouppanel.panel.statistics import unit_statistics
+from grouppanel.panel.statistics import statistics_of
 
 _LEAST_LOG_VARIANCE = np.log(1e-14)  # of the outcome's: an exact fit, to rounding
 
@@ -35,6 +42,7 @@ class IndexRows(NamedTuple):
     n_periods: int  # that have an effect in each group
     period: IntArray | None
     offset: FloatArray | None
+    weights: FloatArray | None
     has_variance: bool
     counts: IntArray  # each unit's rows, less one for an absorbed intercept
     within_df: IntArray
@@ -63,14 +71,15 @@ class IndexLikelihood(GroupLikelihood):
         self._counts = design.counts - design.entity_effects
         if family.is_least_squares:
             deviation = np.sqrt(2 * np.pi) * scaling.y_scale
-            self.constant = -self._counts.sum() * np.log(deviation)
+            n_rows = design.total(self._counts, of_rows=False)
+            self.constant = log_weights(design) / 2 - n_rows * np.log(deviation)
         can_compress = family.is_least_squares and not design.varying_periods
         self._for_search = self._statistics() if can_compress else self._rows
 
     def _read(self, design: Design, family: IndexFamily) -> Design:
         if family.is_least_squares:
             return design.less_offset().absorbed()
-        design, self.constant = family.kernel_design(design)
+        design, self.constant = kernel_design(design, family)
         return design
 
     @cached_property
@@ -83,6 +92,7 @@ class IndexLikelihood(GroupLikelihood):
             n_periods=self.n_means - self.scaling.q,
             period=design.period,
             offset=design.offset,
+            weights=design.row_weights,
             has_variance=self.family.is_least_squares,
             counts=self._counts,
             within_df=np.zeros_like(self._counts),
@@ -91,10 +101,8 @@ class IndexLikelihood(GroupLikelihood):
 
     def _statistics(self) -> IndexRows:
         design, q = self._conditioned, self.scaling.q
-        found = unit_statistics(
-            design.Z, design.X, design.y, design.starts, scaling=self.scaling
-        )
-        each = found.E / max(found.within_df.sum(), 1)
+        found = statistics_of(design, scaling=self.scaling)
+        each = found.E / (design.total(found.within_df, of_rows=False) or 1)
         return IndexRows(
             columns=found.as_rows(),
             starts=np.arange(design.n_units + 1) * q,
@@ -102,6 +110,7 @@ class IndexLikelihood(GroupLikelihood):
             n_periods=0,
             period=None,
             offset=None,
+            weights=None,
             has_variance=True,
             counts=self._counts,
             within_df=found.within_df,
@@ -128,7 +137,7 @@ class IndexLikelihood(GroupLikelihood):
                 means[intercept] = level
             else:
                 means[: self.n_means - q] = level
-        return Working(means[None], common)
+        return Working(means[None], self._with_dispersion(common))
 
     def bounds(self, stage: Stage = Stage.FINAL) -> tuple[FloatArray, FloatArray]:
         """Keep the effects finite, and any variance positive."""
@@ -136,6 +145,7 @@ class IndexLikelihood(GroupLikelihood):
         common = np.full((2, self.n_common), [[-np.inf], [np.inf]])
         if self.family.is_least_squares:
             common = np.column_stack([common, [_LEAST_LOG_VARIANCE, np.inf]])
+        common = self._with_dispersion_bounds(common)
         return np.full((2, self.n_means), [[-limit], [limit]]), common
 
     def coefficients(self, working: Working) -> tuple[FloatArray, FloatArray]:
@@ -158,6 +168,7 @@ class IndexLikelihood(GroupLikelihood):
         by_group, common = self.scale.apply(effects, common)
         if variance is not None:
             common = np.append(common, np.log(variance / self.scaling.y_scale**2))
+        common = self._with_dispersion(common)
         return Working(np.roll(by_group, -self.scaling.q, axis=1), common)
 
     def typical_changes(self, working: Working) -> FloatArray:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grouppanel._typing import BoolArray, FloatArray, IntArray
+from grouppanel.families.builtin import NegativeBinomial, Poisson
 from grouppanel.families.family import Family, IndexFamily
 from grouppanel.grouping.kernels._components import Components
 from grouppanel.panel.conditioning import distances_from_zero
@@ -49,6 +50,11 @@ class Working(NamedTuple):
         """Return the given groups, in that order."""
         shares = self.log_shares[groups] if len(self.log_shares) else self.log_shares
         return Working(self.by_group[groups], self.common, shares)
+
+
+def kernel_design(design: Design, family: IndexFamily) -> tuple[Design, float]:
+    """Return the family's, but without any terms that depend on a dispersion."""
+    return (Poisson() if family.has_dispersion else family).kernel_design(design)
 
 
 def effect_limit(design: Design, family: IndexFamily, scaling: Scaling) -> float:
@@ -131,3 +137,18 @@ class GroupLikelihood(ABC):
     def error_variances(self, working: Working) -> FloatArray | None:
         """Return each group's variance of a Gaussian error, if there is one."""
         return None
+
+    def dispersion(self, working: Working) -> float | None:
+        """Return the negative binomial's, which is the last common parameter."""
+        return float(working.common[-1]) if self.family.has_dispersion else None
+
+    def _with_dispersion(self, common: FloatArray) -> FloatArray:
+        """Append the family's to working common parameters, if it has one."""
+        if not self.family.has_dispersion:
+            return common
+        return np.append(common, self.family.dispersion)
+
+    def _with_dispersion_bounds(self, bounds: FloatArray) -> FloatArray:
+        if not self.family.has_dispersion:
+            return bounds
+        return np.column_stack([bounds, NegativeBinomial.limits])

@@ -24,6 +24,7 @@ from grouppanel.panel.design import Design
 from grouppanel.panel.dynamics import lagged_outcomes
 from grouppanel.panel.source import MEMBERSHIP
 from grouppanel.panel.terms import INTERCEPT
+from grouppanel.panel.weighting import deviation, weighted
 from grouppanel.panel.within import demean, run_starts, varies_within
 
 PRIOR_VARIANCE = 25.0  # of the gap between two groups' slopes on a standardised term
@@ -115,7 +116,8 @@ class PathComponents:
         assert design.period is not None
         lagged = tuple(lagged_outcomes(design))
         names = dict.fromkeys(design.x_names + design.z_names)
-        regressors = tuple(n for n in names if n not in lagged + design.unit_terms)
+        others = {*lagged, *design.unit_terms, *(design.dummies or ())}
+        regressors = tuple(n for n in names if n not in others)
         means = [design.period_means(_column(design, n)) for n in regressors]
         centres, none = np.reshape(means, (-1, design.n_periods)), np.zeros((0, 0))
         found = cls(regressors, lagged, centres, none, none, np.zeros(0))
@@ -213,26 +215,33 @@ class Terms:
     names: tuple[str, ...]
     values: FloatArray  # (N, m)
     paths: PathComponents | None = None
+    weights: FloatArray | None = None  # the units'
 
     @classmethod
     def of(cls, design: Design, logit: Logit | None = None) -> Self:
         """Return those of a fitted `logit`, or those that a new fit should have."""
         if logit is not None:
-            return cls(logit.names, term_values(design, logit.paths), logit.paths)
-        if is_given(design):
-            return cls(tuple(design.extra_names[MEMBERSHIP]), term_values(design, None))
-        if not design.varying_periods:
-            return cls((INTERCEPT,), term_values(design, None))
-        paths = PathComponents.of(design)
-        return cls((INTERCEPT, *paths.names), term_values(design, paths), paths)
+            names, paths = logit.names, logit.paths
+        elif is_given(design):
+            names, paths = tuple(design.extra_names[MEMBERSHIP]), None
+        elif design.varying_periods:
+            paths = PathComponents.of(design)
+            names = (INTERCEPT, *paths.names)
+        else:
+            names, paths = (INTERCEPT,), None
+        return cls(names, term_values(design, paths), paths, design.unit_weights)
+
+    def mean(self, values: FloatArray) -> FloatArray:
+        """Return the mean over the units."""
+        return np.average(values, axis=0, weights=self.weights)
 
     @cached_property
     def basis(self) -> FloatArray:
         """B, such that ``values @ B`` are centred and scaled."""
-        deviations = self.values.std(axis=0)
+        deviations = deviation(self.values, self.weights)
         is_flat = deviations <= 1e-12 * np.abs(self.values).max(axis=0)
         basis = np.diag(1 / np.where(is_flat, 1.0, deviations))
-        basis[0, 1:] = -(self.values.mean(axis=0) @ basis)[1:]
+        basis[0, 1:] = -(self.mean(self.values) @ basis)[1:]
         return basis
 
     @cached_property
@@ -266,7 +275,7 @@ class Terms:
         shares, terms = self.shares(working, slice(None)), self.standardised
         rows = [
             [
-                (terms.T * (share * ((g == h) - other))) @ terms
+                (terms.T * weighted(share * ((g == h) - other), self.weights)) @ terms
                 for h, other in enumerate(shares.T)
             ]
             for g, share in enumerate(shares.T)
@@ -278,7 +287,7 @@ class Terms:
         working = np.zeros((probabilities.shape[1], len(self.names)))
         for _ in range(_NEWTON_STEPS):
             gaps = probabilities - self.shares(working, slice(None))
-            slope = (gaps.T @ self.standardised).ravel()
+            slope = (weighted(gaps, self.weights).T @ self.standardised).ravel()
             step = np.linalg.lstsq(self.information(working), slope)[0]
             working += step.reshape(working.shape) / max(np.abs(step).max() / 3, 1)
         return working

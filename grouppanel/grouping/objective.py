@@ -73,7 +73,8 @@ class Objective:
     def compiled(self, n_groups: int, rough: bool = False) -> Pass:
         """Return a new kernel for it, to use on one thread."""
         components = self.likelihood.kernel(n_groups, rough)
-        return Pass(components, self.units, self._shares(components, n_groups))
+        shares, design = self._shares(components, n_groups), self.likelihood.design
+        return Pass(components, self.units, shares, design.unit_weights)
 
     def bounds(self, like: Working, stage: Stage) -> FloatArray:
         """Return the lower and upper bounds of the vector, as two rows."""

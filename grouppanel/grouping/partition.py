@@ -18,7 +18,8 @@ from grouppanel.numerics.elimination import COLLINEAR
 from grouppanel.panel.design import Design
 from grouppanel.panel.limits import check_group_count
 from grouppanel.panel.scaling import Scaling
-from grouppanel.panel.statistics import unit_statistics
+from grouppanel.panel.statistics import statistics_of
+from grouppanel.panel.weighting import take, weighted
 from grouppanel.panel.within import take_units
 
 # Work is counted in the multiplications of one pass over the rows.
@@ -49,11 +50,12 @@ class _Problem:
     n_periods: int
     remainder: FloatArray  # the part of [X y]'[X y] that no group's effects can fit
     n_groups: int
+    weights: FloatArray | None  # of the rows
 
     def __post_init__(self) -> None:
         self.n_units = len(self.starts) - 1
         self.q = q = self.rows.shape[1] - len(self.remainder)
-        products = self.rows.T @ self.rows
+        products = weighted(self.rows, self.weights).T @ self.rows
         products[q:, q:] += self.remainder
         self.total = products[q:, q:].copy()
         self.floors = COLLINEAR * np.diag(products)
@@ -69,14 +71,19 @@ class _Problem:
             starts=starts,
             periods=self.periods[rows] if self.n_periods else self.periods,
             remainder=self.remainder * (len(units) / self.n_units),
+            weights=take(self.weights, rows),
         )
 
     def anchors(self) -> tuple[FloatArray, FloatArray]:
         """Return the pooled and the within estimates of the common coefficients."""
         within = self.remainder
         if self.n_periods:
-            sums = np.add.reduceat(self.rows[:, self.q :], self.starts[:-1])
-            within = self.total - sums.T @ (sums / np.diff(self.starts)[:, None])
+            rows = self.rows[:, self.q :]
+            sums = np.add.reduceat(weighted(rows, self.weights), self.starts[:-1])
+            masses = np.diff(self.starts).astype(float)
+            if self.weights is not None:
+                masses = np.add.reduceat(self.weights, self.starts[:-1])
+            within = self.total - sums.T @ (sums / masses[:, None])
         # A little of the total settles what does not vary within units.
         return _regress(self.total), _regress(within + 1e-6 * self.total)
 
@@ -103,6 +110,7 @@ class _Problem:
             self.tolerance,
             screen,
             rng.bit_generator,
+            self.weights,
         )
         return ssr, common, labels
 
@@ -192,14 +200,19 @@ def _period_problem(design: Design, scaling: Scaling, n_groups: int) -> _Problem
         rows[:, j] = values
     remainder = np.zeros((design.X.shape[1] + 1,) * 2)
     return _Problem(
-        rows, design.starts, design.period, design.n_periods, remainder, n_groups
+        rows,
+        design.starts,
+        design.period,
+        design.n_periods,
+        remainder,
+        n_groups,
+        design.total_weights,
     )
 
 
 def _compressed_problem(design: Design, scaling: Scaling, n_groups: int) -> _Problem:
     """Replace each unit's rows by the q rows [R C] of its statistics."""
-    found = unit_statistics(
-        design.Z, design.X, design.y, design.starts, scaling=scaling
-    )
+    found = statistics_of(design, scaling=scaling)
     starts, no_periods = np.arange(found.n_units + 1) * found.q, np.empty(0, np.intp)
-    return _Problem(found.as_rows(), starts, no_periods, 0, found.E, n_groups)
+    weights = take(design.unit_weights, np.repeat(np.arange(found.n_units), found.q))
+    return _Problem(found.as_rows(), starts, no_periods, 0, found.E, n_groups, weights)

@@ -10,6 +10,7 @@ from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.family import Family, IndexFamily
 from grouppanel.panel.design import Design
 from grouppanel.panel.rows import Rows
+from grouppanel.panel.weighting import weighted
 from grouppanel.panel.within import unit_sums
 
 
@@ -69,7 +70,9 @@ def unit_loglikes(
         if design.entity_effects:
             index += design.unit_means(design.y - index)[design.unit]
         family.kernel.evaluate(design.y, index, loglikes)
-        logs[:, group] = unit_sums(loglikes[0], design.starts)
+        logs[:, group] = unit_sums(
+            weighted(loglikes[0], design.row_weights), design.starts
+        )
     return logs if variance is None else logs / max(variance, 1e-200)
 
 
@@ -96,7 +99,7 @@ def log_density(
         if variance is None:
             logs = family.log_density(y, rows, index, common[:0])
         else:
-            logs = normal_log_density(y - index, variance)
+            logs = normal_log_density(y - index, variance * rows.relative_variances)
         with np.errstate(divide="ignore"):
             total = np.logaddexp(total, logs + np.log(probabilities[:, group]))
     return total

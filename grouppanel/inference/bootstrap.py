@@ -1,4 +1,4 @@
-"""Resample whole units, and summarise the estimates of the resamples."""
+"""Resample whole units or clusters, and summarise the estimates of the resamples."""
 
 from collections.abc import Callable
 from dataclasses import field
@@ -10,6 +10,7 @@ from grouppanel._errors import PanelDataError, silenced, warn
 from grouppanel._parallel import run_tasks
 from grouppanel._records import record
 from grouppanel._typing import FloatArray, IntArray, Progress, Seed
+from grouppanel.inference.clusters import Clusters
 
 Estimator = Callable[[IntArray, np.random.Generator], FloatArray]
 
@@ -28,10 +29,10 @@ class Draws:
 
 
 def _resample(
-    estimator: Estimator, n_units: int, _task: int, rng: np.random.Generator
+    estimator: Estimator, clusters: Clusters, _task: int, rng: np.random.Generator
 ) -> FloatArray | str:
-    """Draw units with replacement and estimate. A failure is its message."""
-    units = np.sort(rng.integers(n_units, size=n_units))
+    """Draw clusters with replacement and estimate. A failure is its message."""
+    units = clusters.draw(rng)
     try:
         with silenced():
             return estimator(units, rng)
@@ -41,7 +42,7 @@ def _resample(
 
 def resample_units(
     estimator: Estimator,
-    n_units: int,
+    clusters: Clusters,
     n_boot: int,
     *,
     seed: Seed,
@@ -49,8 +50,9 @@ def resample_units(
     progress: Progress,
 ) -> FloatArray:
     """Return ``estimator(units, rng)`` for each resample that can be estimated."""
+    clusters.refuse_crossing("A bootstrap", "Use cov_type='cluster'.")
     outcomes = run_tasks(
-        partial(_resample, estimator, n_units),
+        partial(_resample, estimator, clusters),
         range(n_boot),
         seed=seed,
         n_jobs=n_jobs,

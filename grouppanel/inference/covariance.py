@@ -9,6 +9,7 @@ equations :math:`\sum_i s_i(\theta) = 0`, with minus their Jacobian :math:`H`, t
 `cov_type`  Covariance                            Reference distribution
 =========== ===================================== ===================================
 cluster     `sandwich` times `cluster_factor`     t(G - 1); F(r, G - 1)
+cr2         See ``cr2.py``                        t and F, by Satterthwaite
 fixed-t     `sandwich`, with a flatter H          As for cluster
 robust      `sandwich` by row, times n / (n - k)  As for nonrobust
 nonrobust   :math:`H^{-1}`, times any variance    t(n - k) for least squares, or normal
@@ -17,7 +18,7 @@ bootstrap   `draws_covariance`                    Normal
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -102,7 +103,7 @@ def transform(jacobian: FloatArray, cov: FloatArray) -> FloatArray:
     return result
 
 
-def _cluster_totals(values: Any, clusters: IntArray) -> Any:
+def cluster_totals(values: Any, clusters: IntArray) -> Any:
     """Add up the rows of a dense or sparse matrix by their labels."""
     from scipy.sparse import csr_array
 
@@ -118,7 +119,7 @@ def sandwich(influence: Any, clusters: IntArray | None = None) -> FloatArray:
     can be taken over batches of whole clusters, or over scores and then `transform`ed.
     """
     if clusters is not None:
-        influence = _cluster_totals(influence, clusters)
+        influence = cluster_totals(influence, clusters)
     products = influence.T @ influence
     return products if isinstance(products, np.ndarray) else products.toarray()
 
@@ -158,16 +159,9 @@ def grouped_sandwich(
     parts: Iterable[GroupedInfluence],
     loadings: FloatArray,
     n_groups: int,
-    clusters: IntArray | None = None,
 ) -> Covariance:
-    """Return `sandwich` for rows that come in `parts`, in space linear in the groups.
-
-    That saving is lost if `clusters` are given, as a cluster may span several groups.
-    """
+    """Return `sandwich` for rows in `parts`, in space linear in the groups."""
     size, r = loadings.shape
-    if clusters is not None:
-        influence = np.vstack([_dense(part, loadings, n_groups) for part in parts])
-        return Covariance.dense(sandwich(influence, clusters))
     core, by_group = np.zeros((r, r)), None
     for part in parts:
         k = part.effects.shape[1]
@@ -184,11 +178,26 @@ def grouped_sandwich(
     return Covariance(np.hstack([loadings, cross]), _with_cross_terms(core), blocks)
 
 
-def _dense(part: GroupedInfluence, loadings: FloatArray, n_groups: int) -> FloatArray:
-    influence, (n, k) = part.common @ loadings.T, part.effects.shape
-    places = len(loadings) + k * (part.group[:, None] - n_groups) + np.arange(k)
-    influence[np.arange(n)[:, None], places] += part.effects
-    return influence
+def dense_sandwich(
+    parts: Iterable[GroupedInfluence],
+    loadings: FloatArray,
+    n_groups: int,
+    add_up: Callable[[Any], FloatArray],
+) -> Covariance:
+    """Return a sandwich that `add_up` takes by clusters, which may span groups."""
+    from scipy.sparse import csr_array, vstack
+
+    (size, r), blocks = loadings.shape, []
+    for part in parts:
+        n, k = part.effects.shape
+        places = np.tile(np.arange(r + k), (n, 1))
+        places[:, r:] += k * part.group[:, None]
+        values = np.hstack([part.common, part.effects])
+        entries = values.ravel(), places.ravel(), np.arange(n + 1) * (r + k)
+        blocks.append(csr_array(entries, shape=(n, r + n_groups * k)))
+    loadings = np.hstack([loadings, np.eye(size)[:, size - n_groups * k :]])
+    core = add_up(vstack(blocks, format="csr"))
+    return Covariance(loadings, core, np.zeros((n_groups, k, k)))
 
 
 def inverse_information(system: Bordered) -> Covariance:

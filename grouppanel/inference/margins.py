@@ -17,9 +17,9 @@ from grouppanel._errors import PanelDataError, check_choice, suggestion
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.inference.estimable import Columns, Estimability
 from grouppanel.inference.slopes import Tangent, tangent
-from grouppanel.panel import frames
+from grouppanel.panel import frames, weighting
 from grouppanel.panel.encoder import Encoder
-from grouppanel.panel.expressions import Expression
+from grouppanel.panel.expressions import MEANS, Expression
 from grouppanel.panel.factors import Categories
 from grouppanel.panel.labels import factorize
 from grouppanel.panel.rows import Rows
@@ -89,7 +89,7 @@ class Margins:
             return [
                 self._known(n) for n in ([asked] if isinstance(asked, str) else asked)
             ]
-        return [n for n, s in self._sources.items() if s.function != "unit_mean"]
+        return [n for n, s in self._sources.items() if s.function not in MEANS]
 
     def _known(self, name: str) -> str:
         if name in self._observed:
@@ -116,7 +116,17 @@ class Margins:
         if check_choice("at", at, ("overall", "mean", "median")) == "overall":
             return [{}]
         smooth = [name for name in self._sources if not self._is_discrete(name)]
-        return [{name: getattr(self._observed[name], at)() for name in smooth}]
+        return [{name: self._centre(self._observed[name], at) for name in smooth}]
+
+    def _centre(self, column: pd.Series, kind: str) -> float:
+        weights = self._encoder.design.total_weights
+        if weights is None:
+            return getattr(column, kind)()
+        seen = column.notna().to_numpy()
+        values, weights = frames.as_floats(column)[seen], weights[seen]
+        if kind == "mean":
+            return float(np.average(values, weights=weights))
+        return float(weighting.quantile(values, 0.5, weights))
 
     def _users(self, name: str) -> tuple[list[Expression], list[Categories]]:
         """Return the factors that use a variable, and the categorical ones' values."""

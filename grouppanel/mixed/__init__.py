@@ -28,7 +28,8 @@ characteristic  f             What a varying coefficient's mean depends on
     The scaled ``panel``, the ``blocks`` of D and the ``within`` regression; the
     ``likelihood``, its ``derivatives`` and their ``arrow`` matrix; ``newton`` and its
     starts in ``maximise``; ``em``; the units' separate ``regressions``; ``smallsample``
-    corrections; the coefficient ``equations``; and the ``nesting`` of two fits.
+    corrections; the coefficient ``equations``; the ``nesting`` of two fits; Pesaran and
+    Yamagata's ``homogeneity`` test; and GLS ``by_row``, for some clusters.
 ``kernels/``
     The ``_passes`` over the units and the ``_em`` iterations, on ``stacks`` of units.
 """

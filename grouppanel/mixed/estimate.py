@@ -4,6 +4,9 @@ import numpy as np
 
 from grouppanel._errors import PanelDataError
 from grouppanel._typing import BoolArray
+from grouppanel.families.builtin import log_weights
+from grouppanel.inference.clusters import Clusters
+from grouppanel.inference.covariance import cluster_factor
 from grouppanel.mixed.options import REGRESSIONS, Assumptions, Options
 from grouppanel.mixed.record import Fit
 from grouppanel.mixed.solver.blocks import block_root
@@ -29,7 +32,7 @@ def estimate(
 ) -> Fit:
     """Fit the model. For Swamy and mean group, every unit must have a regression."""
     if options.method in REGRESSIONS:
-        return _from_regressions(panel, options)
+        return _from_regressions(panel, options, Clusters.of(design))
     _refuse_period_effects(design, panel)
     restricted, stop = options.method != "ml", _stopping(options, panel.n_units)
     has_variance: BoolArray | None = None
@@ -46,7 +49,9 @@ def estimate(
     if restricted:
         deviance -= 2 * np.linalg.slogdet(panel.x_basis / panel.y_scale)[1]
     if restricted and design.entity_effects:  # as if X had a dummy for each unit
-        deviance += np.log(design.counts).sum()
+        deviance += panel.total(np.log(np.bincount(design.unit, design.weights)))
+    if design.unit_weights is not None:  # from copies to weights that average one
+        deviance *= design.unit_weights.min()
     return Fit(
         options=options,
         common=panel.origin + panel.x_basis @ gls.common,
@@ -54,7 +59,7 @@ def estimate(
         effects_root=panel.z_basis @ gls.factor,
         variances=gls.variances * panel.y_scale**2,
         has_variance=has_variance,
-        llf=float(-deviance / 2),
+        llf=float(log_weights(design) - deviance) / 2,
         converged=optimum.converged,
         iterations=optimum.iterations,
         singular=optimum.singular,
@@ -83,10 +88,12 @@ def _refuse_period_effects(design: Design, panel: ScaledPanel) -> None:
         )
 
 
-def _from_regressions(panel: ScaledPanel, options: Options) -> Fit:
+def _from_regressions(panel: ScaledPanel, options: Options, clusters: Clusters) -> Fit:
     """Fit by mean group, or by Swamy's GLS."""
     average, has_variance = mean_group(panel), np.ones(panel.n_units, dtype=bool)
-    common, root = average.common, semidefinite_root(average.cov)
+    cov = clusters.of_units(average.influence)
+    cov *= cluster_factor(clusters.count, panel.n_units, average.n_coefficients)
+    common, root = average.common, semidefinite_root(cov)
     factor, fell_back = block_root(average.spread, panel.blocks), False
     if options.method == "swamy":
         if options.swamy_cov != "consistent":

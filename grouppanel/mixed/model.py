@@ -1,14 +1,13 @@
 """The model class: coefficients that are drawn from one distribution."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal, Self
-
-import numpy as np
 
 from grouppanel._errors import PanelDataError, warn
 from grouppanel._typing import Progress, Seed
 from grouppanel.base.model import Model, formula_design
-from grouppanel.base.options import Run, check_errors, refuse
+from grouppanel.base.options import COV_TYPES, Run, check_errors, refuse
 from grouppanel.mixed import report
 from grouppanel.mixed.estimate import estimate
 from grouppanel.mixed.options import (
@@ -49,7 +48,7 @@ class MixedCoefREML(Model):
         Each row's period.
     variance : {"common", "unit"}
         One error variance, or one for each unit.
-    correlated : {"auto", True, False}
+    correlated, weights, unit_weights
         As in `from_formula`.
 
     Examples
@@ -75,9 +74,19 @@ class MixedCoefREML(Model):
         *,
         variance: Literal["common", "unit"] = "common",
         correlated: bool | Literal["auto"] = "auto",
+        weights: Any = None,
+        unit_weights: Any = None,
     ) -> None:
         self._assumptions = check_assumptions(variance)
-        design = design_from_arrays(endog, exog, exog_varying, entity, time)
+        design = design_from_arrays(
+            endog,
+            exog,
+            exog_varying,
+            entity,
+            time,
+            weights=weights,
+            unit_weights=unit_weights,
+        )
         self._design = check_design(design, correlated)
 
     @classmethod
@@ -91,6 +100,9 @@ class MixedCoefREML(Model):
         missing: Literal["drop", "raise"] = "drop",
         variance: Literal["common", "unit"] = "common",
         correlated: bool | Literal["auto"] = "auto",
+        weights: Any = None,
+        unit_weights: Any = None,
+        absorb: str | Sequence[str] | None = None,
     ) -> Self:
         """Build the model from a formula and a frame.
 
@@ -112,6 +124,11 @@ class MixedCoefREML(Model):
             Let each unit's intercept depend on its means of the regressors (Mundlak),
             and on the first value of a lagged outcome. The added terms stay out of
             `params`. Here "auto" means False.
+        weights, unit_weights : str or array_like, optional
+            Row weights, as in lme4; and sampling weights, each of which multiplies a
+            unit's whole log-likelihood.
+        absorb : str or list of str, optional
+            Further fixed effects, such as ``"region:year + industry"``.
 
         Returns
         -------
@@ -132,6 +149,9 @@ class MixedCoefREML(Model):
             time_step=time_step,
             missing=missing,
             code_periods=False,
+            weights=weights,
+            unit_weights=unit_weights,
+            absorb=absorb,
         )
         return cls._create(check_design(design, correlated), assumptions)
 
@@ -141,7 +161,8 @@ class MixedCoefREML(Model):
         *,
         ddf: Literal["kenward-roger", "satterthwaite", "cluster", "swamy", "normal"]
         | None = None,
-        cov_type: Literal["nonrobust", "cluster", "bootstrap"] | None = None,
+        cov_type: Literal["nonrobust", "cluster", "cr2", "bootstrap"] | None = None,
+        cluster: Any = None,
         swamy_cov: Literal["unbiased", "consistent"] | None = None,
         tol: float | None = None,
         max_iter: int | None = None,
@@ -164,9 +185,14 @@ class MixedCoefREML(Model):
             F(r, N - 1), for clustered errors; Kenward-Roger for the model's errors
             under "reml" and "em"; and otherwise "normal". "swamy" is the paper's F test
             (46), whose t tests have N - 1 degrees of freedom.
-        cov_type : {"nonrobust", "cluster", "bootstrap"}, optional
-            Errors from the model (the default), clustered by unit (mean group's
-            default), or from resamples of units.
+        cov_type : {"nonrobust", "cluster", "cr2", "bootstrap"}, optional
+            Errors from the model; clustered ones; those of Bell and McCaffrey, with
+            Satterthwaite's degrees of freedom, for few clusters; or from resamples of
+            clusters. The default is the first, but the second with `cluster`, with
+            `unit_weights`, and for mean group.
+        cluster : str, list of two, or array_like, optional
+            The clusters; by default the units. With a random part, one column must
+            nest the units.
         swamy_cov : {"unbiased", "consistent"}, optional
             For method "swamy". By default D is the paper's (36), unless that is not
             positive semi-definite. "consistent" always uses (37), the covariance of the
@@ -200,22 +226,29 @@ class MixedCoefREML(Model):
         >>> round(float(res.params["union"]), 3)
         0.102
         """
+        model = self._with_clusters(cluster)
+        design = model._design
         if cov_type is None:
-            cov_type = "cluster" if method == "mg" else "nonrobust"
+            is_robust = (
+                method == "mg" or design.clusters or design.unit_weights is not None
+            )
+            cov_type = "cluster" if is_robust else "nonrobust"
         if cov_type != "bootstrap":
             refuse("without cov_type='bootstrap'", seed=seed, progress=progress)
         progress = "auto" if progress is None else progress
         run = Run.checked(0 if seed is None else seed, n_jobs, progress)
         options = check_options(
-            check_errors(cov_type, n_boot, convention, run),
+            check_errors(
+                cov_type, n_boot, convention, run, design, (*COV_TYPES, "cr2")
+            ),
             method=method,
             ddf=ddf,
             swamy_cov=swamy_cov,
             tol=tol,
             max_iter=max_iter,
         )
-        check_applies(self._design, options)
-        return self._fit_with(options, run)
+        check_applies(design, options)
+        return model._fit_with(options, run)
 
     def _estimate(self, options: Options, run: Run) -> MixedCoefResults:
         model = self
@@ -233,7 +266,7 @@ class MixedCoefREML(Model):
         results._panel = panel  # so that its later passes keep to n_jobs
         return results
 
-    def _retrained(self, design: Design) -> Self:
+    def _rebuilt(self, design: Design) -> Self:
         correlated = bool(self._design.unit_terms)
         return self._create(check_design(design, correlated), self._assumptions)
 
@@ -256,11 +289,7 @@ class MixedCoefREML(Model):
         report.warn_of_left_out(design.units, usable, user)
         if usable.all():
             return self
-        # The smaller design stays tied to the user's rows and formula.
-        marked, rows = usable[design.unit], design.sample.rows
-        rows = np.flatnonzero(marked) if rows is None else rows[marked]
-        sample = replace(design.sample, rows=rows)
-        design = replace(design.take_rows(marked), sample=sample, source=design.source)
+        design = design.narrowed(usable[design.unit])
         if not design.identifies_all_of(self._design):
             raise PanelDataError(
                 f"The {design.n_units:,} units that {user} can use do not identify "

@@ -4,8 +4,11 @@ from typing import Any
 
 from grouppanel._errors import PanelDataError, check_between, check_choice
 from grouppanel._records import record
+from grouppanel.base import absorbing
 from grouppanel.base.correlated import check_correlated, design_for
 from grouppanel.base.options import Errors, optional_count
+from grouppanel.families.builtin import Gaussian
+from grouppanel.inference.clusters import Clusters
 from grouppanel.panel.design import Design
 from grouppanel.panel.limits import check_size
 
@@ -80,6 +83,8 @@ def _check_ddf(ddf: Any, method: str, errors: Errors) -> str:
             "method='mg' takes its standard errors from the spread between units, so "
             "they are always clustered. Leave cov_type out."
         )
+    elif errors.cov_type == "cr2":
+        allowed = ("satterthwaite", "cluster", "normal")
     else:
         allowed, setting = _NONROBUST_DDF[method], f"method={method!r} and {setting}"
     ddf = allowed[0] if ddf is None else check_choice("ddf", ddf, _DDF)
@@ -93,6 +98,7 @@ def _check_ddf(ddf: Any, method: str, errors: Errors) -> str:
 
 def check_design(design: Design, correlated: Any) -> Design:
     """Return the design with any unit terms, unless no method could fit it."""
+    design = absorbing.with_dummies(design, Gaussian())
     design = design_for(design, check_correlated(correlated, design), by_default=False)
     q, p, unit = len(design.z_names), len(design.x_names), design.units.name
     remedy = "Put fewer there, or use GRE for effects that vary by unit and period."
@@ -124,6 +130,17 @@ def check_applies(design: Design, options: Options) -> None:
     ):
         raise PanelDataError(
             "Clustering, the bootstrap and ddf='swamy' need two units or more."
+        )
+    clusters = Clusters.of(design)
+    if options.method == "mg":
+        clusters.refuse_crossing("method='mg'")
+    elif design.z_names and not clusters.nesting.columns:
+        remedy = f"Add {design.units.name} as a second column of cluster=, or use GFE."
+        clusters.refuse_crossing("A model with random coefficients", remedy)
+    if options.errors.cov_type == "cr2" and design.entity_effects and design.z_names:
+        raise PanelDataError(
+            "cov_type='cr2' does not take EntityEffects beside random slopes. Put the "
+            "intercept in the bar, or use GFE."
         )
     if not design.z_names and options.method not in EXACT:
         variance = " and variance='unit'" if options.method == "em" else ""

@@ -69,8 +69,19 @@ def effect_errors(panel: ScaledPanel, fit: Fit) -> EffectErrors:
     return EffectErrors(root, _regress(panel, fit, gls.whitening[:, :-1]))
 
 
+def _root_of_b(fit: Fit, common_cov: FloatArray | None) -> FloatArray | None:
+    """Return that of b's covariance, if `common_cov` replaces the model's of beta."""
+    if common_cov is None:
+        return None
+    inverse = np.linalg.inv(fit.common_root)
+    return semidefinite_root(inverse @ common_cov @ inverse.T)
+
+
 def coefficient_variances(
-    fit: Fit, errors: EffectErrors, characteristics: list[Characteristic]
+    fit: Fit,
+    errors: EffectErrors,
+    characteristics: list[Characteristic],
+    common_cov: FloatArray | None = None,
 ) -> FloatArray:
     """Return the diagonal of (47) for each unit."""
     through_beta = -errors.loading
@@ -78,6 +89,8 @@ def coefficient_variances(
         through_beta[:, each.term] += np.outer(
             each.values, fit.common_root[each.column]
         )
+    if (b_root := _root_of_b(fit, common_cov)) is not None:
+        through_beta = through_beta @ b_root
     return (errors.root**2).sum(axis=2) + (through_beta**2).sum(axis=2)
 
 
@@ -94,12 +107,9 @@ def prediction_variances(
     A new unit has a fresh draw of the effects, and the average error variance. Any
     `common_cov` replaces the model's own covariance of beta.
     """
-    b_root = None
-    if common_cov is not None:
-        inverse = np.linalg.inv(fit.common_root)
-        b_root = semidefinite_root(inverse @ common_cov @ inverse.T)
+    b_root = _root_of_b(fit, common_cov)
     noise = np.broadcast_to(fit.variances, design.n_units)
-    noise = np.append(noise, noise.mean())[rows.unit]
+    noise = np.append(noise, np.average(noise, weights=design.unit_weights))[rows.unit]
     X, Z, variances = rows.X, rows.Z, np.zeros(len(noise))
     if design.entity_effects:
         if np.any(rows.unit < 0):
@@ -109,7 +119,7 @@ def prediction_variances(
             )
         X = X - design.unit_means(design.X)[rows.unit]
         Z = Z - design.unit_means(design.Z)[rows.unit]
-        variances += noise / design.counts[rows.unit]
+        variances += noise / np.bincount(design.unit, design.weights)[rows.unit]
     p, q = X.shape[1], Z.shape[1]
     for batch in batches(len(noise), 2 * (p + q) * (q + 1), IN_MEMORY):
         z, unit = Z[batch], rows.unit[batch]
@@ -121,4 +131,4 @@ def prediction_variances(
         if b_root is not None:
             through_beta = through_beta @ b_root
         variances[batch] += (through_effects**2).sum(1) + (through_beta**2).sum(1)
-    return variances + noise if with_noise else variances
+    return variances + noise * rows.relative_variances if with_noise else variances

@@ -117,12 +117,13 @@ def _variance_components(
         for i, j in combinations(block, 2):
             corr = cov[i, j] / (sds[i] * sds[j]) if sds[i] * sds[j] else np.nan
             rows[f"cov({names[i]}, {names[j]})"] = cov[i, j], errors[i, j], np.nan, corr
+    variances = design.weight_scale * fit.variances
     if fit.has_variance is None:
-        scale = fit.variances[0]
-        rows["var(residual)"] = scale, scale_errors[0], np.sqrt(scale), np.nan
+        scale, error = variances[0], design.weight_scale * scale_errors[0]
+        rows["var(residual)"] = scale, error, np.sqrt(scale), np.nan
     else:
         for label in ("min", "median", "max"):
-            scale = getattr(np, label)(fit.variances)
+            scale = getattr(np, label)(variances)
             rows[f"var(residual), {label}"] = scale, np.nan, np.sqrt(scale), np.nan
     columns = ["Estimate", "Std. err.", "Std. dev.", "Corr."]
     return pd.DataFrame(rows, index=columns).T.dropna(axis=1, how="all")

@@ -1,5 +1,6 @@
 """The results of `MixedCoefREML`."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -17,10 +18,12 @@ from grouppanel.mixed import predict, report
 from grouppanel.mixed.covariance import Inference
 from grouppanel.mixed.record import Fit
 from grouppanel.mixed.solver import equations, nesting, regressions
+from grouppanel.mixed.solver.homogeneity import SlopeHomogeneityTest, pesaran_yamagata
 from grouppanel.mixed.solver.panel import ScaledPanel
 from grouppanel.panel.limits import MAX_CELLS, check_size
 from grouppanel.panel.rows import Rows
 from grouppanel.panel.terms import INTERCEPT
+from grouppanel.panel.weighting import weighted
 from grouppanel.panel.within import unit_sums
 from grouppanel.report.content import Report
 
@@ -36,7 +39,8 @@ class MixedCoefResults(LikelihoodResults):
     cov_re, cov_re_bse : DataFrame
         The covariance of the random coefficients, and its standard errors.
     scale, scale_bse : float or Series
-        The error variance, common or by unit, and its standard error.
+        The error variance, common or by unit, and its standard error. With `weights`,
+        it is that of a row whose weight is one.
     random_effects, unit_params, unit_bse : DataFrame
         Units by varying terms.
     df_denom : Series
@@ -132,7 +136,7 @@ class MixedCoefResults(LikelihoodResults):
     def unit_bse(self) -> pd.DataFrame:
         """Prediction-error standard errors of `unit_params`: Nocera's (47)."""
         variances = predict.coefficient_variances(
-            self._fit, self._effect_errors, self._characteristics
+            self._fit, self._effect_errors, self._characteristics, self._sampling_cov
         )
         return self._by_unit(np.sqrt(variances))
 
@@ -213,12 +217,7 @@ class MixedCoefResults(LikelihoodResults):
         rows, label = self._new_rows(data)
         cov, with_noise = None, which == "observation"
         if self.cov_type != "nonrobust" and not self._errors.is_legacy:
-            draws = self._draws
-            cov = (
-                self._covariance()
-                if draws is None
-                else draws_covariance(draws.coefficients)
-            )
+            cov = self._robust_cov
         variances = predict.prediction_variances(
             self._design, self._fit, self._effect_errors, rows, with_noise, cov
         )
@@ -271,18 +270,26 @@ class MixedCoefResults(LikelihoodResults):
             table.iloc[each.term, columns.index(each.name)] = value
         return table
 
-    def homogeneity_test(self) -> "ContrastResults":
+    def homogeneity_test(
+        self, method: Literal["swamy", "pesaran-yamagata"] = "swamy"
+    ) -> "ContrastResults | SlopeHomogeneityTest":
         """Test that the varying coefficients are the same for all units.
 
-        This is Swamy's test, equation (53) of Nocera (2017). It rests on a regression
-        for each unit, so it does not depend on the method of the fit. With unit
-        characteristics in the formula, it tests that they explain all the differences.
-        It is meant for panels that are long relative to their number of units, and
-        rejects too often in others.
+        The test rests on a regression for each unit, so it depends neither on the
+        method of the fit nor on sampling weights. With unit characteristics in the
+        formula, it tests that they explain all the differences.
+
+        Parameters
+        ----------
+        method : {"swamy", "pesaran-yamagata"}
+            Swamy's test, equation (53) of Nocera (2017), is for panels that are long
+            relative to their number of units, and rejects too often in others. Pesaran
+            and Yamagata's (2008) suits many units, and tests the slopes alone.
 
         Returns
         -------
-        statsmodels.stats.contrast.ContrastResults
+        statsmodels.stats.contrast.ContrastResults or SlopeHomogeneityTest
+            Each has `statistic` and `pvalue`.
 
         Examples
         --------
@@ -294,16 +301,19 @@ class MixedCoefResults(LikelihoodResults):
         >>> test.df_num, bool(test.pvalue < 0.001)
         (30, True)
         """
+        check_choice("method", method, ("swamy", "pesaran-yamagata"))
         if not self._design.z_names:
             raise PanelDataError(
                 "No term varies across units, so there is none to test."
             )
         with single_threaded_blas:
+            if method == "pesaran-yamagata":
+                return pesaran_yamagata(self._design)
             panel = self.model._panel(keep_unit_E=True)
             usable = regressions.has_regression(panel)
             report.warn_of_left_out(self._design.units, usable, "The homogeneity test")
-            if not usable.all():
-                panel = panel.take(np.flatnonzero(usable))
+            if not usable.all() or panel.copies is not None:
+                panel = replace(panel, copies=None).take(np.flatnonzero(usable))
             return wald.f_result(*regressions.homogeneity(panel))
 
     def compare_lr_test(
@@ -353,7 +363,19 @@ class MixedCoefResults(LikelihoodResults):
 
     @cached_property
     def _inference(self) -> Inference:
-        return Inference(self._panel, self._fit, self.nobs)
+        return Inference(self._panel, self._fit, self._design)
+
+    @property
+    def _robust_cov(self) -> FloatArray:
+        """That of all the coefficients, under a `cov_type` that is not the model's."""
+        if self._draws is None:
+            return self._covariance()
+        return draws_covariance(self._draws.coefficients)
+
+    @property
+    def _sampling_cov(self) -> FloatArray | None:
+        """That, if sampling weights leave the model's own without meaning."""
+        return None if self._design.unit_weights is None else self._robust_cov
 
     @cached_property
     def _characteristics(self) -> list[equations.Characteristic]:
@@ -378,6 +400,7 @@ class MixedCoefResults(LikelihoodResults):
         return pd.DataFrame(values, names, names, copy=True)
 
     def _like_scale(self, values: FloatArray, name: str) -> Any:
+        values = self._design.weight_scale * values
         if self._fit.has_variance is None:
             return float(values[0])
         by_unit = np.broadcast_to(values, self.n_units)
@@ -405,7 +428,7 @@ class MixedCoefResults(LikelihoodResults):
     @property
     def _functions_df(self) -> float | None:
         if self.ddf == "cluster":
-            return self.n_units - 1.0
+            return self._clusters.count - 1.0
         return None if self.ddf == "normal" else super()._functions_df
 
     @property
@@ -420,7 +443,7 @@ class MixedCoefResults(LikelihoodResults):
 
     def _log_density(self, rows: Rows, y: FloatArray, means: FloatArray) -> FloatArray:
         variances = predict.prediction_variances(
-            self._design, self._fit, self._effect_errors, rows, with_noise=True
+            self._design, self._fit, self._effect_errors, rows, True, self._sampling_cov
         )
         return normal_log_density(y - means, variances)
 
@@ -429,10 +452,10 @@ class MixedCoefResults(LikelihoodResults):
             return None
         design, fit = self._design, self._fit
         # V^-1 (y - X beta) is the residual after the BLUPs, over the error variance.
-        residuals = design.y - self._fitted
-        scores = [unit_sums(column * residuals, design.starts) for column in design.X.T]
-        weighted = np.transpose(scores) / np.reshape(fit.variances, (-1, 1))
-        return weighted @ fit.common_root @ fit.common_root[self._shown].T
+        residuals = weighted(design.y - self._fitted, design.weights)
+        sums = [unit_sums(column * residuals, design.starts) for column in design.X.T]
+        scores = self._panel.weighted(np.array(sums) / fit.variances)
+        return scores.T @ fit.common_root @ fit.common_root[self._shown].T
 
     def _unit_errors(self) -> pd.DataFrame:
         return self.unit_bse

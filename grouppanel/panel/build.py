@@ -1,6 +1,6 @@
 """Build a design from a formula and a frame."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,16 +10,26 @@ import pandas as pd
 from grouppanel._errors import PanelDataError, warn
 from grouppanel._parallel import single_threaded_blas
 from grouppanel._typing import BoolArray, FloatArray
-from grouppanel.panel import rank, spellings
+from grouppanel.panel import rank, spellings, weighting
 from grouppanel.panel.design import Design, Sample, take_columns
 from grouppanel.panel.dynamics import written_as_lags
 from grouppanel.panel.factors import Categories
-from grouppanel.panel.frames import Frame
+from grouppanel.panel.frames import Frame, take
+from grouppanel.panel.labels import factorize, factorize_units
 from grouppanel.panel.misreadings import check_reading
-from grouppanel.panel.plan import Plan, one_column
+from grouppanel.panel.plan import Plan, combinations, one_column
 from grouppanel.panel.reading import Reading
-from grouppanel.panel.source import Request, Source
+from grouppanel.panel.source import (
+    CLUSTER,
+    INSTRUMENTS,
+    TRIALS,
+    WEIGHTS,
+    Request,
+    Source,
+)
 from grouppanel.panel.within import run_starts
+
+_VECTORS = ("time", "offset", "exposure", "weights", "unit_weights", "trials")
 
 
 def build_design(
@@ -27,11 +37,11 @@ def build_design(
 ) -> Design:
     """Return the design of `formula` on `data`.
 
-    `options` are the fields of `Request`; `time`, `offset` and `exposure` may also be
+    `options` are the fields of `Request`; those that name one column may also be
     vectors. Names that are not columns are looked up in `scope`.
     """
     frame, scope = Frame(data), dict(scope or {})
-    for option in ("time", "offset", "exposure"):
+    for option in _VECTORS:
         value = options.get(option)
         if value is not None and not isinstance(value, str):
             name = f"_{option}" if option in frame else option
@@ -39,7 +49,55 @@ def build_design(
             options[option] = name
     for option in ("columns", "ids"):
         options[option] = tuple(options.get(option, ()))
+    if options.get("absorb") is not None:
+        options["absorb"] = as_terms("absorb", options["absorb"], "region:year + firm")
     return _design_of(Request(formula, **options), frame, scope, trusted=True)
+
+
+def as_terms(option: str, given: Any, example: str) -> str:
+    """Return the right-hand side of a formula, from one or from a list of columns."""
+    if isinstance(given, str):
+        return given
+    names = list(given) if isinstance(given, list | tuple) else []
+    if not names or not all(isinstance(name, str) for name in names):
+        raise PanelDataError(
+            f"{option}= must be terms such as {example!r}, or a list of columns."
+        )
+    return " + ".join(n if "(" in n or ":" in n else f"`{n}`" for n in names)
+
+
+def instrument_matrices(instruments: Any) -> dict[str, str]:
+    """Return what a design must read for the option."""
+    if instruments is None:
+        return {}
+    return {INSTRUMENTS: as_terms("instruments", instruments, "z1 + lag(z2)")}
+
+
+def with_clusters(design: Design, columns: Sequence[pd.Series]) -> tuple[Design, bool]:
+    """Return the design with clusters, given as named columns of the user's rows.
+
+    Also say whether some rows lack one. The design is then built afresh without them.
+    """
+    source = design.source
+    assert source is not None
+    given = {str(column.name): column for column in columns}
+    names = dict.fromkeys([*source.request.cluster, *given])
+    request = replace(source.request, cluster=tuple(names))
+    source = replace(source, request=request, data=source.data.assign(**given))
+    used = {name: take(column, design.sample.rows) for name, column in given.items()}
+    is_refused = request.missing == "raise" and any(c.hasnans for c in columns)
+    is_fresh = is_refused or any(column.hasnans for column in used.values())
+    if is_fresh:
+        frame = Frame(source.data)
+        fresh = _design_of(request, frame, source.borrowed, source.trusted)
+        assert fresh.source is not None
+        sample = replace(fresh.sample, index=design.sample.index)
+        source = replace(fresh.source, frame=source.frame)
+        design = replace(fresh, sample=sample)
+        used = {name: take(given[name], sample.rows) for name in given}
+    extra = {k: v for k, v in design.extra.items() if not k.startswith(CLUSTER)}
+    extra |= {CLUSTER + name: factorize_units(used[name])[0] for name in used}
+    return replace(design, extra=extra, source=source), is_fresh
 
 
 def design_on_rows(source: Source, kept: BoolArray) -> Design:
@@ -52,6 +110,7 @@ def _design_of(
     request: Request, frame: Frame, scope: Mapping[str, Any], trusted: bool
 ) -> Design:
     reading = _read(request, frame, scope, trusted)
+    _warn_of_lost_units(reading)
     source = Source(
         replace(reading.request, time=reading.time_name),
         _columns_read(reading),
@@ -59,7 +118,7 @@ def _design_of(
         frame,
         trusted=trusted,
     )
-    return _check_design(replace(_assemble(reading), source=source))
+    return check_design(replace(_assemble(reading), source=source))
 
 
 def _read(
@@ -73,6 +132,17 @@ def _read(
         raise
     check_reading(reading)
     return reading
+
+
+def _warn_of_lost_units(reading: Reading) -> None:
+    layout = reading.layout
+    if reading.missing and reading.rows is not None:
+        n_lost = len(layout.units) - len(run_starts(layout.unit[reading.rows])[1:])
+        if n_lost:
+            warn(
+                f"{n_lost:,} unit(s) of {layout.units.name!r} have no complete row, "
+                "and are dropped."
+            )
 
 
 def _columns_read(reading: Reading) -> pd.DataFrame:
@@ -106,6 +176,14 @@ def _assemble(reading: Reading) -> Design:
         else:
             extra[key] = value.values
 
+    extra |= plan.multipliers(values)
+    if TRIALS in extra:
+        y = weighting.shares_of_trials(y, extra[TRIALS], reading.formula.outcome.text)
+    for key, texts in plan.absorbed.items():
+        extra[key], extra_names[key] = _levels(reading, texts)
+    for text in reading.request.cluster:
+        extra[CLUSTER + text] = reading.labels[text].codes
+
     layout = reading.layout
     unit = layout.unit if reading.rows is None else layout.unit[reading.rows]
     starts = run_starts(unit)
@@ -125,7 +203,12 @@ def _assemble(reading: Reading) -> Design:
         starts=starts,
         units=units,
         sample=Sample(
-            index, reading.rows, reading.missing, lost_units, (), outcome_one
+            index,
+            reading.rows,
+            reading.missing,
+            lost_units,
+            outcome_one=outcome_one,
+            dropped=reading.dropped,
         ),
         period=plan.period,
         periods=plan.periods,
@@ -137,7 +220,23 @@ def _assemble(reading: Reading) -> Design:
         extra=extra,
         extra_names=extra_names,
         lagged=written_as_lags(factors[y_name], [*plan.x, *plan.z], factors),
+        weight_scale=plan.scales.get(WEIGHTS, 1.0),
     )
+
+
+def _levels(reading: Reading, texts: list[str]) -> tuple[np.ndarray, pd.Index]:
+    """Return the codes of an absorbed term, and the `combinations` behind them."""
+    factors = [reading.labels[text] for text in texts]
+    for text, factor in zip(texts, factors, strict=True):
+        if factor.levels.dtype.kind == "f" and not text.startswith("C("):
+            raise PanelDataError(
+                f"absorb= takes labels, but {text} holds fractions, such as "
+                f"{factor.levels[factor.levels % 1 > 0][0]:g}. Put a slope in the "
+                f"formula; if each value is a level, write C({text})."
+            )
+    if len(factors) == 1:
+        return factors[0].codes, pd.RangeIndex(len(factors[0].levels))
+    return factorize(pd.Series(combinations(factors), copy=False))
 
 
 def _outcome(reading: Reading) -> tuple[FloatArray, str | None]:
@@ -159,7 +258,7 @@ def _outcome(reading: Reading) -> tuple[FloatArray, str | None]:
     return value.codes.astype(np.float64), str(value.levels[-1])
 
 
-def _check_design(design: Design) -> Design:
+def check_design(design: Design, why: str = "the other columns") -> Design:
     """Refuse a constant outcome, and drop collinear columns."""
     y, starts = design.y, design.starts if design.entity_effects else None
     if y.min() == y.max():
@@ -189,10 +288,5 @@ def _check_design(design: Design) -> Design:
         for k in span.independent([place[j] for j in block])
     }
     z = [j for j, k in enumerate(place) if k in kept]
-    why = "the other columns" + (" and the unit effects" if starts is not None else "")
-    if design.sample.lost_units:
-        warn(
-            f"{design.sample.lost_units:,} unit(s) of {design.units.name!r} have no "
-            "complete row, and are dropped."
-        )
+    why += " and the unit effects" if starts is not None else ""
     return design.drop_collinear(x, z, why)

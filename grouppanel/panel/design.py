@@ -14,8 +14,16 @@ import pandas as pd
 from grouppanel._errors import PanelDataError, warn
 from grouppanel._records import record
 from grouppanel._typing import BoolArray, FloatArray, IntArray
-from grouppanel.panel import rank, within
-from grouppanel.panel.source import Source
+from grouppanel.panel import rank, weighting, within
+from grouppanel.panel.formula import TIME_EFFECTS
+from grouppanel.panel.source import (
+    ABSORB,
+    CLUSTER,
+    TRIALS,
+    UNIT_WEIGHTS,
+    WEIGHTS,
+    Source,
+)
 from grouppanel.panel.terms import INTERCEPT
 from grouppanel.panel.times import irregular
 
@@ -40,6 +48,8 @@ class Sample:
         The label that is coded 1, for an outcome held as bool or as labels.
     is_resample
         Whether units were drawn with replacement, so that rows and labels repeat.
+    dropped
+        Complete rows that were dropped, by a clause that says why.
     """
 
     index: pd.Index
@@ -49,6 +59,7 @@ class Sample:
     collinear: tuple[str, ...] = ()
     outcome_one: str | None = None
     is_resample: bool = False
+    dropped: dict[str, int] = field(default_factory=dict)
 
 
 @record("panel.design")
@@ -73,7 +84,7 @@ class Design:
     entity_effects
         Whether unit intercepts are to be absorbed; X and Z then have no intercept.
     n_absorbed
-        How many of the last columns of X are the dummies of ``TimeEffects``.
+        How many of the last columns of X are those of ``TimeEffects`` or ``absorb``.
     extra, extra_names
         Further values by row, under the keys that the model asked for, and the
         column names of each matrix or the labels behind each vector of codes.
@@ -83,6 +94,11 @@ class Design:
         The columns that the formula makes from the outcome's past.
     unit_terms
         The columns of X that ``correlated`` added, before any period dummies.
+    dummies
+        If the levels of ``absorb`` were made columns of X: for each one's name, its
+        term's key, its level, and the share of the rows that centres it.
+    weight_scale
+        The mean of the row weights as they were given.
     """
 
     y: FloatArray
@@ -108,6 +124,8 @@ class Design:
     source: Source | None = None
     lagged: tuple[str, ...] = ()
     unit_terms: tuple[str, ...] = ()
+    dummies: dict[str, tuple[str, int, float]] | None = None
+    weight_scale: float = 1.0
 
     def __post_init__(self) -> None:
         for name in ("X", "Z"):
@@ -140,6 +158,57 @@ class Design:
     def unit(self) -> IntArray:
         """Each row's unit code."""
         return np.repeat(np.arange(self.n_units), self.counts)
+
+    @property
+    def weights(self) -> FloatArray | None:
+        """The weights of ``weights=``."""
+        return self.extra.get(WEIGHTS)
+
+    @cached_property
+    def unit_weights(self) -> FloatArray | None:
+        """Each unit's sampling weight."""
+        return weighting.take(self.extra.get(UNIT_WEIGHTS), self.starts[:-1])
+
+    @cached_property
+    def row_weights(self) -> FloatArray | None:
+        """What multiplies a row's log-likelihood, given its unit's effects."""
+        return weighting.product(self.weights, self.extra.get(TRIALS))
+
+    @cached_property
+    def total_weights(self) -> FloatArray | None:
+        """`row_weights` times the units'."""
+        return weighting.product(self.row_weights, self.extra.get(UNIT_WEIGHTS))
+
+    def total(self, values: np.ndarray | float, of_rows: bool = True) -> float:
+        """Return the weighted sum of a value for each row, or else for each unit."""
+        size = self.n_rows if of_rows else self.n_units
+        weights = self.total_weights if of_rows else self.unit_weights
+        return float(weighting.weighted(np.broadcast_to(values, size), weights).sum())
+
+    def _coded(self, prefix: str) -> dict[str, IntArray]:
+        keys = (key for key in self.extra if key.startswith(prefix))
+        return {key.removeprefix(prefix): self.extra[key] for key in keys}
+
+    @property
+    def clusters(self) -> dict[str, IntArray]:
+        """Each row's code in each column of ``cluster=``."""
+        return self._coded(CLUSTER)
+
+    @property
+    def levels(self) -> dict[str, IntArray]:
+        """Each row's code in each term of ``absorb=``. A code may have no row."""
+        return self._coded(ABSORB)
+
+    @property
+    def sweeps_levels(self) -> bool:
+        """Whether those levels have effects that are no columns of X."""
+        return self.dummies is None and bool(self.levels)
+
+    @property
+    def has_time_effects(self) -> bool:
+        """Whether X has the dummies of ``TimeEffects``."""
+        hidden = self.x_names[len(self.x_names) - self.n_absorbed :]
+        return any(name.startswith(TIME_EFFECTS) for name in hidden)
 
     @property
     def period_steps(self) -> IntArray:
@@ -258,18 +327,24 @@ class Design:
         if not self.entity_effects:
             return self
         design = self.less_offset()
-        y, X, Z = (within.demean(v, self.starts) for v in (design.y, self.X, self.Z))
+        y, X, Z = (self.demean(values) for values in (design.y, self.X, self.Z))
         return replace(design, y=y, X=X, Z=Z)
 
     def unit_means(self, values: FloatArray) -> FloatArray:
         """Return each unit's mean of a vector, or of each column of a matrix."""
-        return within.unit_means(values, self.starts)
+        return within.unit_means(values, self.starts, self.row_weights)
+
+    def demean(self, values: FloatArray) -> FloatArray:
+        """Subtract those means."""
+        return within.demean(values, self.starts, self.row_weights)
 
     def period_means(self, values: FloatArray) -> FloatArray:
         """Return each period's mean of a vector: 0 for a period without rows."""
         assert self.period is not None
-        counts = np.bincount(self.period, minlength=self.n_periods)
-        return np.bincount(self.period, values, len(counts)) / counts.clip(1)
+        weights = self.total_weights
+        sizes = np.bincount(self.period, weights, self.n_periods)
+        sums = np.bincount(self.period, weighting.weighted(values, weights), len(sizes))
+        return sums / np.where(sizes > 0, sizes, 1)
 
     def take_units(self, units: IntArray) -> "Design":
         """Return a design of the given units, renamed 0, 1, ...; they may repeat.
@@ -277,7 +352,12 @@ class Design:
         Columns and periods stay as they are, even if some are no longer identified.
         """
         rows, starts = within.take_units(self.starts, units)
-        return self._take(rows, starts, pd.RangeIndex(len(units), name=self.units.name))
+        some = self._take(rows, starts, pd.RangeIndex(len(units), name=self.units.name))
+        if self.clusters:  # the copies of a cluster are different clusters
+            copy = pd.Series(units).groupby(units).cumcount().to_numpy()[some.unit]
+            for name, codes in self.clusters.items():
+                some.extra[CLUSTER + name] += copy * (codes.max() + 1)
+        return some
 
     def labelled_as(self, whole: "Design", units: IntArray) -> "Design":
         """Return ``whole.take_units(units)`` with its formula, and its own labels."""
@@ -295,6 +375,15 @@ class Design:
         counts = np.bincount(self.unit[rows])
         used = np.flatnonzero(counts)
         return self._take(rows, within.starts_of(counts[used]), self.units[used])
+
+    def narrowed(self, keep: BoolArray, why: str | None = None) -> "Design":
+        """Return `take_rows`, still tied to the user's rows and formula."""
+        rows, dropped = self.sample.rows, self.sample.dropped
+        rows = np.flatnonzero(keep) if rows is None else rows[keep]
+        if why is not None:
+            dropped = dropped | {why: dropped.get(why, 0) + self.n_rows - len(rows)}
+        sample = replace(self.sample, rows=rows, dropped=dropped)
+        return replace(self.take_rows(keep), sample=sample, source=self.source)
 
     def _take(self, rows: IntArray, starts: IntArray, units: pd.Index) -> "Design":
         return replace(

@@ -21,6 +21,8 @@ def _columns_read(expression: Expression, only_past: bool = False) -> set[str]:
     """Return the frame's columns that a factor reads, or reads in earlier periods."""
     found: set[str] = set()
     for source in expression.inputs.values():
+        if source.function == "period_mean":  # of which one unit is a small part
+            continue
         if source.argument is not None:
             looks_back = source.function in ("lag", "diff")
             found |= _columns_read(source.argument, only_past and not looks_back)

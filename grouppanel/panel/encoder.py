@@ -9,16 +9,16 @@ import pandas as pd
 
 from grouppanel._errors import PanelDataError, silenced, warn
 from grouppanel._typing import BoolArray, FloatArray, IntArray
-from grouppanel.panel import frames, mundlak
+from grouppanel.panel import frames, levels, mundlak
 from grouppanel.panel.dependence import depends_on_other_rows, with_arguments
 from grouppanel.panel.design import Design
-from grouppanel.panel.expressions import Expression, Input
+from grouppanel.panel.expressions import MEANS, Expression, Input
 from grouppanel.panel.factors import Categories, Numbers, Values, calculate, categorical
 from grouppanel.panel.history import History
 from grouppanel.panel.inputs import Inputs
 from grouppanel.panel.labels import factorize, match_labels
 from grouppanel.panel.layout import Layout
-from grouppanel.panel.plan import Plan
+from grouppanel.panel.plan import Plan, combinations
 from grouppanel.panel.reading import Reading
 from grouppanel.panel.rows import AHEAD, Rows
 from grouppanel.panel.terms import Column
@@ -68,7 +68,8 @@ class Encoder:
                 "of your own is not saved: pass it with gp.load(path, context={...})."
             ) from error
         self._plan = Plan(self.reading)
-        own = [name for name in design.x_names if name not in design.unit_terms]
+        added = {*design.unit_terms, *(design.dummies or ())}
+        own = [name for name in design.x_names if name not in added]
         self._x = _named(self._plan.x, own)
         self._z = _named(self._plan.z, design.z_names)
         request, compiled = source.request, self.reading.expressions
@@ -80,7 +81,10 @@ class Encoder:
             if key in extra
         }
         others = extra if only_extra else (request.offset, request.exposure, *extra)
+        others = [request.multipliers.get(key, key) for key in others if key]
         self._needed = self.regressors + [compiled[t] for t in others if t in compiled]
+        self._absorbed = {} if only_extra else self._plan.absorbed
+        self._labels = [compiled[t] for texts in self._absorbed.values() for t in texts]
         for columns in self._matrices.values():
             self._needed += self.factors_of(columns)
         names = {*design.x_names, *design.z_names}
@@ -91,7 +95,8 @@ class Encoder:
     @property
     def columns(self) -> list[str]:
         """The frame's columns that it reads."""
-        return list(dict.fromkeys(name for e in self._needed for name in e.columns))
+        needed = self._needed + self._labels
+        return list(dict.fromkeys(name for e in needed for name in e.columns))
 
     def factors_of(self, columns: Iterable[Column]) -> list[Expression]:
         """Return the factors that some columns are made of, in the formula's order."""
@@ -122,6 +127,9 @@ class Encoder:
             with_new = np.pad(mundlak.unit_values(self.design), [(0, 1), (0, 0)])
             at = self.design.x_names.index(terms[0])
             X = np.hstack([X[:, :at], with_new[rows.unit], X[:, at:]])
+        if dummies := self.design.dummies:
+            used = [dummies[name] for name in self.design.x_names if name in dummies]
+            X = np.hstack([X, levels.dummy_columns(used, rows.extra, len(X))])
         return replace(rows, X=X, Z=Z)
 
     def _evaluate(
@@ -170,15 +178,19 @@ class Encoder:
         layout, history = self._place(frame)
         self._warn_of_new_unit_means(layout, len(frame))
         column = cache(partial(self._column, frame, history))
-        inputs = Inputs(column, layout, reading.state, reading.unit_means)
-        complete = inputs.complete(self._needed)[: len(frame)]
+        inputs = Inputs(column, layout, reading.state, reading.means)
+        complete = inputs.complete(self._needed + self._labels)[: len(frame)]
         period = self._fitted_periods(layout, complete)
+        absorbed = self._fitted_levels(inputs, complete)
         at = np.flatnonzero(complete)
         unit = np.append(match_labels(design.units, layout.units), -1)[layout.unit[at]]
         if not len(at):
             return Rows(design.X[:0], design.Z[:0], unit), at
         values = self._evaluate(self._needed, inputs.on_rows(self._needed, at))
         extra = {key: _plain(values[key]) for key in self._extra if key in values}
+        multipliers = self._plan.multipliers(values)
+        extra |= {key: multipliers[key] for key in self._extra if key in multipliers}
+        extra |= {key: codes[at] for key, codes in absorbed.items()}
         for key, columns in self._matrices.items():
             extra[key] = self._plan.fill(columns, values, None, len(at))
         if self._forecasts and period is not None:
@@ -188,6 +200,32 @@ class Encoder:
         return self._fill(
             Rows(design.X, design.Z, unit, period, offset, extra), values
         ), at
+
+    def _fitted_levels(
+        self, inputs: Inputs, complete: BoolArray
+    ) -> dict[str, IntArray]:
+        """Return the absorbed terms' codes, and unmark the rows of other levels."""
+        reading, found = self.reading, {}
+        at = np.flatnonzero(complete)
+        given = inputs.on_rows(self._labels, at)
+        for key, texts in self._absorbed.items() if len(at) else ():
+            factors = []
+            for text in texts:
+                fitted = reading.labels[text]
+                new = reading.label(reading.expressions[text], given)
+                position = np.append(match_labels(fitted.levels, new.levels), -1)
+                factors.append(replace(fitted, codes=position[new.codes]))
+            codes = self.design.extra_names[key].get_indexer(combinations(factors))
+            is_unseen = ~np.isin(codes, self.design.extra[key])
+            if is_unseen.any():
+                warn(
+                    f"{is_unseen.sum():,} row(s) have a level of {':'.join(texts)} "
+                    "whose effect the fit did not estimate, so they get NaN."
+                )
+            complete[at[is_unseen]] = False
+            found[key] = np.zeros(len(complete), dtype=np.intp)
+            found[key][at] = codes
+        return found
 
     def undrawn(self, frame: frames.Frame) -> BoolArray:
         """Mark the rows of fitted units that a resample lacks: they are not new."""
@@ -206,7 +244,9 @@ class Encoder:
         if reading.unit_name in frame:
             unit, labels = factorize(frame.column(reading.unit_name))
         shifts = any(_shifts(s) for e in self._needed for s in e.inputs.values())
-        by_period = self.design.varying_periods or self.design.n_absorbed > 0
+        inputs = (s for e in with_arguments(self._needed) for s in e.inputs.values())
+        by_period = self.design.varying_periods or self.design.has_time_effects
+        by_period |= any(source.function == "period_mean" for source in inputs)
         if shifts and reading.unit_name not in frame:
             raise frame.unknown(reading.unit_name)
         if fitted.axis is None or fitted.period is None or not (shifts or by_period):
@@ -224,7 +264,7 @@ class Encoder:
     ) -> pd.Series:
         """Return a column on the new rows and their history."""
         # A forecast from lag(y) needs no y, and a known unit's unit_mean(x) no x.
-        is_needed = name in frame or (name, 0) in _reads(self._needed)
+        is_needed = name in frame or (name, 0) in _reads(self._needed + self._labels)
         new = frame.column(name) if is_needed else None
         fitted = self.reading.namespace.column(name)
         if history is not None:
@@ -292,7 +332,7 @@ class Encoder:
         given = layout.period[: len(complete)]
         method = "ffill" if self._forecasts else None
         period = np.append(known.get_indexer(layout.axis.moments, method), -1)[given]
-        if self.design.varying_periods or self.design.n_absorbed:
+        if self.design.varying_periods or self.design.has_time_effects:
             complete &= given >= 0
             if len(unseen := given[complete & (period < 0)]):
                 assert self.design.periods is not None
@@ -310,13 +350,13 @@ def _shifts(source: Input) -> bool:
     if source.argument is None:
         return False
     inner = source.argument.inputs.values()
-    return source.function != "unit_mean" or any(map(_shifts, inner))
+    return source.function not in MEANS or any(map(_shifts, inner))
 
 
 def _reads(
     expressions: Iterable[Expression], lag: int = 0
 ) -> Iterator[tuple[str, int]]:
-    """Yield each column outside a unit mean, with how many periods back it is read."""
+    """Yield each column outside a mean, with how many periods back it is read."""
     for source in (s for e in expressions for s in e.inputs.values()):
         if source.argument is None:
             yield source.name, lag

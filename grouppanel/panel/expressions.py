@@ -1,8 +1,8 @@
 """Compile one factor of a formula into its inputs and a row-by-row calculation.
 
 An input is a column, or a call that looks along the unit: ``lag``, ``lead``,
-``diff`` or ``unit_mean``. Inputs are computed on the whole frame; the calculation
-then runs on the rows that are kept, or on new ones.
+``diff`` or ``unit_mean``; or across the units: ``period_mean``. Inputs are computed on
+the whole frame; the calculation then runs on the rows that are kept, or on new ones.
 """
 
 import ast
@@ -21,7 +21,8 @@ from grouppanel.panel.frames import Frame
 from grouppanel.panel.screening import screen
 from grouppanel.panel.summaries import watched
 
-PANEL_FUNCTIONS = ("lag", "lead", "diff", "unit_mean")
+MEANS = ("unit_mean", "period_mean")
+PANEL_FUNCTIONS = ("lag", "lead", "diff", *MEANS)
 # An expression that uses one of these deals with missing values itself.
 _HANDLES_MISSING = {
     "fillna",
@@ -324,11 +325,9 @@ class _Rewriter(ast.NodeTransformer):
         text = ast.unparse(node)
         named = [k.value for k in node.keywords if k.arg in ("k", "periods", "offset")]
         options = [*node.args[1:], *named]
-        allowed = 0 if function == "unit_mean" else 1
+        allowed = 0 if function in MEANS else 1
         if not node.args or len(options) > allowed or len(named) < len(node.keywords):
-            usage = (
-                "unit_mean(x)" if not allowed else f"{function}(x) or {function}(x, 2)"
-            )
+            usage = f"{function}(x)" + (f" or {function}(x, 2)" if allowed else "")
             raise PanelDataError(f"{text} cannot be read. Write {usage}.")
         periods = self._whole_number(options[0], text) if options else 1
         inner = _Rewriter(self.namespace, is_argument=True)

@@ -30,9 +30,9 @@ class _ScenarioLayout(Layout):
         distinct = Layout(unit, self.units, self.period, self.axis)
         return distinct.shifted_rows(periods, user)[self.speaker]
 
-    def unit_means(self, values: FloatArray) -> FloatArray:
+    def means(self, values: FloatArray, codes: IntArray, size: int) -> FloatArray:
         stands_in = np.bincount(self.speaker) > 1
-        return super().unit_means(np.where(stands_in, np.nan, values))
+        return super().means(np.where(stands_in, np.nan, values), codes, size)
 
 
 class History:

@@ -15,9 +15,9 @@ from grouppanel.panel.layout import Layout
 
 
 class Inputs:
-    """The columns of one frame, and their lags, leads, differences and unit means.
+    """The columns of one frame, and their lags, leads, differences and means.
 
-    `unit_means` remembers each unit's mean, so that known units keep it on new rows.
+    `means` remembers each unit's or period's mean, so that it keeps that on new rows.
     """
 
     def __init__(
@@ -25,10 +25,10 @@ class Inputs:
         column: Callable[[str], pd.Series],
         layout: Layout,
         state: TransformState,
-        unit_means: dict[str, pd.Series],
+        means: dict[str, pd.Series],
     ) -> None:
         self._column, self._layout = column, layout
-        self._state, self._unit_means = state, unit_means
+        self._state, self._means = state, means
         self._computed: dict[str, pd.Series] = {}
         self._has_shifted = False
 
@@ -115,13 +115,12 @@ class Inputs:
         if source.function == "diff":
             earlier = self._shifted_rows(source.periods, source.name)
             return pd.Series(numbers - np.append(numbers, np.nan)[earlier])
-        means = layout.unit_means(numbers)
-        fitted = self._unit_means.setdefault(
-            source.name, pd.Series(means, layout.units)
-        )
-        kept = np.append(fitted, np.nan)[match_labels(fitted.index, layout.units)]
+        codes, labels = layout.cells(source.function == "period_mean", source.name)
+        means = layout.means(numbers, codes, len(labels))
+        fitted = self._means.setdefault(source.name, pd.Series(means, labels))
+        kept = np.append(fitted, np.nan)[match_labels(fitted.index, labels)]
         means = np.where(np.isnan(kept), means, kept)
-        return pd.Series(np.append(means, np.nan)[layout.unit])
+        return pd.Series(np.append(means, np.nan)[codes])
 
 
 def _required(expressions: Iterable[Expression]) -> list[Input]:

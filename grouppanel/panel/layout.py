@@ -55,10 +55,7 @@ class Layout:
     def shifted_rows(self, periods: int, user: str) -> IntArray:
         """Return, for each row, the unit's row `periods` earlier, or -1."""
         if self.period is None or self.axis is None:
-            raise PanelDataError(
-                f"{user} needs to know the periods: pass time= with the name of the "
-                "time column."
-            )
+            raise _needs_time(user)
         ticks = self.axis.ticks
         if ticks is None:
             raise irregular(self.axis.labels, user)
@@ -80,10 +77,24 @@ class Layout:
         rows = np.arange(len(self.unit)) if rows is None else rows
         return self.unit[rows] * len(self.axis.labels) + self.period[rows], rows
 
-    def unit_means(self, values: FloatArray) -> FloatArray:
-        """Return each unit's mean over the rows where `values` is present."""
-        seen = (self.unit >= 0) & ~np.isnan(values)
-        size = len(self.units)
-        counts = np.bincount(self.unit[seen], minlength=size)
-        sums = np.bincount(self.unit[seen], values[seen], minlength=size)
+    def cells(self, of_periods: bool, user: str) -> tuple[IntArray, pd.Index]:
+        """Return the rows' codes and the labels: of the units, or of the periods."""
+        if not of_periods:
+            return self.unit, self.units
+        if self.period is None or self.axis is None:
+            raise _needs_time(user)
+        return self.period, self.axis.moments
+
+    def means(self, values: FloatArray, codes: IntArray, size: int) -> FloatArray:
+        """Return each code's mean over the rows where `values` is present."""
+        seen = (codes >= 0) & ~np.isnan(values)
+        counts = np.bincount(codes[seen], minlength=size)
+        sums = np.bincount(codes[seen], values[seen], minlength=size)
         return sums / np.where(counts > 0, counts, np.nan)
+
+
+def _needs_time(user: str) -> PanelDataError:
+    return PanelDataError(
+        f"{user} needs to know the periods: pass time= with the name of the time "
+        "column."
+    )

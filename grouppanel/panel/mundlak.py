@@ -18,6 +18,7 @@ from grouppanel.panel.dynamics import lagged_outcomes
 from grouppanel.panel.rank import Span
 from grouppanel.panel.rows import Rows
 from grouppanel.panel.terms import INTERCEPT
+from grouppanel.panel.weighting import weighted
 from grouppanel.panel.within import varies_within
 
 FIRST, _MEAN = "[first ", "[mean "  # how their names begin
@@ -63,7 +64,7 @@ def _candidates(design: Design) -> tuple[list[str], FloatArray]:
         and f"unit_mean({name})" not in design.x_names
     ]
     values = unit_summaries(design)
-    values -= values.mean(axis=0)
+    values -= np.average(values, axis=0, weights=design.unit_weights)
     spreads = np.array([column.std() for column in columns])
     floors = _TOLERANCE * np.sqrt(design.n_units) * spreads
     kept, lagged = independent_vectors(values, floors, wanted), lagged_outcomes(design)
@@ -95,9 +96,8 @@ def with_own_terms(design: Design, fitted: Design) -> Design:
         return design
     X, names = design.X.copy("F"), fitted.x_names + fitted.z_names
     lagged = lagged_outcomes(fitted)
-    values = unit_summaries(design, lagged) - unit_summaries(fitted, lagged).mean(
-        axis=0
-    )
+    centres = np.average(unit_summaries(fitted, lagged), 0, fitted.unit_weights)
+    values = unit_summaries(design, lagged) - centres
     for term in fitted.unit_terms:
         regressor = term.removeprefix(FIRST).removeprefix(_MEAN)[:-1]
         X[:, names.index(term)] = values[design.unit, names.index(regressor)]
@@ -129,6 +129,7 @@ def without_coefficients(design: Design, common: np.ndarray) -> np.ndarray:
     return np.delete(common, np.flatnonzero(is_unit_term(design)), axis=-1)
 
 
-def centring_variance(design: Design, common: FloatArray) -> float:
-    """Return what the average intercept's variance gains, as the centres are means."""
-    return float(np.sum(shifts(design, common) ** 2)) / design.n_units**2
+def centring_influence(design: Design, common: FloatArray) -> FloatArray:
+    """Return each unit's influence on the average intercept through the centres."""
+    size = design.total(1.0, of_rows=False)
+    return weighted(shifts(design, common), design.unit_weights) / size

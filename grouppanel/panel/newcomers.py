@@ -9,13 +9,14 @@ import pandas as pd
 
 from grouppanel._errors import silenced
 from grouppanel._typing import BoolArray, FloatArray, IntArray
-from grouppanel.panel import mundlak
+from grouppanel.panel import mundlak, weighting
 from grouppanel.panel.design import Design, Sample
 from grouppanel.panel.encoder import Encoder
 from grouppanel.panel.frames import Frame
 from grouppanel.panel.labels import factorize, match_labels
 from grouppanel.panel.layout import Layout
 from grouppanel.panel.rows import Rows
+from grouppanel.panel.source import TRIALS
 from grouppanel.panel.times import extend_axis
 from grouppanel.panel.within import run_starts
 
@@ -98,4 +99,6 @@ def outcomes(encoder: Encoder, rows: Rows) -> FloatArray:
     levels = getattr(fitted, "levels", ())
     if len(levels) > 2:
         return pd.Index(levels).to_numpy(np.float64)[values]
+    if TRIALS in rows.extra:
+        return weighting.shares_of_trials(values, rows.extra[TRIALS], name)
     return values.astype(np.float64)

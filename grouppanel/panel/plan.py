@@ -1,18 +1,19 @@
 """Decide which columns a reading makes, and fill them for any rows."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
 
 from grouppanel._errors import PanelDataError
-from grouppanel._typing import FloatArray
-from grouppanel.panel import limits
+from grouppanel._typing import FloatArray, IntArray
+from grouppanel.panel import limits, weighting
 from grouppanel.panel.factors import Categories, Numbers, Values
 from grouppanel.panel.formula import TIME_EFFECTS
 from grouppanel.panel.labels import compact
 from grouppanel.panel.reading import Reading
-from grouppanel.panel.source import MEMBERSHIP
+from grouppanel.panel.source import ABSORB, MEMBERSHIP, TRIALS
 from grouppanel.panel.terms import INTERCEPT, Column, fill_columns, plan_columns
 
 
@@ -35,6 +36,16 @@ class Plan:
             columns = plan_columns(terms, reading.values)
             return [c for c in columns if c.parts or not formula.entity_effects]
 
+        self.scales = {
+            key: 1.0
+            if key == TRIALS
+            else float(np.mean(_numbers(reading.values[text])))
+            for key, text in self.request.multipliers.items()
+        }
+        self.absorbed = {
+            ABSORB + ":".join(texts): texts
+            for texts in ([f.text for f in term.factors] for term in reading.absorbed)
+        }
         self.x = planned(formula.fixed)
         self.z: list[Column] = []
         self.blocks: list[tuple[int, ...]] = []
@@ -45,7 +56,7 @@ class Plan:
             self.z += columns
         absorbed = []
         if formula.time_effects:
-            absorbed = self._time_effects(formula.entity_effects)
+            absorbed = self._time_effects(formula.entity_effects, reading.values)
         self.x += absorbed
         self.n_absorbed = len(absorbed)
         self.matrices = {
@@ -54,7 +65,9 @@ class Plan:
         }
         self._check(reading)
 
-    def _time_effects(self, entity_effects: bool) -> list[Column]:
+    def _time_effects(
+        self, entity_effects: bool, values: Mapping[str, Values]
+    ) -> list[Column]:
         """Return period dummies, centred so that an intercept is the average one."""
         assert self.period is not None and self.periods is not None
         n_periods = len(self.periods)
@@ -62,7 +75,9 @@ class Plan:
             "Periods in TimeEffects", n_periods, limits.MAX_COLUMNS, "Use coarser ones."
         )
         centred = entity_effects or any(column.name == INTERCEPT for column in self.x)
-        shares = np.bincount(self.period) / len(self.period)
+        weights = weighting.product(*self.multipliers(values).values())
+        sizes = np.bincount(self.period, weights)
+        shares = sizes / sizes.sum()
         coding = np.eye(n_periods) - (shares if centred else 0.0)
         return [
             Column(
@@ -115,6 +130,14 @@ class Plan:
             values = {**values, TIME_EFFECTS: dummies}
         return fill_columns(columns, values, n_rows)
 
+    def multipliers(self, values: Mapping[str, Values]) -> dict[str, FloatArray]:
+        """Return those of the weights and trials whose factors are given, by key."""
+        return {
+            key: _numbers(values[text]) / self.scales[key]
+            for key, text in self.request.multipliers.items()
+            if text in values
+        }
+
     def offset(self, values: Mapping[str, Values]) -> FloatArray | None:
         """Return ``offset + log(exposure)``, or None if there is neither."""
         offset, exposure = self.request.offset, self.request.exposure
@@ -130,6 +153,22 @@ class Plan:
                 )
             parts.append(np.log(sizes))
         return np.sum(parts, axis=0) if parts else None
+
+
+def combinations(factors: list[Categories]) -> IntArray:
+    """Return a number for each row's combination of levels: -1 if it lacks one."""
+    sizes = [len(factor.levels) for factor in factors]
+    remedy = "Combine some of the columns into one."
+    limits.check_size("Combinations of levels", math.prod(sizes), 2**62, remedy)
+    numbers = factors[0].codes
+    for factor, size in zip(factors[1:], sizes[1:], strict=True):
+        is_known = (numbers >= 0) & (factor.codes >= 0)
+        numbers = np.where(is_known, numbers * size + factor.codes, -1)
+    return numbers
+
+
+def _numbers(value: Values) -> FloatArray:
+    return one_column(value, "A weight")
 
 
 def _repeated_name(columns: list[Column]) -> str | None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from grouppanel._errors import PanelDataError, check_choice, warn
 from grouppanel._typing import BoolArray, IntArray
-from grouppanel.panel import frames
+from grouppanel.panel import frames, weighting
 from grouppanel.panel.expressions import Expression, Namespace, compile_factor
 from grouppanel.panel.factors import (
     Categories,
@@ -36,8 +36,10 @@ class Reading:
         The kept rows in (unit, time) order; None if that is all of them, as they are.
     values
         Each factor on those rows, by its text.
-    missing
-        Dropped rows by cause.
+    labels
+        The factors of ``absorb`` and ``cluster`` on those rows, as labels.
+    missing, dropped
+        Rows that lack a value, by its name; and rows that a zero removes, by reason.
     """
 
     def __init__(
@@ -67,16 +69,21 @@ class Reading:
             for key, text in request.matrices.items()
         }
 
+        self.absorbed = _absorbed_terms(request.absorb)
+        self._valued = [factor.text for factor in self._factors()]
         self.expressions = {
-            f.text: compile_factor(f, namespace, trusted) for f in self._factors()
+            f.text: compile_factor(f, namespace, trusted)
+            for f in (*self._factors(), *self._label_factors())
         }
         self.state: TransformState = {}
-        self.unit_means: dict[str, pd.Series] = {}
-        self.inputs = Inputs(namespace.column, self.layout, self.state, self.unit_means)
+        self.means: dict[str, pd.Series] = {}
+        self.inputs = Inputs(namespace.column, self.layout, self.state, self.means)
         self.missing: dict[str, int] = {}
+        self.dropped: dict[str, int] = {}
         self._warn_of_value_labels()
         self.rows = self._complete_rows()
         self.values = self._evaluate()
+        self.labels = self._evaluate_labels()
 
     @property
     def n_rows(self) -> int:
@@ -163,15 +170,23 @@ class Reading:
         ]
         yield from (f for terms in lists for term in terms for f in term.factors)
         request = self.request
-        for text in (request.offset, request.exposure, *request.columns, *request.ids):
+        others = [*request.columns, *request.ids, *request.multipliers.values()]
+        for text in (request.offset, request.exposure, *others):
             if text is not None:
-                is_name = self.namespace.is_column(text) or text.isidentifier()
-                yield Factor(text, is_name)
+                yield self._as_factor(text)
+
+    def _as_factor(self, text: str) -> Factor:
+        return Factor(text, self.namespace.is_column(text) or text.isidentifier())
+
+    def _label_factors(self) -> Iterable[Factor]:
+        yield from (factor for term in self.absorbed for factor in term.factors)
+        yield from map(self._as_factor, self.request.cluster)
 
     def _warn_of_value_labels(self) -> None:
         """Warn where numbers that Stata labelled will not act as numbers."""
         for text, expression in self.expressions.items():
-            if text.startswith("C(") or text in self.request.ids:
+            is_label = text in self.request.ids or text not in self._valued
+            if text.startswith("C(") or is_label:
                 continue
             # Categories that are all numbers do act as such here.
             as_numbers = expression.tree or text == self.formula.outcome.text
@@ -237,8 +252,14 @@ class Reading:
     def _evaluate(self) -> dict[str, Values]:
         while True:
             inputs = self.inputs.on_rows(self.expressions.values(), self.rows)
-            values = {t: self.factor(e, inputs) for t, e in self.expressions.items()}
+            if self._drop_zeros(inputs):
+                continue
             computed = [t for t, e in self.expressions.items() if e.tree is not None]
+            values = {
+                text: (self.factor if text in self._valued else self.label)(e, inputs)
+                for text, e in self.expressions.items()
+                if text in self._valued or text in computed
+            }
             undefined = {t: m for t in computed if (m := values[t].missing()).any()}
             if not undefined:
                 return values
@@ -256,12 +277,55 @@ class Reading:
             for key in [key for key in self.state if key[0] in computed]:
                 del self.state[key]
 
+    def _drop_zeros(self, inputs: Mapping[str, pd.Series]) -> bool:
+        """Drop the rows where a weight is zero; say whether there were any."""
+        unit = self.layout.unit if self.rows is None else self.layout.unit[self.rows]
+        for key, text in self.request.multipliers.items():
+            value = self.factor(self.expressions[text], inputs)
+            is_zero = weighting.checked(key, text, value, unit, self.layout.units) == 0
+            if is_zero.all():
+                raise PanelDataError(f"{key}{text!r} is zero in every complete row.")
+            if is_zero.any():
+                self.dropped[f"{key}{text!r} is zero"] = int(is_zero.sum())
+                kept = np.flatnonzero(~is_zero)
+                self.rows = kept if self.rows is None else self.rows[kept]
+                return True
+        return False
+
+    def _evaluate_labels(self) -> dict[str, Categories]:
+        needed = [self.expressions[factor.text] for factor in self._label_factors()]
+        inputs = self.inputs.on_rows(needed, self.rows)
+        return {e.text: self.label(e, inputs) for e in needed}
+
+    def label(
+        self, expression: Expression, inputs: Mapping[str, pd.Series]
+    ) -> Categories:
+        """Evaluate one factor as labels, whatever it holds."""
+        result = calculate(expression, inputs, self.state)
+        if isinstance(result, Categories):
+            return result
+        if not isinstance(result, pd.Series):
+            raise PanelDataError(f"{expression.text} must be one column of labels.")
+        return Categories(*factorize_units(result))
+
     def factor(self, expression: Expression, inputs: Mapping[str, pd.Series]) -> Values:
         """Evaluate one factor on rows whose inputs are given."""
-        result = calculate(expression, inputs, self.state)
         if expression.text in self.request.ids:
-            return Categories(*factorize_units(result))
-        return as_values(result, expression.text)
+            return self.label(expression, inputs)
+        return as_values(calculate(expression, inputs, self.state), expression.text)
+
+
+def _absorbed_terms(text: str | None) -> list[Term]:
+    if text is None:
+        return []
+    if "^" in text or "#" in text:
+        raise PanelDataError(
+            f"In absorb={text!r}, write an interaction with a colon: 'region:year'."
+        )
+    terms = [term for term in parse_terms(text) if term.factors]
+    if not terms:
+        raise PanelDataError(f"absorb={text!r} has no terms. Leave it out.")
+    return terms
 
 
 def _reads_as_time(column: pd.Series) -> bool:

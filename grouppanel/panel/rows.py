@@ -6,6 +6,7 @@ import numpy as np
 
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.panel.design import Design
+from grouppanel.panel.source import WEIGHTS
 
 AHEAD = "steps ahead="  # the key, in a forecast's extra, of its steps past `period`
 
@@ -31,6 +32,11 @@ class Rows:
         return cls(
             design.X, design.Z, design.unit, design.period, design.offset, design.extra
         )
+
+    @property
+    def relative_variances(self) -> FloatArray | float:
+        """What the rows' weights, if they come with any, make of a Gaussian error's."""
+        return 1 / self.extra.get(WEIGHTS, 1.0)
 
     def take(self, rows: IntArray | slice) -> "Rows":
         """Return some of the rows."""

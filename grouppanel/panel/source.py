@@ -15,6 +15,10 @@ from grouppanel.panel.frames import Frame
 # The key of a matrix of unit characteristics, whose intercept nothing absorbs. No
 # column can have this name by accident.
 MEMBERSHIP = "membership="
+# The keys of other options' values by row. A column's or a term's name follows the last
+# two.
+WEIGHTS, UNIT_WEIGHTS, TRIALS = "weights=", "unit_weights=", "trials="
+INSTRUMENTS, ABSORB, CLUSTER = "instruments", "absorb=", "cluster="
 
 
 @record("panel.request")
@@ -25,6 +29,12 @@ class Request:
     ----------
     offset, exposure
         Column names or expressions. The design's offset is ``offset + log(exposure)``.
+    weights, unit_weights, trials
+        Likewise. A row where one of them is zero is dropped.
+    absorb
+        Terms whose every level has an effect, such as ``"region:year + industry"``.
+    cluster
+        The columns whose labels are the clusters.
     columns
         Further columns, dropped jointly and kept in ``extra`` under their names: as
         floats, or as codes into ``extra_names`` if they hold labels.
@@ -53,6 +63,21 @@ class Request:
     code_periods: bool = True
     second_unit: bool = False
     is_legacy: bool = False
+    weights: str | None = None
+    unit_weights: str | None = None
+    trials: str | None = None
+    absorb: str | None = None
+    cluster: tuple[str, ...] = ()
+
+    @property
+    def multipliers(self) -> dict[str, str]:
+        """The texts of the weights and trials that were given, by their keys."""
+        given = {
+            WEIGHTS: self.weights,
+            UNIT_WEIGHTS: self.unit_weights,
+            TRIALS: self.trials,
+        }
+        return {key: text for key, text in given.items() if text is not None}
 
 
 @record("panel.source")

@@ -17,8 +17,8 @@ _FUNCTIONS = {
     "interaction": "Write C(a):C(b).",
     "offset": "Pass offset='log(n)' or exposure='n' to from_formula. In a linear "
     "model, subtract it from the outcome: I(y - x) ~ ...",
-    "cbind": "The outcome is one column. For successes out of trials, give each trial "
-    "a row with an outcome of 0 or 1, or fit a Poisson model with exposure=.",
+    "cbind": "The outcome is one column. Put the successes left of '~', and pass "
+    "trials= to from_formula.",
     "Surv": "Put the duration left of '~', and pass event= to from_formula.",
     "as.numeric as.integer as.double": "Write I(x.astype(float)).",
     "ifelse if_else cond": "Write np.where(x > 0, a, b).",

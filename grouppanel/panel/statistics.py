@@ -14,7 +14,7 @@ and C. The unit axis is last, so that a loop over units reads adjacent numbers.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -22,8 +22,10 @@ from grouppanel._parallel import map_batches
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.numerics.batches import IN_MEMORY, batches
 from grouppanel.panel._statistics import rotate_units
+from grouppanel.panel.design import Design
 from grouppanel.panel.limits import MAX_CELLS, check_size
 from grouppanel.panel.scaling import Scaling
+from grouppanel.panel.weighting import product
 from grouppanel.panel.within import starts_of
 
 
@@ -90,6 +92,19 @@ def stacked_product(left: FloatArray, right: FloatArray) -> FloatArray:
     return np.matmul(left, right.transpose(0, 2, 1)).sum(axis=0)
 
 
+def statistics_of(design: Design, **options: Any) -> UnitStatistics:
+    """Return `unit_statistics` of a design, with its weights."""
+    return unit_statistics(
+        design.Z,
+        design.X,
+        design.y,
+        design.starts,
+        weights=design.row_weights,
+        unit_weights=design.unit_weights,
+        **options,
+    )
+
+
 def unit_statistics(
     Z: FloatArray,
     X: FloatArray,
@@ -97,6 +112,7 @@ def unit_statistics(
     starts: IntArray,
     *,
     weights: FloatArray | None = None,
+    unit_weights: FloatArray | None = None,
     scaling: Scaling | None = None,
     demean: bool = False,
     keep: Literal["unit_E", "E_roots"] | None = None,
@@ -110,6 +126,8 @@ def unit_statistics(
         As in a `Design`.
     weights
         A positive weight for each row.
+    unit_weights
+        One for each unit. It multiplies the unit's part in `E` and `between`.
     scaling
         How to centre and scale the columns as they are read.
     demean
@@ -140,6 +158,8 @@ def unit_statistics(
     Z, X, y = np.asfortranarray(Z), np.asfortranarray(X), np.ascontiguousarray(y)
     shift = np.zeros(q + k) if scaling is None else scaling.shift
     scale = np.ones(q + k) if scaling is None else scaling.scale
+    if unit_weights is not None:
+        weights = product(weights, np.repeat(unit_weights, np.diff(starts)))
 
     def rotate(units: slice) -> tuple[FloatArray, FloatArray]:
         R, C, E = statistics.R[..., units], statistics.C[..., units], np.zeros((k, k))
@@ -160,4 +180,12 @@ def unit_statistics(
     for E, between in map_batches(rotate, runs, n_jobs):
         statistics.E[:] += E
         statistics.between[:] += between
+    if unit_weights is not None:
+        roots = np.sqrt(unit_weights)
+        statistics.R[:] /= roots
+        statistics.C[:] /= roots
+        if statistics.unit_E is not None:
+            statistics.unit_E[:] /= unit_weights
+        if statistics.E_roots is not None:
+            statistics.E_roots[:] /= roots.repeat(np.minimum(counts, k))[:, None]
     return statistics

@@ -13,25 +13,38 @@ def unit_sums(values: np.ndarray, starts: IntArray) -> FloatArray:
     return np.add.reduceat(values.T, starts[:-1], axis=-1, dtype=np.float64).T
 
 
-def unit_means(values: FloatArray, starts: IntArray) -> FloatArray:
+def unit_means(
+    values: FloatArray, starts: IntArray, weights: FloatArray | None = None
+) -> FloatArray:
     """Return each unit's mean."""
-    return (unit_sums(values, starts).T / np.diff(starts)).T
+    if weights is None:
+        return (unit_sums(values, starts).T / np.diff(starts)).T
+    return (unit_sums((values.T * weights).T, starts).T / unit_sums(weights, starts)).T
 
 
-def demean(values: FloatArray, starts: IntArray) -> FloatArray:
+def demean(
+    values: FloatArray, starts: IntArray, weights: FloatArray | None = None
+) -> FloatArray:
     """Subtract each unit's mean. What is constant within a unit becomes exactly 0."""
     counts, demeaned = np.diff(starts), np.empty(values.shape, order="F")
     for column, out in zip(*np.atleast_2d(values.T, demeaned.T), strict=True):
         np.subtract(column, np.repeat(column[starts[:-1]], counts), out=out)
-        out -= np.repeat(unit_means(out, starts), counts)
+        out -= np.repeat(unit_means(out, starts, weights), counts)
     return demeaned
 
 
-def varies_within(values: FloatArray, starts: IntArray) -> bool:
+def varies_within(values: np.ndarray, starts: IntArray) -> bool:
     """Say whether a vector changes within any unit."""
     changes = values[1:] != values[:-1]
     changes[starts[1:-1] - 1] = False
     return bool(changes.any())
+
+
+def are_nested(labels: IntArray, outer: IntArray) -> bool:
+    """Say whether all the rows of each label have one `outer` label."""
+    outer_of = np.zeros(labels.max() + 1, dtype=outer.dtype)
+    outer_of[labels] = outer
+    return bool((outer_of[labels] == outer).all())
 
 
 def starts_of(counts: IntArray) -> IntArray:

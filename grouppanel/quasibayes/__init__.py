@@ -28,7 +28,8 @@ target        zeta       The function of a draw whose intervals are calibrated
     The pooled regression's ``rows`` set working ``coordinates``, in which ``losses``
     (with their ``products``) and ``priors`` make ``chains`` that run from ``starts``.
     ``calibration`` seeks the rate by the bootstrap's ``coverage`` of ``targets``.
-    ``diagnostics`` judge the chains, and ``memberships`` gives a fit's labels.
+    ``diagnostics`` judge the chains, and ``memberships`` gives a fit's labels. The
+    negative binomial's ``dispersion`` is found first.
 ``kernels/``
     The samplers (Algorithms 1 and 3), their losses, and the matching of groups.
 """

@@ -6,7 +6,8 @@ import numpy as np
 
 from grouppanel._typing import FloatArray
 from grouppanel.inference.averages import Averaging
-from grouppanel.inference.covariance import draws_covariance, sandwich
+from grouppanel.inference.clusters import Clusters
+from grouppanel.inference.covariance import draws_covariance
 from grouppanel.inference.delta import delta_method
 from grouppanel.panel.design import Design
 from grouppanel.quasibayes.options import Assumptions
@@ -23,6 +24,7 @@ def joint_covariance(fit: Fit) -> FloatArray:
 
 def average_covariance(
     fit: Fit,
+    clusters: Clusters,
     means: Parameters,
     effects: Callable[[Parameters], list[FloatArray]],
     averaging: Averaging,
@@ -40,7 +42,9 @@ def average_covariance(
     )
     if fit.options.errors.is_legacy:
         return cov
-    return cov + sandwich(averaging.deviations(effects(means.at_cell_mix(averaging))))
+    return cov + clusters.of_units(
+        averaging.deviations(effects(means.at_cell_mix(averaging)))
+    )
 
 
 def logit_moments(fit: Fit, concentration: float) -> tuple[FloatArray, FloatArray]:

@@ -13,8 +13,10 @@ from grouppanel.base.options import Run
 from grouppanel.families.family import Family
 from grouppanel.grouping.labels import reported_order
 from grouppanel.grouping.membership import Terms
+from grouppanel.inference.clusters import Clusters
 from grouppanel.numerics.batches import IN_MEMORY, batches
 from grouppanel.panel.design import Design
+from grouppanel.panel.source import UNIT_WEIGHTS
 from grouppanel.quasibayes.kernels._sampler import add_up_by_unit
 from grouppanel.quasibayes.options import (
     Assumptions,
@@ -34,6 +36,7 @@ from grouppanel.quasibayes.solver.starts import approximate_at, find_starts
 # sweep reads every row.
 _PILOT_UNITS, _METROPOLIS_PILOT_UNITS = 2_000, 600
 _KNOWN_IN_PILOT = 20  # of each known group, at least
+_FEWEST_PILOT_CLUSTERS = 100
 _PILOT_SWEEPS = 200
 # In the units of Sampler.work, of which a core does a few billion a second.
 _WORK_A_DRAW, _MOST_WORK = 200_000, 8_000_000_000
@@ -55,10 +58,11 @@ def estimate(
     some = design if is_whole else design.take_units(units)
     assumed = assumptions if is_whole else assumptions.take(units)
     terms = Terms.of(design) if has_membership_terms(design) else None
-    if terms is not None and options.samples_n_groups:
-        count = _modal_count(
-            Sampler.of(some, assumed, options, coordinates), options, rng
-        )
+    is_plain = terms is None and design.unit_weights is None
+    if options.samples_n_groups and not is_plain:
+        extra = {key: each for key, each in some.extra.items() if key != UNIT_WEIGHTS}
+        plain = Sampler.of(replace(some, extra=extra), assumed, options, coordinates)
+        count = _modal_count(plain, options, rng)
         options = replace(
             options,
             max_groups=count,
@@ -75,7 +79,7 @@ def estimate(
             Controls.of(design, family),
             replace(run, seed=calibration_seed),
         )
-        bootstrap = Bootstrap.of(design, family, options, controls.by_unit(units))
+        bootstrap = Bootstrap.of(some, family, options, controls.by_unit(units))
         may_move = not keeps_first_rate(design, options)
         rate, calibration, resamples = calibrate(
             pilot, starts[0], rate, bootstrap, search, may_move
@@ -114,7 +118,8 @@ def estimate(
         fit = _record(design, family, chains, pivot, sampled, calibration)
         fit = fit if terms is None else _with_logit(fit, terms)
         if spread is not None and options.target != "average" and len(fit.reported):
-            fit = _stretched(fit, spread.for_panel(design.n_units, options.level))
+            cov = spread.for_panel(Clusters.of(design).count, options.level)
+            fit = _stretched(fit, cov)
         thin *= 4
         work = thin * len(draws) * sampler.work
         is_affordable = thin <= _MOST_THINNING and work <= _MOST_WORK
@@ -123,7 +128,7 @@ def estimate(
 
 
 def _modal_count(sampler: Sampler, options: Options, rng: np.random.Generator) -> int:
-    """Return the likeliest number of groups, while their shares are constant."""
+    """Return the likeliest number of groups, with constant shares and equal units."""
     starts, rate = find_starts(sampler, options.chains, rng)
     if options.learning_rate is not None:
         rate = options.learning_rate * sampler.coordinates.loss_scale
@@ -150,16 +155,27 @@ def _with_logit(fit: Fit, terms: Terms) -> Fit:
 def _pilot_units(
     design: Design, assumptions: Assumptions, rng: np.random.Generator
 ) -> IntArray:
-    """Return a sample of a large panel; all of one with a graph, to keep its edges."""
+    """Return a sample of a large panel; all of one with a graph or two-way clusters."""
     is_quadratic = assumptions.family.is_least_squares
     size = _PILOT_UNITS if is_quadratic else _METROPOLIS_PILOT_UNITS
     if design.n_units <= size or assumptions.edges is not None:
         return np.arange(design.n_units)
+    if len(design.clusters) > 1:
+        return np.arange(design.n_units)
     shuffled = rng.permutation(design.n_units)
-    chosen = [shuffled[:size]]
+    chosen = [
+        _in_some_clusters(design, size, rng) if design.clusters else shuffled[:size]
+    ]
     for group in range(assumptions.n_known):
         chosen.append(shuffled[assumptions.known[shuffled] == group][:_KNOWN_IN_PILOT])
     return np.unique(np.concatenate(chosen))
+
+
+def _in_some_clusters(design: Design, size: int, rng: np.random.Generator) -> IntArray:
+    """Return about `size` units, or more if they are in too few whole clusters."""
+    codes = Clusters.of(design).unit_codes()
+    count = max(_FEWEST_PILOT_CLUSTERS, (codes.max() + 1) * size // design.n_units)
+    return np.flatnonzero(rng.permutation(codes.max() + 1)[codes] < count)
 
 
 def _stretched(fit: Fit, cov: FloatArray) -> Fit:

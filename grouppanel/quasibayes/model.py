@@ -5,11 +5,14 @@ from typing import Any, Literal, Self
 
 from grouppanel._errors import ConvergenceWarning, PanelDataError, warn
 from grouppanel._typing import IntArray, Progress, Seed
+from grouppanel.base import absorbing
 from grouppanel.base.model import GroupedModel, formula_design
 from grouppanel.base.options import Run, check_errors
+from grouppanel.families.family import Family
 from grouppanel.families.likelihood import Likelihood
 from grouppanel.grouping.membership import membership_matrices, with_checked_terms
 from grouppanel.panel.arrays import design_from_arrays
+from grouppanel.panel.build import instrument_matrices
 from grouppanel.panel.design import Design
 from grouppanel.quasibayes import report
 from grouppanel.quasibayes.estimate import estimate
@@ -19,9 +22,14 @@ from grouppanel.quasibayes.options import (
     check_assumptions,
     check_loss,
     check_options,
-    instrument_terms,
 )
 from grouppanel.quasibayes.results import QuasiBayesGroupedResults
+from grouppanel.quasibayes.solver.dispersion import fit_dispersion
+
+
+def _grouped(design: Design, family: Family) -> Design:
+    """Return a formula's design as the model holds it."""
+    return with_checked_terms(absorbing.with_dummies(design, family).grouped())
 
 
 class QuasiBayesGrouped(GroupedModel):
@@ -42,7 +50,7 @@ class QuasiBayesGrouped(GroupedModel):
     entity, time : array_like of shape (n,)
         Each row's unit, and optionally its period.
     instruments : array_like of shape (n, k), optional
-    offset, exposure : array_like of shape (n,), optional
+    offset, exposure, weights, unit_weights, trials : array_like of shape (n,), optional
 
     Examples
     --------
@@ -79,8 +87,11 @@ class QuasiBayesGrouped(GroupedModel):
         exposure: Any = None,
         time_step: Any = None,
         missing: str = "drop",
+        weights: Any = None,
+        unit_weights: Any = None,
+        trials: Any = None,
     ) -> None:
-        family = check_loss(loss, quantile, instruments, exposure)
+        family = check_loss(loss, quantile, instruments, exposure, trials)
         self._design = design_from_arrays(
             endog,
             exog,
@@ -93,6 +104,9 @@ class QuasiBayesGrouped(GroupedModel):
             exposure=exposure,
             time_step=time_step,
             missing=missing,
+            weights=weights,
+            unit_weights=unit_weights,
+            trials=trials,
         ).grouped()
         self._assumptions = check_assumptions(
             self._design,
@@ -130,6 +144,10 @@ class QuasiBayesGrouped(GroupedModel):
         exposure: Any = None,
         time_step: Any = None,
         missing: str = "drop",
+        weights: Any = None,
+        unit_weights: Any = None,
+        absorb: str | Sequence[str] | None = None,
+        trials: Any = None,
     ) -> Self:
         """Build the model from a formula, whose bar holds what varies by group.
 
@@ -141,7 +159,8 @@ class QuasiBayesGrouped(GroupedModel):
         time : str, optional
             The column of periods, if the formula needs them.
         loss : str or Likelihood
-            "squared", "quantile", "logit", "probit", "poisson", "gmm", or your own.
+            "squared", "quantile", "logit", "probit", "poisson", "negbin", "gmm", or
+            your own.
         quantile : float, default 0.5
             For ``loss="quantile"``.
         instruments : str or list of str
@@ -174,6 +193,13 @@ class QuasiBayesGrouped(GroupedModel):
         time_step : optional
             The step between periods, where the data do not show it.
         missing : {"drop", "raise"}
+        weights, unit_weights : str or array_like, optional
+            Row weights, as in weighted least squares; and sampling weights, each of
+            which multiplies a unit's whole loss.
+        absorb : str or list of str, optional
+            Further fixed effects, such as ``"region:year + industry"``.
+        trials : str or array_like, optional
+            Under a logit or probit, how many trials the outcome counts successes in.
 
         Examples
         --------
@@ -182,10 +208,8 @@ class QuasiBayesGrouped(GroupedModel):
         >>> gp.QuasiBayesGrouped.from_formula("union ~ (1 | nr)", wages, loss="logit")
         <QuasiBayesGrouped: union ~ (1 | nr); 4,360 rows, 545 units>
         """
-        family = check_loss(loss, quantile, instruments, exposure)
-        matrices = membership_matrices(membership)
-        if instruments is not None:
-            matrices["instruments"] = instrument_terms(instruments)
+        family = check_loss(loss, quantile, instruments, exposure, trials)
+        matrices = membership_matrices(membership) | instrument_matrices(instruments)
         design = formula_design(
             formula,
             data,
@@ -196,8 +220,12 @@ class QuasiBayesGrouped(GroupedModel):
             exposure=exposure,
             time_step=time_step,
             missing=missing,
+            weights=weights,
+            unit_weights=unit_weights,
+            absorb=absorb,
+            trials=trials,
         )
-        design = with_checked_terms(design.grouped())
+        design = _grouped(design, family)
         assumptions = check_assumptions(
             design,
             family,
@@ -225,6 +253,7 @@ class QuasiBayesGrouped(GroupedModel):
         chains: int = 4,
         n_boot: int | None = None,
         alpha: float | None = None,
+        cluster: Any = None,
         keep_labels: bool = False,
         convention: Literal["0.1"] | None = None,
         seed: Seed = 0,
@@ -237,7 +266,8 @@ class QuasiBayesGrouped(GroupedModel):
         ----------
         n_groups : "auto" or int
             With "auto" the number is sampled, and the groups of its mode are reported.
-            With `membership`, that mode is found first, and then held.
+            With `membership` or `unit_weights`, that mode is found first, and then
+            held.
         learning_rate : "calibrate" or float
             The weight on the loss. For the squared loss, ``1 / (2 * variance)`` gives
             the ordinary posterior under normal errors; for a likelihood, 1 does.
@@ -260,6 +290,9 @@ class QuasiBayesGrouped(GroupedModel):
             GMM losses, and 50 for the others.
         alpha : float, default 0.05
             One minus the level that is calibrated.
+        cluster : str, list of two, or array_like, optional
+            The clusters that calibration resamples, in which the units must be nested;
+            by default the units.
         keep_labels : bool
             Store every unit's group in every draw, and give them to `to_arviz`. By
             default up to 10 million are stored; past that, `coclustering` and
@@ -285,13 +318,14 @@ class QuasiBayesGrouped(GroupedModel):
         (6, 2)
         """
         run = Run.checked(seed, n_jobs, progress)
+        model = self._with_clusters(cluster)
         errors = check_errors(
-            "quasi-posterior", None, convention, run, ["quasi-posterior"]
+            "quasi-posterior", None, convention, run, model._design, ["quasi-posterior"]
         )
         options = check_options(
             errors,
-            self._design,
-            self._assumptions,
+            model._design,
+            model._assumptions,
             n_groups=n_groups,
             max_groups=max_groups,
             learning_rate=learning_rate,
@@ -304,7 +338,7 @@ class QuasiBayesGrouped(GroupedModel):
             chains=chains,
             keep_labels=keep_labels,
         )
-        model = self._with_unit_terms(options.is_default)
+        model = model._with_unit_terms(options.is_default)
         results = model._as_released(errors)._fit_with(options, run)
         # Warned of here, so that a resample need not diagnose its chains.
         for message in report.warnings(results._fit, results._trace_names):
@@ -312,15 +346,17 @@ class QuasiBayesGrouped(GroupedModel):
         return results
 
     def _estimate(self, options: Options, run: Run) -> QuasiBayesGroupedResults:
-        fit = estimate(self._design, self._assumptions, options, run)
-        return QuasiBayesGroupedResults(self, fit)
+        dispersion = fit_dispersion(self._design, self._assumptions, options, run)
+        model = self._with_dispersion(dispersion)
+        fit = estimate(model._design, model._assumptions, options, run)
+        return QuasiBayesGroupedResults(model, fit)
 
     def _resample(self, units: IntArray) -> Self:
         assumptions = self._assumptions.take(units)
         return self._create(self._design.take_units(units), assumptions)
 
-    def _retrained(self, design: Design) -> Self:
-        model = self._on_same_units(with_checked_terms(design.grouped()))
+    def _rebuilt(self, design: Design) -> Self:
+        model = self._on_design(_grouped(design, self._family))
         assumed = self._assumptions
         has_prior = assumed.prior_mean is not None or assumed.prior_cov is not None
         if has_prior and model._effect_names != self._effect_names:

@@ -27,6 +27,7 @@ from grouppanel.base.options import (
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.builtin import get_family
 from grouppanel.families.family import Family, IndexFamily
+from grouppanel.inference.clusters import Clusters
 from grouppanel.panel import frames
 from grouppanel.panel.design import Design
 from grouppanel.panel.labels import factorize, match_labels
@@ -115,25 +116,15 @@ def _can_sample(kind: type[Family]) -> bool:
     return not (kind.is_least_squares and kind.is_likelihood)
 
 
-def check_loss(loss: Any, quantile: Any, instruments: Any, exposure: Any) -> Any:
+def check_loss(
+    loss: Any, quantile: Any, instruments: Any, exposure: Any, trials: Any
+) -> Any:
     """Return the loss's family, after refusing the options that it does not take."""
     given = {"quantile": quantile, "instruments": instruments, "exposure": exposure}
-    family = get_family("loss", loss, _can_sample, **given)
+    family = get_family("loss", loss, _can_sample, trials=trials, **given)
     if "instruments" in family.options and instruments is None:
         raise PanelDataError(f"loss={loss!r} needs instruments=, such as 'z1 + z2'.")
     return family
-
-
-def instrument_terms(instruments: Any) -> str:
-    """Return the right-hand side of a formula, from one or from a list of columns."""
-    if isinstance(instruments, str):
-        return instruments
-    names = list(instruments) if isinstance(instruments, list | tuple) else []
-    if not names or not all(isinstance(name, str) for name in names):
-        raise PanelDataError(
-            "instruments= must be terms such as 'z1 + lag(z2)', or a list of columns."
-        )
-    return " + ".join(name if "(" in name else f"`{name}`" for name in names)
 
 
 def check_assumptions(
@@ -212,6 +203,7 @@ def check_options(
     keep_labels: Any,
 ) -> Options:
     """Return the options of `fit`, refusing any that would be ignored."""
+    Clusters.of(design).refuse_crossing("QuasiBayesGrouped")
     most, weights = _group_counts(assumptions, n_groups, max_groups)
     if isinstance(learning_rate, str):
         check_choice("learning_rate", learning_rate, ["calibrate"])
@@ -220,7 +212,13 @@ def check_options(
         learning_rate = check_between("learning_rate", learning_rate)
         other_target = None if target == "groups" else target
         where = "here: it counts only with learning_rate='calibrate'"
-        refuse(where, target=other_target, n_boot=n_boot, alpha=alpha)
+        refuse(
+            where,
+            target=other_target,
+            n_boot=n_boot,
+            alpha=alpha,
+            cluster=bool(design.clusters),
+        )
     if not callable(target):
         check_choice("target", target, ("groups", "average"))
     is_default = weights is not None and not (assumptions.n_known or errors.is_legacy)
@@ -306,7 +304,12 @@ def _group_counts(
 
 
 def _check_instruments(design: Design) -> None:
-    if design.varying_periods or design.n_absorbed:
+    if design.levels:
+        raise PanelDataError(
+            "loss='gmm' cannot take absorb=, as it uses each unit's own moments. GFE "
+            "takes instruments= beside it."
+        )
+    if design.varying_periods or design.has_time_effects:
         raise PanelDataError(
             "loss='gmm' cannot take period effects: with a dummy for each period among "
             "its instruments, a unit's own moments are its residuals, and the loss is "

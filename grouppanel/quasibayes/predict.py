@@ -29,16 +29,19 @@ class Parameters:
     probabilities: FloatArray  # (n_units + 1, G)
 
     @classmethod
-    def posterior_means(cls, fit: Fit) -> Self:
-        """Return the estimates."""
+    def posterior_means(cls, fit: Fit, weights: FloatArray | None) -> Self:
+        """Return the estimates, given any sampling weights."""
         counts, unit_effects = fit.membership_counts, fit.unit_effects
         means, p = fit.coefficient_draws.mean(axis=0), fit.draws.common.shape[1]
         return cls(
             common=means[:p],
             average_effects=means[p:],
             effects=fit.group_effects,
-            unit_effects=np.vstack([unit_effects, unit_effects.mean(axis=0)]),
-            probabilities=np.vstack([counts, counts.mean(axis=0)]) / counts[0].sum(),
+            unit_effects=np.vstack(
+                [unit_effects, np.average(unit_effects, 0, weights)]
+            ),
+            probabilities=np.vstack([counts, np.average(counts, 0, weights)])
+            / counts[0].sum(),
         )
 
     @property
@@ -71,7 +74,7 @@ class Parameters:
         unit, cell = averaging.unit, averaging.cell
         shape = len(self.probabilities), averaging.n_cells + 1
         of_unit = csr_array((1 / np.bincount(unit)[unit], (unit, cell)), shape)
-        of_cell = csr_array((1 / np.bincount(cell)[cell], (unit, cell)), shape).T
+        of_cell = csr_array((averaging.weights, (unit, cell)), shape).T
         return replace(
             self,
             unit_effects=of_unit @ (of_cell @ self.unit_effects),

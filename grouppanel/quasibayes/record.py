@@ -21,7 +21,7 @@ class Draws:
 
     common: FloatArray  # (n, p)
     effects: FloatArray  # (n, max_groups, dim), zero past a draw's n_groups
-    sizes: np.ndarray  # (n, max_groups), likewise
+    sizes: np.ndarray  # (n, max_groups), likewise; with any sampling weights
     n_groups: np.ndarray  # (n,)
     losses: FloatArray  # (n,)
     # (n, max_groups, m) on the membership terms; without them, m is 0 or it is None.

@@ -116,9 +116,11 @@ def _notes(family: Family, fit: Fit) -> Iterator[str]:
     )
     if fit.options.counted_with is not None:
         yield (
-            f"{fit.n_groups} is the modal number of groups in a first run, without the "
-            "membership terms. The intervals take it as given."
+            f"{fit.n_groups} is the modal number of groups in a first run, without "
+            "membership terms or sampling weights. The intervals take it as given."
         )
+    if family.has_dispersion:
+        yield "The dispersion is a maximum likelihood estimate, and is held fixed."
     if fit.calibration is None:
         yield "The learning rate was given, so the intervals' coverage is unchecked."
     else:

@@ -333,7 +333,7 @@ class QuasiBayesGroupedResults(GroupedResults):
 
     @cached_property
     def _means(self) -> predict.Parameters:
-        return predict.Parameters.posterior_means(self._fit)
+        return predict.Parameters.posterior_means(self._fit, self._design.unit_weights)
 
     @property
     def _trace_names(self) -> list[str]:
@@ -393,8 +393,9 @@ class QuasiBayesGroupedResults(GroupedResults):
         variance = None
         if family.is_least_squares:
             squares = -2 * unit_loglikes(design, family, at.common, at.effects, None)
-            n_free = design.n_rows - design.entity_effects * design.n_units
-            variance = float(np.vdot(squares, at.probabilities[:-1])) / n_free
+            n_free = design.total(design.counts - design.entity_effects, of_rows=False)
+            by_unit = (squares * at.probabilities[:-1]).sum(axis=1)
+            variance = design.total(by_unit, of_rows=False) / n_free
         if design.entity_effects:
             y = y - self._entity_effects[rows.unit]
         chances = at.probabilities[rows.unit]
@@ -457,7 +458,9 @@ class QuasiBayesGroupedResults(GroupedResults):
         return predict.predict(self._design, self.model._family, rows, theta, linear)
 
     def _average_covariance(self, effects: Effects, averaging: Averaging) -> FloatArray:
-        return covariance.average_covariance(self._fit, self._means, effects, averaging)
+        return covariance.average_covariance(
+            self._fit, self._clusters, self._means, effects, averaging
+        )
 
     def _resample_options(self, units: IntArray) -> Options:
         # The rate stays: choosing it again would nest one bootstrap in another.

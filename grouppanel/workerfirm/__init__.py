@@ -26,7 +26,8 @@ common         (none)        beta, the coefficients on the controls
 ``results``, ``report``
     `WorkerFirmResults`, and its summary.
 ``solver/``
-    ``network`` of jobs, ``classify`` for firms, and the two-way ``regression``.
+    ``network`` of jobs, ``classify`` for firms, and the two-way ``regression``, after
+    ``absorbing`` any further levels.
     The plug-in ``moments`` are corrected by ``leave_out``, from the movers' ``matches``
     and their ``leverages``, or by ``coworkers`` within groups; ``choice`` says which.
 ``kernels/``

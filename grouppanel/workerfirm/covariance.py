@@ -2,15 +2,20 @@
 
 With D the node dummies and M the demeaning by worker, the node effects are
 ``(D'MD)^-1 D'M (y - X beta)``, less their mean. So their error is a linear map of the
-error in beta and of the movers' residuals, added up by node.
+error in beta and of the movers' residuals, added up by node. The effects of any
+absorbed levels count as known in it.
 """
 
 import math
 
 import numpy as np
 
-from grouppanel._typing import FloatArray
+from grouppanel._typing import FloatArray, IntArray
+from grouppanel.inference.clusters import Clusters
 from grouppanel.inference.covariance import cluster_factor, sandwich, transform
+from grouppanel.panel import levels
+from grouppanel.panel.weighting import weighted
+from grouppanel.workerfirm.solver.network import Jobs
 from grouppanel.workerfirm.solver.regression import Regression, Residuals
 
 
@@ -22,7 +27,9 @@ def residual_df(n_rows: int, n_workers: int, n_controls: int, n_nodes: int) -> i
 def covariance(found: Residuals, cov_type: str, with_nodes: bool) -> FloatArray:
     """Return the covariance of all the controls, and then perhaps of the nodes."""
     n_nodes, p = found.node_slopes.shape
-    if cov_type == "cluster":
+    if found.jobs.clusters:
+        cov = _by_given_clusters(found, with_nodes)
+    elif cov_type == "cluster":
         cov = _clustered(found, with_nodes)
     else:
         cov = _nonrobust(found, with_nodes)
@@ -38,15 +45,31 @@ def covariance(found: Residuals, cov_type: str, with_nodes: bool) -> FloatArray:
 
 def _scales(found: Residuals, source: Regression | None = None) -> tuple[float, float]:
     """Return the cluster factor and the error variance, of the fit or of a source."""
-    resid = found.y if source is None else source.resid
+    jobs, resid = found.jobs, found.y if source is None else source.resid
     n_nodes = (source or found).laplacian.rank + 1
     n_rows, n_workers = len(resid), len(found.jobs.first)
     n_controls = int(found.identified.sum())
     df = residual_df(n_rows, n_workers, n_controls, n_nodes)
+    df -= levels.count(jobs.levels.codes)
     if df <= 0:
         return math.nan, math.nan
-    factor = cluster_factor(n_workers, n_rows, n_controls + n_nodes)
-    return factor, float(resid @ resid) / df
+    factor = jobs_factor(jobs, (source or found).node_of_firm, n_controls + n_nodes)
+    return factor, float(weighted(resid, jobs.masses) @ resid) / df
+
+
+def jobs_factor(jobs: Jobs, node_of_firm: IntArray, count: int) -> float:
+    """Return `cluster_factor`, given the `count` of the controls and the nodes."""
+    if jobs.clusters or jobs.levels.codes:
+        worker, node = (
+            np.repeat(np.arange(len(jobs.first)), jobs.counts),
+            node_of_firm[jobs.firm],
+        )
+        outer = jobs.clusters.values() or [worker]
+        count += levels.count([worker, *jobs.levels.codes], outer)
+        count -= levels.count([node]) - levels.count([node], jobs.clusters.values())
+    return cluster_factor(
+        Clusters(jobs.clusters, jobs.starts).count, len(jobs.y), count
+    )
 
 
 def _nonrobust(found: Residuals, with_nodes: bool) -> FloatArray:
@@ -68,9 +91,36 @@ def _clustered(found: Residuals, with_nodes: bool) -> FloatArray:
     influence = found.influence() * math.sqrt(_scales(found, found.sources[0][1])[0])
     if not with_nodes:
         return sandwich(influence)
-    resid = found.y[jobs.mover_rows] * math.sqrt(_scales(found)[0])
+    resid = weighted(found.y, jobs.masses)[jobs.mover_rows] * math.sqrt(
+        _scales(found)[0]
+    )
     entries = resid, found.mover_nodes, jobs.mover_starts
     totals = sparse.csr_array(entries, shape=(jobs.is_mover.sum(), len(found.shares)))
     cov = sandwich(sparse.hstack([sparse.csr_array(influence[jobs.is_mover]), totals]))
     cov[:p, :p] += sandwich(influence[~jobs.is_mover])
     return cov
+
+
+def _by_given_clusters(found: Residuals, with_nodes: bool) -> FloatArray:
+    """Return `_clustered` from the rows, as these clusters may split a worker."""
+    from scipy import sparse
+
+    jobs, n_rows = found.jobs, len(found.y)
+    influence = found.influence(by_row=True)
+    influence *= math.sqrt(_scales(found, found.sources[0][1])[0])
+    clusters = Clusters(jobs.clusters, jobs.starts)
+    if not with_nodes:
+        return clusters.of_rows(influence)
+    rows, worker = jobs.mover_rows, np.repeat(np.arange(len(jobs.first)), jobs.counts)
+    ones = np.ones(len(rows))
+    dummies = sparse.csr_array(
+        (ones, (rows, found.mover_nodes)), (n_rows, len(found.shares))
+    )
+    own = sparse.csr_array((ones, (rows, worker[rows])), (n_rows, len(jobs.first)))
+    shares = weighted(1 / np.bincount(worker, jobs.weights)[worker], jobs.weights)
+    dummies = dummies - own @ (own.T @ (sparse.diags_array(shares) @ dummies))
+    resid = weighted(found.y, jobs.masses) * math.sqrt(_scales(found)[0])
+    totals = sparse.diags_array(resid) @ dummies
+    return clusters.of_rows(
+        sparse.hstack([sparse.csr_array(influence), totals]).tocsr()
+    )

@@ -76,6 +76,7 @@ def estimate(jobs: Jobs, options: Options, run: Run) -> tuple[BoolArray, Fit]:
         n_starts_at_best=groups.n_starts_at_best,
         n_nodes_with_controls=n_nodes_with_controls,
         by_groups_only=tuple(by_groups_only.tolist()),
+        level_effects=whole.level_effects,
     )
 
 

@@ -1,5 +1,6 @@
 """The model of wages with worker effects and grouped firm effects."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Literal, Self
 
@@ -11,6 +12,8 @@ from grouppanel._typing import Progress, Seed
 from grouppanel.base.model import Model, formula_design
 from grouppanel.base.options import Run, check_errors
 from grouppanel.panel.arrays import design_from_arrays
+from grouppanel.panel.design import Design
+from grouppanel.panel.sweep import Levels
 from grouppanel.workerfirm import report
 from grouppanel.workerfirm.estimate import estimate
 from grouppanel.workerfirm.options import (
@@ -42,6 +45,8 @@ class WorkerFirmGFE(Model):
         Each row's worker, firm and period.
     missing : {"drop", "raise"}
         What to do with incomplete rows.
+    weights, unit_weights : array_like, optional
+        As in `from_formula`.
 
     Examples
     --------
@@ -63,14 +68,24 @@ class WorkerFirmGFE(Model):
         time: Any,
         *,
         missing: Literal["drop", "raise"] = "drop",
+        weights: Any = None,
+        unit_weights: Any = None,
     ) -> None:
         if firm is None:
             raise PanelDataError("firm must hold each row's firm, not None.")
         ones = np.ones(np.shape(endog)[:1])
         design = design_from_arrays(
-            endog, exog, ones, worker, time, firm=firm, missing=missing
+            endog,
+            exog,
+            ones,
+            worker,
+            time,
+            firm=firm,
+            missing=missing,
+            weights=weights,
+            unit_weights=unit_weights,
         )
-        (name,) = design.extra
+        (name,) = design.extra_names
         self._design, self._assumptions = with_controls(design), Assumptions(name)
 
     @classmethod
@@ -82,6 +97,9 @@ class WorkerFirmGFE(Model):
         time: Any = None,
         time_step: Any = None,
         missing: Literal["drop", "raise"] = "drop",
+        weights: Any = None,
+        unit_weights: Any = None,
+        absorb: str | Sequence[str] | None = None,
     ) -> Self:
         """Build the model from ``"lwage ~ controls + (1 | worker) + (1 | firm)"``.
 
@@ -98,6 +116,12 @@ class WorkerFirmGFE(Model):
             The distance between periods, for lags, if it cannot be inferred.
         missing : {"drop", "raise"}
             What to do with incomplete rows.
+        weights, unit_weights : str or array_like, optional
+            Row weights, as in weighted least squares; and workers' sampling weights.
+            The classification and the decomposition take both.
+        absorb : str or list of str, optional
+            Further fixed effects, such as ``"region:year + occupation"``. Like the
+            controls, they are taken out of the wages that are decomposed.
 
         Examples
         --------
@@ -115,6 +139,9 @@ class WorkerFirmGFE(Model):
             missing=missing,
             ids=(firm,),
             second_unit=True,
+            weights=weights,
+            unit_weights=unit_weights,
+            absorb=absorb,
         )
         return cls._create(with_controls(design), Assumptions(firm))
 
@@ -130,7 +157,23 @@ class WorkerFirmGFE(Model):
     def _jobs(self) -> Jobs:
         design = self._design
         firm = design.extra[self._assumptions.firm]
-        return Jobs(design.y, design.X, design.starts, firm, len(self._firms))
+        return Jobs(
+            design.y,
+            design.X,
+            design.starts,
+            firm,
+            len(self._firms),
+            weights=design.weights,
+            unit_weights=design.unit_weights,
+            clusters=design.clusters,
+            levels=Levels.of(design),
+        )
+
+    def _rebuilt(self, design: Design) -> Self:
+        return self._create(with_controls(design), self._assumptions)
+
+    def _retrained(self, design: Design) -> Self:
+        raise PanelDataError("cross_validate does not apply to WorkerFirmGFE.")
 
     def fit(
         self,
@@ -140,6 +183,7 @@ class WorkerFirmGFE(Model):
         xi: float = 1.0,
         bias_correction: Literal["jackknife"] | None = None,
         cov_type: Literal["cluster", "nonrobust", "bootstrap"] = "cluster",
+        cluster: Any = None,
         n_boot: int | None = None,
         convention: Literal["0.1"] | None = None,
         seed: Seed = 0,
@@ -169,7 +213,10 @@ class WorkerFirmGFE(Model):
             Correct the decomposition by fitting again on two random halves of every
             firm's workers.
         cov_type : {"cluster", "nonrobust", "bootstrap"}
-            Errors clustered by worker, from the model, or from resamples of workers.
+            Clustered errors, those of the model, or those from resamples of clusters.
+        cluster : str, list of two, or array_like, optional
+            The clusters, such as the firm; by default the workers. Resamples need the
+            workers nested in them.
         n_boot : int, optional
             Resamples for ``cov_type="bootstrap"``; 200 by default.
         convention : "0.1", optional
@@ -195,14 +242,15 @@ class WorkerFirmGFE(Model):
         'leave-out'
         """
         run = Run.checked(seed, n_jobs, progress)
+        model = self._with_clusters(cluster)
         options = check_options(
-            check_errors(cov_type, n_boot, convention, run),
+            check_errors(cov_type, n_boot, convention, run, model._design),
             n_groups=n_groups,
             method=method,
             xi=xi,
             bias_correction=bias_correction,
         )
-        return self._fit_with(options, run)
+        return model._fit_with(options, run)
 
     def _estimate(self, options: Options, run: Run) -> WorkerFirmResults:
         identified, fit = estimate(self._jobs, options, run)

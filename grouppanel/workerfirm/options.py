@@ -6,7 +6,10 @@ from typing import Any
 from grouppanel._errors import PanelDataError, check_between, check_choice, check_count
 from grouppanel._records import UNSAVED, record
 from grouppanel._typing import IntArray
+from grouppanel.base import absorbing
 from grouppanel.base.options import Errors, refuse
+from grouppanel.families.builtin import Gaussian
+from grouppanel.panel import levels
 from grouppanel.panel.design import Design
 from grouppanel.panel.formula import Term, parse_formula
 from grouppanel.panel.rank import Span
@@ -102,6 +105,9 @@ def with_controls(design: Design) -> Design:
             f"Every {design.units.name!r} has one row only, but firm effects come from "
             "workers who move: the data need two or more periods."
         )
+    design = levels.without_spanned_columns(
+        absorbing.informative_rows(design, Gaussian())
+    )
     controls = [j for j, name in enumerate(design.x_names) if name != INTERCEPT]
     design = design.select(controls, [0])
     kept = Span(list(design.X.T), design.starts).independent(design.x_priority())

@@ -52,3 +52,4 @@ class Fit:
     # method="auto" fits the controls with an effect for every firm, and not every node.
     n_nodes_with_controls: int | None = None  # less one for each further connected set
     by_groups_only: tuple[int, ...] = ()  # the controls that those effects absorb
+    level_effects: FloatArray | None = None  # of ``absorb``, term after term

@@ -50,7 +50,7 @@ def report(
         *_decomposition_notes(fit, n_movers),
         *warnings(design, fit),
         *_group_notes(fit),
-        *_error_notes(fit),
+        *_error_notes(design, fit),
     ]
     return Report(title, facts, tables, notes)
 
@@ -207,10 +207,11 @@ def _group_notes(fit: Fit) -> Iterator[str]:
         )
 
 
-def _error_notes(fit: Fit) -> Iterator[str]:
+def _error_notes(design: Design, fit: Fit) -> Iterator[str]:
     options, has_controls = fit.options, len(fit.common) > 0
     if options.errors.cov_type == "cluster" and (options.groups_firms or has_controls):
-        yield "Standard errors are clustered by worker."
+        clusters = " and ".join(design.clusters) or "worker"
+        yield f"Standard errors are clustered by {clusters}."
     if options.method == "auto" and has_controls:
         yield "The controls are fitted with an effect for every firm, not every group."
     if options.method == "auto" and options.errors.cov_type != "bootstrap":

@@ -2,19 +2,23 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from grouppanel._errors import PanelDataError
-from grouppanel._typing import FloatArray, IntArray, Progress, Seed
+from grouppanel._typing import BoolArray, FloatArray, IntArray, Progress, Seed
 from grouppanel.base.estimates import Estimates
 from grouppanel.base.grouped import GroupedResults
 from grouppanel.fixedeffects.hausman import Benchmark
-from grouppanel.inference.covariance import cluster_factor, draws_covariance
+from grouppanel.inference.clusters import Clusters
+from grouppanel.inference.covariance import draws_covariance
 from grouppanel.inference.wald import standard_errors
+from grouppanel.panel import levels
 from grouppanel.panel.rows import Rows
+from grouppanel.panel.sweep import Levels
 from grouppanel.panel.terms import INTERCEPT
 from grouppanel.report.content import Report
 from grouppanel.workerfirm import covariance, predict, report
@@ -203,14 +207,23 @@ class WorkerFirmResults(GroupedResults):
         estimates = raw.params if statistic else _params_and_decomposition(self)
         draws = np.asarray(raw.draws)
         draws = draws - draws.mean(axis=0) + estimates.to_numpy()
+        drawn = "clusters of workers" if self._design.clusters else "workers"
         note = (
-            f"{len(draws):,} resamples of workers in the same firms; percentile "
+            f"{len(draws):,} resamples of {drawn} in the same firms; percentile "
             "intervals of draws centred on the estimates."
         )
         cov = draws_covariance(draws)
         return Estimates(estimates, cov, "Bootstrap", draws=draws, notes=[note])
 
     # The hooks of the base classes.
+
+    @cached_property
+    def _clusters(self) -> Clusters:
+        return Clusters.of(self._design).take_units(np.flatnonzero(self._fit.connected))
+
+    @property
+    def _is_fitted(self) -> BoolArray:
+        return self._fit.connected[self._design.unit]
 
     @property
     def _has_groups(self) -> bool:
@@ -231,7 +244,7 @@ class WorkerFirmResults(GroupedResults):
             return None
         n_nodes = self._fit.n_nodes_with_controls or self.n_groups
         sizes = self.nobs, self.n_units, len(self._fit.common), n_nodes
-        return covariance.residual_df(*sizes)
+        return covariance.residual_df(*sizes) - levels.count_swept(self._design)
 
     def _starts(self) -> tuple[int | None, int | None]:
         return self._fit.n_starts, self._fit.n_starts_at_best
@@ -257,8 +270,8 @@ class WorkerFirmResults(GroupedResults):
         absorbed = firms.flat_directions(jobs, ~firms.kept).any(axis=1)
         coef = np.where(absorbed, np.nan, firms.coef)
         values, count = pd.Series(coef, self._design.x_names), len(coef) + self.n_firms
-        factor = cluster_factor(self.n_units, self.nobs, count)
-        return Benchmark.unbiased(values, firms.influence(jobs.starts), factor)
+        factor = covariance.jobs_factor(jobs, firms.node_of_firm, count)
+        return Benchmark.unbiased(values, firms.influence(jobs), self._clusters, factor)
 
     def _coefficients(self) -> pd.Series:
         return pd.Series(self._fit.common, list(self._design.x_names), copy=True)
@@ -295,7 +308,8 @@ class WorkerFirmResults(GroupedResults):
 
     def _predict(self, rows: Rows, theta: FloatArray, linear: bool) -> FloatArray:
         firm = rows.extra[self.model._assumptions.firm]
-        return predict.predict(self.model._jobs, self._fit, rows, firm, theta)
+        absorbed = Levels.of(self._design, rows.extra)
+        return predict.predict(self.model._jobs, self._fit, rows, firm, absorbed, theta)
 
     def _connected_rows(self, values: FloatArray) -> pd.Series:
         design = self._design

@@ -199,12 +199,24 @@ def trials_of_the_bootstrap(model):
     }
 
 
+def trials_of_weights_and_clusters(model, **for_clusters):
+    data = MODELS[model].data
+    return {
+        "weights": trial(model, "extra"),
+        "unit_weights": trial(model, 1 + data.id % 3),
+        "absorb": trial(model, "year"),
+        "cluster": trial(model, data.id // 4, **for_clusters),
+    }
+
+
+TRIES = 1 + MODELS["gfe"].data.year % 3
 CALIBRATED = {"learning_rate": "calibrate", "n_boot": 10}
 UNSURE = {"learning_rate": 0.05}  # so that the prior on memberships matters
 CHAIN = [(unit, unit + 1) for unit in range(1, 40)]
 TRIALS = {
     "MixedCoefREML": {
         **trials_of_time("mixed"),
+        **trials_of_weights_and_clusters("mixed"),
         **trials_of_the_bootstrap("mixed"),
         "variance": trial("mixed", "unit"),
         "correlated": trial("mixed", True),
@@ -217,6 +229,9 @@ TRIALS = {
     },
     "GFE": {
         **trials_of_time("gfe"),
+        **trials_of_weights_and_clusters("gfe"),
+        "trials": trial("gfe-logit", TRIES),
+        "instruments": trial("gfe", "z + w"),
         **trials_of_the_bootstrap("gfe"),
         "family": trial("gfe-logit", "probit"),
         "moments": trial("gfe", "w"),
@@ -235,6 +250,8 @@ TRIALS = {
     },
     "GRE": {
         **trials_of_time("gre"),
+        **trials_of_weights_and_clusters("gre"),
+        "trials": trial("gre-logit", TRIES),
         **trials_of_the_bootstrap("gre"),
         "family": trial("gre-logit", "probit"),
         "prior": trial("gre-poisson-gamma", "normal"),
@@ -261,6 +278,8 @@ TRIALS = {
     },
     "QuasiBayesGrouped": {
         **trials_of_time("quasibayes"),
+        **trials_of_weights_and_clusters("quasibayes", **CALIBRATED),
+        "trials": trial("quasibayes-logit", TRIES),
         "loss": trial("quasibayes-logit", "probit"),
         "quantile": trial("quasibayes-quantile", 0.8),
         "instruments": trial("quasibayes-gmm", "x + w"),
@@ -289,6 +308,7 @@ TRIALS = {
     },
     "WorkerFirmGFE": {
         **trials_of_time("workerfirm"),
+        **trials_of_weights_and_clusters("workerfirm"),
         **trials_of_the_bootstrap("workerfirm"),
         "cov_type": trial("workerfirm", "nonrobust"),
         "n_groups": trial("workerfirm", 7),
@@ -310,7 +330,7 @@ BY_FAMILY = {
     "threshold": 1.5,
     "variance": "group",
     "quantile": 0.8,
-    "instruments": "x + w",
+    "instruments": "I(x**3) + w",
 }
 
 

@@ -10,7 +10,7 @@ import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,13 @@ class Case:
     regressors: int = 3
 
     def panel(self, n_units):
+        data = self._panel(n_units)
+        if "absorb" in self.assume:
+            rng = np.random.default_rng(1)
+            data["level"] = rng.integers(len(data) // 100, size=len(data))
+        return data
+
+    def _panel(self, n_units):
         """Three groups, made column by column so that making it sets no peak."""
         if self.model == "WorkerFirmGFE":
             workers = n_units * self.periods // 2
@@ -159,10 +166,30 @@ def _large_cases():
         yield f"{model}, 40 period effects", case, 5_000
 
 
-def memory():
+def _absorbing_cases():
+    absorb, by_unit = {"absorb": "level"}, {"method": "fixed-effects"}
+    for family in ("gaussian", "poisson", "logit"):
+        assume = absorb | {"family": family}
+        yield (
+            f"GFE, {family}, fixed effects",
+            Case("GFE", LEVELS, assume, by_unit),
+            100_000,
+        )
+    yield "GFE, default", Case("GFE", LEVELS, absorb), 100_000
+    yield "GFE, two-step, 3 groups", Case("GFE", LEVELS, absorb, THREE), 100_000
+    for method in ("auto", "two-step"):
+        case = replace(WORKERS, assume=absorb, fit={"method": method})
+        yield f"WorkerFirmGFE, {method}", case, 100_000
+
+
+def absorbed():
+    memory(_absorbing_cases)
+
+
+def memory(cases=_large_cases):
     print("| Model | Rows | Time | Columns used | Peak, with the frame | Ratio |")
     print("|---|--:|--:|--:|--:|--:|")
-    for name, case, n_units in _large_cases():
+    for name, case, n_units in cases():
         seconds, peak, columns = measure(case, n_units)
         print(
             f"| {name} | {n_units * case.periods:,} | {seconds:.1f} s "

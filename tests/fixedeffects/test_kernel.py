@@ -20,7 +20,7 @@ COMMON, SHIFT = np.array([0.3, -0.2]), np.array([0.1])
 
 def rows(**changed):
     given = {"y": Y, "offset": OFFSET, "X": X, "Z": Z, "slopes": np.array([1])}
-    given |= {"shift": SHIFT, "starts": STARTS, "has_intercept": True}
+    given |= {"shift": SHIFT, "starts": STARTS, "has_intercept": True, "weights": None}
     return UnitRows(**given | changed)
 
 
@@ -73,6 +73,7 @@ def test_the_smoothed_loss_has_its_own_derivatives_and_tends_to_the_check_loss()
     "changed",
     [
         {"offset": OFFSET[1:]},
+        {"weights": np.ones(89)},
         {"slopes": np.array([2])},
         {"starts": np.array([0, 30, 30, 90])},
         {"starts": np.array([0, 30, 95])},

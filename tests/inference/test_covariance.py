@@ -1,5 +1,7 @@
 """Sandwiches, the delta method and averages, against dense algebra and statsmodels."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -9,6 +11,7 @@ from grouppanel.inference.averages import Averaging
 from grouppanel.inference.covariance import (
     GroupedInfluence,
     cluster_factor,
+    dense_sandwich,
     draws_covariance,
     grouped_sandwich,
     inverse_information,
@@ -47,7 +50,8 @@ def test_a_clustered_sandwich_is_that_of_stata(system):
     factor = cluster_factor(7, N, len(IDENTITY))
     terms = OLS.exog * OLS.fit().resid[:, None] @ OLS.normalized_cov_params
     assert_allclose(factor * sandwich(terms, CLUSTERS), expected)
-    grouped = grouped_sandwich(influence(system), system.loadings, GROUPS, CLUSTERS)
+    add_up = partial(sandwich, clusters=CLUSTERS)
+    grouped = dense_sandwich(influence(system), system.loadings, GROUPS, add_up)
     assert_allclose(grouped.scaled(factor).of(IDENTITY), expected)
 
 

@@ -122,7 +122,7 @@ def test_an_unknown_number_of_groups_is_calibrated():
 def test_the_search_ends_near_the_right_rate(right):
     from scipy.stats import norm
 
-    bootstrap, logs = Bootstrap("groups", 0.95, 1000, 0, 0, 1, [], None), [0.0]
+    bootstrap, logs = Bootstrap("groups", 0.95, 1000, 0, 0, 1, [], None, None), [0.0]
     while True:
         stretch = np.exp(0.3 * (np.array(logs) - right))  # not the power it assumes
         coverage = 2 * norm.cdf(1.96 / stretch) - 1

@@ -6,6 +6,7 @@ class IndexRows:
         self,
         y: FloatArray,
         offset: FloatArray | None,
+        weights: FloatArray | None,
         X: FloatArray,
         Z: FloatArray,
         slopes: IntArray,

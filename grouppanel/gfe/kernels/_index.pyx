@@ -45,17 +45,18 @@ cdef int require(bint shapes_agree) except -1 nogil:
 cdef class IndexRows:
     """A design's arrays, checked once. Its methods may run in several threads."""
 
-    cdef const double[::1] y, offset, shift
+    cdef const double[::1] y, offset, weights, shift
     cdef const double[:, ::1] X, Z
     cdef const Py_ssize_t[::1] slopes, starts, periods
     cdef Py_ssize_t N, p, q, C
-    cdef bint has_offset, has_periods
+    cdef bint has_offset, has_weights, has_periods
     cdef tuple arguments
 
     def __init__(
         self,
         y,        # IN (n,)
         offset,   # IN (n,) or None
+        weights,  # IN (n,) or None
         X,        # IN (p, n)
         Z,        # IN (at least q, n)
         slopes,   # IN (q,) the rows of Z that are used
@@ -73,7 +74,9 @@ cdef class IndexRows:
             require(0 <= C <= 1)
         else:
             require(len(periods) == n and 0 <= periods.min() and periods.max() < C)
-        self.arguments = (y, offset, X, Z, slopes, shift, starts, periods, C)
+        require(weights is None or len(weights) == n)
+        self.weights, self.has_weights = weights, weights is not None
+        self.arguments = (y, offset, weights, X, Z, slopes, shift, starts, periods, C)
         self.y, self.offset, self.X, self.Z = y, offset, X, Z
         self.slopes, self.shift = slopes, shift
         self.starts, self.periods = starts, periods
@@ -85,6 +88,9 @@ cdef class IndexRows:
 
     cdef inline Py_ssize_t cell(self, Py_ssize_t r) noexcept nogil:
         return self.periods[r] if self.has_periods else 0
+
+    cdef inline double weight(self, Py_ssize_t r) noexcept nogil:
+        return self.weights[r] if self.has_weights else 1.0
 
     cdef inline double read(
         self, Py_ssize_t r, const double* common, const double* effects, double* v
@@ -130,9 +136,12 @@ cdef class IndexRows:
                     eta = self.read(r, &point[0], &point[p + g * k], &v[0])
                     if fabs(eta) == INFINITY:
                         continue
-                    unit_total += kernel.derivatives(self.y[r], eta, &score, &weight)
+                    unit_total += self.weight(r) * kernel.derivatives(
+                        self.y[r], eta, &score, &weight
+                    )
                     if weight < flat and fabs(score) < flat:
                         continue
+                    score, weight = self.weight(r) * score, self.weight(r) * weight
                     set_scaled(&weighted[0], weight, &v[0], m)
                     weighted[m], weighted[m + 1] = score, weight
                     with cython.boundscheck(False):  # either may be empty
@@ -170,6 +179,7 @@ cdef class IndexRows:
                     eta = self.read(r, &point[0], &point[p + labels[i] * k], &v[0])
                     if fabs(eta) < INFINITY:
                         kernel.derivatives(self.y[r], eta, &score, &weight)
+                        score *= self.weight(r)
                         add_scaled(&out[place, 0], score, &v[q], p)
                         add_scaled(&out[place, p], score, &v[0], q)
                         if self.C:
@@ -197,5 +207,5 @@ cdef class IndexRows:
                         eta = shared + dot(&v[0], &point[p + g * k], q)
                         if self.C:
                             eta += point[p + g * k + q + self.cell(r)]
-                        out[g, i] += kernel.loglike(self.y[r], eta)
+                        out[g, i] += self.weight(r) * kernel.loglike(self.y[r], eta)
                     count_work(&work, G * (ROW_WORK + q))

@@ -12,11 +12,13 @@ from grouppanel.families.adaptor import UserFamily
 from grouppanel.gfe.options import Options
 from grouppanel.gfe.record import Classification
 from grouppanel.gfe.solver import joint
+from grouppanel.gfe.solver.absorbing import level_directions, with_columns
 from grouppanel.gfe.solver.moments import Moments
 from grouppanel.gfe.solver.panel import Panel
 from grouppanel.gfe.solver.step import SecondStep, Solution
 from grouppanel.grouping.kmeans import Clustering, fewest_groups, kmeans
 from grouppanel.grouping.partition import best_partition
+from grouppanel.panel.weighting import take
 
 Groups = tuple[IntArray, Classification]
 _ROUNDING = 1e-14  # a loss that misses its threshold by less has met it
@@ -58,8 +60,13 @@ class Classifier:
     def _with_count(self, n_groups: int) -> Groups:
         panel, seed, n_starts = self.panel, self.options.seed, self.options.n_starts
         if self.options.method != "joint":
-            return self._iterated(kmeans(self.moments.values, n_groups, **self.search))
-        if panel.family.is_least_squares:
+            points, weights = self.moments.values, self.moments.weights
+            return self._iterated(
+                kmeans(points, n_groups, weights=weights, **self.search)
+            )
+        if panel.family.is_least_squares and panel.design.sweeps_levels:
+            labels, n_best, n_starts = self._beside_levels(n_groups)
+        elif panel.family.is_least_squares:
             best = best_partition(panel.absorbed, n_groups, **self.search)
             labels, n_best, n_starts = best.labels, best.n_best, best.n_starts
         else:
@@ -71,6 +78,30 @@ class Classifier:
             search = joint.Search(self.step, panel.moments.values, n_groups)
             labels, n_best, n_starts = search.best(guesses, n_starts, self.run)
         return labels, Classification(n_starts=n_starts, n_starts_at_best=n_best)
+
+    def _beside_levels(self, n_groups: int) -> tuple[IntArray, int, int]:
+        """Take turns to fit the levels' effects given the groups, and to search.
+
+        Swept out once, they would belong to another partition. One run starts from
+        no groups, and one from those of k-means.
+        """
+        panel, ends = self.panel, []
+        points = panel.moments.values
+        guess = kmeans(points, n_groups, seed=self.options.seed).labels
+        for labels in (np.zeros_like(guess), guess):
+            best, found = None, self.step.maximise(labels)
+            while True:
+                design, fit = found.step.design, found.step.finish(found)[0]
+                directions = level_directions(design, found.step.family, fit)
+                design = with_columns(design, directions)
+                partition = best_partition(design, n_groups, **self.search)
+                found = self.step.maximise(partition.labels)
+                if best is not None and found.loglike <= best[0] + 1e-10 * abs(best[0]):
+                    break
+                best = found.loglike, partition
+            ends.append(best)
+        _, partition = max(ends, key=lambda end: end[0])
+        return partition.labels, partition.n_best, partition.n_starts
 
     def _iterated(self, clustering: Clustering) -> Groups:
         labels, done = joint.iterate(self.step, clustering.labels, self.options.iterate)
@@ -88,7 +119,11 @@ class Classifier:
         noise = 0.0 if moments.noise is None else float(moments.noise.sum())
         threshold = options.xi * noise
         clustering, losses = fewest_groups(
-            moments.values, threshold, max_groups=options.n_groups, **self.search
+            moments.values,
+            threshold,
+            max_groups=options.n_groups,
+            weights=moments.weights,
+            **self.search,
         )
         selection = {
             "n_groups": np.array(list(losses)),
@@ -141,7 +176,10 @@ def classify_on_each_moment(moments: Moments, options: Options) -> Groups:
         seen = ~np.isnan(column)
         threshold = options.xi * noises[j] / seen.mean() if by_rule else -math.inf
         clustering, tried = fewest_groups(
-            column[seen], threshold, max_groups=options.n_groups
+            column[seen],
+            threshold,
+            max_groups=options.n_groups,
+            weights=take(moments.weights, seen),
         )
         losses[f"loss[{moments.names[j]}]"] = tried
         capped |= by_rule and bool(clustering.loss > threshold + _ROUNDING)

@@ -95,7 +95,8 @@ class AdditiveStep(IndexStep):
         infinite = self._moved(self.R @ (unseen / scale)[:, ~dropped])
         infinite = (infinite | self._reordered(np.isinf(point))) & ~unidentified
         confounded = self._moved(self.R @ (aliases / scale)[:, width:])
-        fit = solution.record((~dropped).sum(), unidentified, infinite, confounded)
+        marks = unidentified, infinite, confounded
+        fit = solution.record((~dropped).sum(), *marks, self.design)
 
         def loadings() -> FloatArray:
             return self._filled(fit, moves, self.R.toarray())
@@ -119,7 +120,7 @@ class AdditiveStep(IndexStep):
         effects = columns[self.p :].reshape(*wanted.shape, -1)
         gaps = np.einsum("gk,gkr->kr", fit.shares()[:, to_working], effects) - effects
         groups, terms = np.nonzero(wanted)
-        weights = (np.sqrt(fit.sizes[groups]) * self.effect_scale[terms])[:, None]
+        weights = (np.sqrt(fit.masses[groups]) * self.effect_scale[terms])[:, None]
         changes = moves[fit.places[wanted]] * weights
         mix = np.linalg.lstsq(changes, gaps[wanted] * weights, rcond=1e-8)[0]
         return columns + moves @ mix

@@ -59,6 +59,7 @@ class IndexStep(SecondStep):
         self.rows = IndexRows(
             y=design.y,
             offset=design.offset,
+            weights=design.total_weights,
             X=design.X.T,
             Z=design.Z.T,
             slopes=np.array(slopes, dtype=np.intp),
@@ -177,7 +178,9 @@ class IndexStep(SecondStep):
         if design.varying_periods and design.period is not None:
             cells += design.period
         size = (labels.max() + 1) * n_cells
-        intercepts = self.family.intercepts(design.y, offset, cells, size)
+        intercepts = self.family.intercepts(
+            design.y, offset, cells, size, design.total_weights
+        )
         return intercepts.reshape(-1, n_cells)
 
     def unit_loglikes(self, solution: Solution) -> Iterator[FloatArray]:
@@ -191,7 +194,7 @@ class IndexStep(SecondStep):
 
     def llf(self, solution: Solution) -> float:
         """Return the full log-likelihood; for least squares, at the best variance."""
-        return self.family.llf(solution.loglike, self.constant, self.design.n_rows)
+        return self.family.llf(solution.loglike, self.constant, self.design)
 
     def finish(self, solution: Solution) -> tuple[GroupFit, Equations]:
         """Find what is infinite or unidentified, and undo the centring."""
@@ -248,7 +251,7 @@ class IndexStep(SecondStep):
         p, point = self.p, solution.stacked()
         if not weighted.dropped.any():
             none = np.zeros(len(point), dtype=bool)
-            fit = solution.record(len(point), none, none, none)
+            fit = solution.record(len(point), none, none, none, self.design)
             return fit, point, Reporting()
         saturated = np.isinf(point)
         dropped = unweighted.dropped & ~saturated
@@ -258,7 +261,8 @@ class IndexStep(SecondStep):
         infinite = self._moved(separating) | self._reordered(saturated)
         infinite &= ~unidentified
         confounded = self._moved(aliases[:, :p] / self.common_scale)
-        fit = solution.record((~dropped).sum(), unidentified, infinite, confounded)
+        marks = unidentified, infinite, confounded
+        fit = solution.record((~dropped).sum(), *marks, self.design)
 
         # Effect j, where it is dropped, moves along its alias by averages[j] @ values.
         wanted = np.flatnonzero(fit.split(dropped)[1].any(axis=0))

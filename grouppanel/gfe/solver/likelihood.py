@@ -23,7 +23,8 @@ class LikelihoodStep(SecondStep):
     def __init__(
         self, design: Design, family: Any, held: Parameters | None = None
     ) -> None:
-        self.design, self._bound, self._held = design, family.bind(design), held
+        self.design, self._held = design, held
+        self._bound = family.bind(design).with_unit_weights()
 
     def maximise(self, labels: IntArray, start: Solution | None = None) -> Solution:
         """Maximise each stage's objective in turn."""
@@ -52,7 +53,7 @@ class LikelihoodStep(SecondStep):
         infinite = np.append(diverging[0, k:], diverging[:, :k])
         none = np.zeros_like(infinite)  # all that is confounded is marked as flat
         rank, unidentified = found.rank + infinite.sum(), found.flat & ~infinite
-        fit = solution.record(rank, unidentified, infinite, none)
+        fit = solution.record(rank, unidentified, infinite, none, self.design)
 
         def of_units(units: IntArray, _by_row: bool) -> GroupedInfluence:
             return GroupedInfluence(scores[units, k:], scores[units, :k], labels[units])

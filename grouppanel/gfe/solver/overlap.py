@@ -26,8 +26,7 @@ def misclassified_share(panel: Panel, fit: GroupFit, ssr: float | None) -> float
     units = np.arange(
         0, design.n_units, min(stride, -(-design.n_units // _FEWEST_UNITS))
     )
-    logs = unit_loglikes(
-        design.take_units(units), family, fit.common, fit.effects, variance
-    )
-    chances = probabilities_of(logs + np.log(fit.sizes))
+    some = fit.without_levels(design.take_units(units))
+    logs = unit_loglikes(some, family, fit.common, fit.effects, variance)
+    chances = probabilities_of(logs + np.log(fit.masses))
     return float(1 - chances[range(len(units)), fit.labels[units]].mean())

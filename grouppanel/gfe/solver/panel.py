@@ -1,6 +1,6 @@
 """What one estimation reads, and how the jackknife splits it in halves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,8 +8,11 @@ import numpy as np
 from grouppanel._typing import BoolArray, IntArray
 from grouppanel.families.family import Family
 from grouppanel.families.separation import Separation, find_separation
+from grouppanel.fixedeffects.instruments import endogenous
+from grouppanel.gfe.solver.first_stage import with_fitted_values
 from grouppanel.gfe.solver.measurements import Measurements
 from grouppanel.gfe.solver.moments import Moments, unit_moments
+from grouppanel.panel import levels
 from grouppanel.panel.design import Design
 from grouppanel.panel.within import half_panels, starts_of
 
@@ -37,10 +40,18 @@ class Panel:
         """The design with any unit intercepts taken out."""
         return self.design.absorbed()
 
-    @property
+    @cached_property
     def n_absorbed(self) -> int:
-        """The number of those intercepts."""
-        return self.design.n_units if self.design.entity_effects else 0
+        """The number of those intercepts, and of the effects of absorbed levels."""
+        design = self.design
+        return design.n_units * design.entity_effects + levels.count_swept(design)
+
+    @cached_property
+    def to_classify(self) -> "Panel":
+        """The panel with the first stage's fitted values, if it has instruments."""
+        if not endogenous(self.design):
+            return self
+        return replace(self, design=with_fitted_values(self.design))
 
     @cached_property
     def separation(self) -> Separation | None:
@@ -50,7 +61,7 @@ class Panel:
     @cached_property
     def moments(self) -> Moments:
         """The scaled moments."""
-        return unit_moments(self.absorbed, self.classify_on, self.family)
+        return unit_moments(self.to_classify.absorbed, self.classify_on, self.family)
 
     def bic_parameters(self, method: str) -> tuple[int, int]:
         """Return how many parameters BIC counts without any group, and for each."""

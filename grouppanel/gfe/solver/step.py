@@ -5,15 +5,17 @@ Classification, the jackknife and the covariance need nothing of a model but thi
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from grouppanel._typing import BoolArray, FloatArray, IntArray
+from grouppanel.fixedeffects.absorbing import Projection
 from grouppanel.gfe.record import GroupFit
 from grouppanel.inference.covariance import Covariance, GroupedInfluence
 from grouppanel.numerics.bordered import Bordered
 from grouppanel.panel.design import Design
+from grouppanel.panel.limits import MAX_CELLS, MAX_COLUMNS, check_size
 
 _Value = TypeVar("_Value")
 
@@ -26,6 +28,9 @@ class Solution(NamedTuple):
     effects: FloatArray
     loglike: float  # for least squares, minus half the sum of squares
     converged: bool = True
+    # Beside absorbed levels: the step whose coordinates these are, and their effects.
+    step: Any = None
+    projection: Projection | None = None
 
     def stacked(self) -> FloatArray:
         """Return all the parameters as one vector."""
@@ -37,10 +42,32 @@ class Solution(NamedTuple):
         unidentified: BoolArray,
         infinite: BoolArray,
         confounded: BoolArray,
+        design: Design,
     ) -> GroupFit:
         """Return a record of the values as they stand, with their rank and marks."""
         values = self.labels, self.common, self.effects
-        return GroupFit(*values, int(rank), unidentified, infinite, confounded)
+        marks = unidentified, infinite, confounded
+        return GroupFit(*values, int(rank), *marks, unit_weights=design.unit_weights)
+
+
+def group_columns(design: Design, labels: IntArray) -> FloatArray:
+    """Return the (n, G k) columns that the flat effects multiply."""
+    k, n_groups, rows = (
+        len(design.varying_names),
+        labels.max() + 1,
+        np.arange(design.n_rows),
+    )
+    remedy = "Use fewer groups."
+    check_size("Columns of the groups' effects", n_groups * k, MAX_COLUMNS, remedy)
+    check_size(
+        "Numbers in those", design.n_rows * n_groups * k, MAX_CELLS // 10, remedy
+    )
+    columns, firsts = np.zeros((n_groups * k, design.n_rows)), k * labels[design.unit]
+    for j, column in enumerate(design.Z.T):
+        columns[firsts + j, rows] = column
+    if design.varying_periods and design.period is not None:
+        columns[firsts + len(design.z_names) + design.period, rows] = 1.0
+    return design.demean(columns.T) if design.entity_effects else columns.T
 
 
 def _unchanged(value: _Value) -> _Value:

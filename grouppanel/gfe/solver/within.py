@@ -16,33 +16,39 @@ from grouppanel.fixedeffects.solution import Solution
 from grouppanel.gfe.record import GroupFit
 from grouppanel.gfe.solver.index import IndexStep
 from grouppanel.gfe.solver.likelihood import LikelihoodStep
-from grouppanel.gfe.solver.moments import Moments
+from grouppanel.gfe.solver.moments import Moments, kmeans_weights
 from grouppanel.gfe.solver.panel import Panel
 from grouppanel.gfe.solver.step import SecondStep
 from grouppanel.inference.covariance import Covariance
 from grouppanel.numerics.bordered import sum_by_group
 from grouppanel.numerics.elimination import diagonal, invert
+from grouppanel.panel.weighting import deviation, weighted
 
 
 def effect_moments(panel: Panel, solution: Solution) -> Moments:
     """Return the centred effects, each in units of the information that a unit has."""
     profile, estimated = solution.profile, solution.estimated
     dispersion = np.nan_to_num(solution.dispersion)
-    information = np.abs(diagonal(profile.information)).mean(axis=0)
+    weights = kmeans_weights(panel.design)
+    information = np.average(
+        np.abs(diagonal(profile.information)), 0, panel.design.unit_weights
+    )
     scale = np.sqrt(information / (dispersion or 1.0))
     values = solution.bounded(solution.parameters()[1]) * scale
     values -= values.mean(axis=0)
     variances = dispersion * np.abs(diagonal(profile.inverse)) * scale**2
     # A unit that is all but separated has a variance with no bearing on the others.
     noise = np.minimum(variances, np.ptp(values, axis=0) ** 2) * estimated
-    noise = np.minimum(noise.mean(axis=0), values.var(axis=0) * (1 + 1e-9))
+    noise = np.minimum(
+        np.average(noise, 0, weights), deviation(values, weights) ** 2 * (1 + 1e-9)
+    )
     order = profile.geometry.order
-    return Moments(values[:, order], panel.effect_names, noise[order])
+    return Moments(values[:, order], panel.effect_names, noise[order], weights)
 
 
 def step_given_common(panel: Panel, solution: Solution) -> SecondStep:
     """Return the second step that fits only the groups' effects."""
-    design, (common, _) = panel.absorbed, solution.parameters()
+    design, (common, _) = solution.profiler.design, solution.parameters()
     if isinstance(panel.family, UserFamily):
         average = solution.between.unknowns[: len(panel.effect_names)]
         return LikelihoodStep(design, panel.family, Parameters(average, common))
@@ -73,14 +79,16 @@ def unit_fit(solution: Solution, with_covariance: bool) -> GroupFit:
         infinite=infinite[:, geometry.order].ravel(),
         confounded=np.zeros(effects.size, dtype=bool),
         covariance=covariance,
+        unit_weights=solution.profiler.design.unit_weights,
     )
 
 
 def group_responses(solution: Solution, labels: IntArray) -> FloatArray:
     """Return how the groups' flat effects fall as the common parameters rise."""
     profile, n_groups = solution.profile, int(labels.max()) + 1
-    blocks = sum_by_group(profile.information, labels, n_groups)
-    borders = sum_by_group(profile.information @ profile.response, labels, n_groups)
+    information = weighted(profile.information, solution.profiler.design.unit_weights)
+    blocks = sum_by_group(information, labels, n_groups)
+    borders = sum_by_group(information @ profile.response, labels, n_groups)
     responses = profile.geometry.basis @ invert(blocks, diagonal(blocks)) @ borders
     return responses.reshape(n_groups * blocks.shape[1], -1)
 
@@ -117,4 +125,5 @@ def with_common(
         infinite=marks(np.isinf(shown), groups.infinite),
         confounded=marks(np.zeros(p, dtype=bool), groups.confounded),
         covariance=covariance,
+        projection=solution.profiler.projection,
     )

@@ -8,7 +8,7 @@ A cell with Y events, where H are expected, integrates to::
     sum(y index) + Y m + log(Gamma(k + Y) / Gamma(k) / k^Y) - (k + Y) log(1 + H / k)
 """
 
-from libc.math cimport exp, log, log1p
+from libc.math cimport exp, log1p
 
 from grouppanel.gre.kernels._integrals cimport Integrals
 from grouppanel.grouping.kernels.buffers cimport (
@@ -27,12 +27,7 @@ from grouppanel.gre.kernels.rows cimport (
     load_unit,
     read_panel,
 )
-from grouppanel.numerics.special cimport (
-    _digamma_remainder,
-    _lgamma_remainder,
-    digamma,
-    log_gamma,
-)
+from grouppanel.numerics.special cimport by_phi, log_rising
 from grouppanel.numerics.vectors cimport add_scaled, fast_exp, fill
 
 
@@ -192,29 +187,3 @@ cdef inline double cell_value(Cell cell, Effect effect) noexcept nogil:
         cell.events * effect.log_mean + log_rising(cell.events, phi)
         - (1.0 / phi + cell.events) * log1p(phi * effect.mean * cell.rate)
     )
-
-
-cdef inline double log_rising(double events, double phi) noexcept nogil:
-    """Return log(Gamma(k + Y) / Gamma(k) / k^Y)."""
-    cdef double k = 1.0 / phi, product = 1.0
-    cdef int j
-    if events <= 12.0 and events == <int> events:
-        for j in range(1, <int> events):
-            product *= 1.0 + j * phi
-        return log(product) if events > 1.0 else 0.0
-    if k < 10.0:
-        return log_gamma(k + events) - log_gamma(k) + events * log(phi)
-    return (
-        (k + events - 0.5) * log1p(events * phi) - events
-        + _lgamma_remainder(k + events) - _lgamma_remainder(k)
-    )
-
-
-cdef inline double by_phi(double events, double expected, double phi) noexcept nogil:
-    """Return a cell's derivative in phi."""
-    cdef double k = 1.0 / phi, gap = (events - expected) / (k + expected), by_k
-    if k < 10.0:
-        by_k = digamma(k + events) - digamma(k) - log1p(expected * phi) - gap
-    else:
-        by_k = log1p(gap) - gap + _digamma_remainder(k + events) - _digamma_remainder(k)
-    return -k * k * by_k

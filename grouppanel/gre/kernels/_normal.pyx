@@ -6,13 +6,15 @@ loading a = L'z, and nothing inverts a covariance. The log of the integrand, h(u
 centred on its mode, where minus its Hessian is H = I + sum w a a' = R R'. One node
 gives Laplace's approximation, and more give adaptive Gauss-Hermite quadrature. Each
 gradient is exact for its approximation: it allows for the movement of the mode and R.
+
+A negative binomial's dispersion is one more common parameter, after those on x.
 """
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs, log, sqrt, tanh
+from libc.math cimport INFINITY, exp, fabs, log, sqrt, tanh
 
-from grouppanel.families._rows cimport RowKernel
+from grouppanel.families._rows cimport NegativeBinomialRows, RowKernel
 from grouppanel.gre.kernels._integrals cimport Integrals
 from grouppanel.gre.kernels._prior cimport GroupPrior, NormalPrior
 from grouppanel.grouping.kernels.buffers cimport (
@@ -38,6 +40,7 @@ from grouppanel.numerics.cholesky cimport (
     solve_lower,
     solve_upper,
 )
+from grouppanel.numerics.special cimport by_phi, log_rising
 from grouppanel.numerics.vectors cimport (
     add_product,
     add_scaled,
@@ -56,6 +59,7 @@ cdef double NEARLY_CERTAIN = 1e-5
 cdef struct Integrand:     # h, for one unit of `count` rows in one group
     Py_ssize_t count, d
     const double* y        # (count,)
+    const double* mass     # (count,) or NULL; the scores and weights include it
     double* z              # (count, d)
     double* base           # (count,)
     double* loading        # (count, d)
@@ -85,6 +89,7 @@ cdef class NormalIntegrals(Integrals):
     """With `bound`, a logit is replaced by the lower bound of Jaakkola and Jordan."""
 
     cdef RowKernel kernel
+    cdef NegativeBinomialRows negbin  # the kernel, if it is one
     cdef Panel panel
     cdef const double[:, ::1] z
     cdef bint bound
@@ -103,7 +108,11 @@ cdef class NormalIntegrals(Integrals):
             rows.period is None and rows.z.shape != (len(rows.y), d)
         ):
             raise ValueError("the shapes do not agree")
-        self.lay_out(len(rows.starts) - 1, n_groups, self.prior.first_column, p)
+        if isinstance(kernel, NegativeBinomialRows):  # a copy, as it will change
+            self.negbin = kernel
+            self.kernel = self.negbin = NegativeBinomialRows(self.negbin.dispersion)
+        n_common = p + (self.negbin is not None)
+        self.lay_out(len(rows.starts) - 1, n_groups, self.prior.first_column, n_common)
         self.work = count * (10 * n + 10 * d * d + p * p + 200)
         self.h = new_integrand(self.memory, count, d)
         self.nodes = new_nodes(self.memory, count, d, rule.points, rule.weights)
@@ -115,10 +124,20 @@ cdef class NormalIntegrals(Integrals):
         )
         self.scratch = doubles(self.memory, count + (d + 2) * (n + 3 * d + 2 * p))
 
+    cdef void set_parameters(self, const double* params) noexcept nogil:
+        Integrals.set_parameters(self, params)
+        if self.negbin is not None:
+            self.negbin.dispersion = self.common[self.panel.p]
+
     cdef Unit load(self, Py_ssize_t i) noexcept nogil:
         cdef Unit unit = load_unit(&self.panel, i, self.common)
         cdef Py_ssize_t d = self.h.d, t
         self.h.count, self.h.y = unit.count, unit.y
+        self.h.mass = self.panel.mass + unit.start if self.panel.mass else NULL
+        for t in range(0 if self.negbin is None else unit.count):
+            unit.shape_term += mass_of(&self.h, t) * log_rising(
+                unit.y[t], self.negbin.dispersion
+            )
         if self.panel.period:
             fill(self.h.z, 0.0, unit.count * d)
             for t in range(unit.count):
@@ -189,6 +208,8 @@ cdef class NormalIntegrals(Integrals):
             differentiate(
                 self.kernel, &self.h, &self.nodes, self.bound, gradient, scratch
             )
+            if self.negbin is not None:
+                self.add_dispersion(weight, out)
             fill(by_mean, 0.0, d)
             fill(by_factor, 0.0, d * d)
             for t in range(unit.count):
@@ -207,6 +228,43 @@ cdef class NormalIntegrals(Integrals):
                 gradient.by_base, self.h.weight, out,
             )
         return loglike
+
+    cdef void add_dispersion(self, double unit_weight, Derivatives out) noexcept nogil:
+        """Add the derivatives in it, after `differentiate`."""
+        cdef const Integrand* h = &self.h
+        cdef Py_ssize_t d = h.d, last = self.shape.n_local - 1, t, a
+        cdef double dispersion = self.negbin.dispersion, slope, score, weight, shrunk
+        cdef const double* loading
+        for t in range(h.count):
+            loading, score, weight = h.loading + t * d, h.score[t], h.weight[t]
+            self.negbin.dispersion_slopes(h.y[t], h.eta[t], &score, &weight)
+            slope = by_phi(h.y[t], 0.0, dispersion) + self.by_dispersion(t)
+            slope *= mass_of(h, t)
+            slope += score * dot(loading, self.gradient.by_mode, d)
+            for a in range(d):  # through H
+                slope -= weight * loading[a] * dot(
+                    self.gradient.by_hessian + a * d, loading, d
+                )
+            out.gradient[last] += unit_weight * slope
+            if out.curvature:
+                shrunk = 1.0 / (dispersion + exp(-h.eta[t]))
+                shrunk *= 0.5 * unit_weight * mass_of(h, t) * shrunk
+                curvature_row(out, last)[last] += shrunk
+
+    cdef double by_dispersion(self, Py_ssize_t t) noexcept nogil:
+        """Return the posterior mean of row t's derivative in it."""
+        cdef const Integrand* h = &self.h
+        cdef Py_ssize_t n = self.nodes.n, k, a
+        cdef double total = 0.0, eta
+        if not self.nodes.used:
+            return self.negbin.by_dispersion(h.y[t], h.eta[t])
+        for k in range(n):
+            if self.nodes.mass[k] > 1e-18:
+                eta = h.base[t]
+                for a in range(h.d):
+                    eta += h.loading[t * h.d + a] * self.nodes.points[a * n + k]
+                total += self.nodes.mass[k] * self.negbin.by_dispersion(h.y[t], eta)
+        return total
 
     cdef void add_curvature(
         self, const Unit* unit, Py_ssize_t g, double weight, const double* by_mean,
@@ -290,13 +348,22 @@ cdef Nodes new_nodes(
     return nodes
 
 
+cdef inline double mass_of(const Integrand* h, Py_ssize_t t) noexcept nogil:
+    return h.mass[t] if h.mass else 1.0
+
+
 cdef double evaluate(RowKernel kernel, Integrand* h) noexcept nogil:
     """Return h(u). OUT each row's index, score and weight."""
-    cdef double value = -0.5 * dot(h.u, h.u, h.d)
+    cdef double value = -0.5 * dot(h.u, h.u, h.d), loglike
     cdef Py_ssize_t t
     for t in range(h.count):
         h.eta[t] = h.base[t] + dot(h.loading + t * h.d, h.u, h.d)
-        value += kernel.derivatives(h.y[t], h.eta[t], h.score + t, h.weight + t)
+        loglike = kernel.derivatives(h.y[t], h.eta[t], h.score + t, h.weight + t)
+        if h.mass:
+            loglike *= h.mass[t]
+            h.score[t] *= h.mass[t]
+            h.weight[t] *= h.mass[t]
+        value += loglike
     return value
 
 
@@ -358,7 +425,8 @@ cdef double find_bound(RowKernel logit, Integrand* h, double* scratch) noexcept 
     for iteration in range(500):
         for t in range(h.count):
             h.weight[t] = 0.5 * tanh(0.5 * xi[t]) / xi[t] if xi[t] else 0.25
-            h.score[t] = h.y[t] - 0.5 - h.weight[t] * h.eta[t]
+            h.weight[t] *= mass_of(h, t)
+            h.score[t] = mass_of(h, t) * (h.y[t] - 0.5) - h.weight[t] * h.eta[t]
         newton_step(h, step)
         add_scaled(h.u, 1.0, step, d)
         for t in range(h.count):
@@ -373,8 +441,10 @@ cdef double find_bound(RowKernel logit, Integrand* h, double* scratch) noexcept 
             change, xi[t] = max(change, fabs(tight - xi[t])), tight
     value = -0.5 * dot(h.u, h.u, d)
     for t in range(h.count):
-        h.score[t] = h.y[t] - 0.5 - h.weight[t] * h.eta[t]
-        value += logit.loglike(1.0, xi[t]) - 0.5 * xi[t] + (h.y[t] - 0.5) * h.eta[t]
+        h.score[t] = mass_of(h, t) * (h.y[t] - 0.5) - h.weight[t] * h.eta[t]
+        value += mass_of(h, t) * (
+            logit.loglike(1.0, xi[t]) - 0.5 * xi[t] + (h.y[t] - 0.5) * h.eta[t]
+        )
         value -= 0.5 * h.weight[t] * (h.eta[t] * h.eta[t] - xi[t] * xi[t])
     return value
 
@@ -384,7 +454,7 @@ cdef wide_void quadrature(
     const Integrand* h,
     Nodes* nodes,     # OUT its points, mass and scores
     double* value,    # OUT the log of the integral, times det R
-    double* scratch,  # (2, n)
+    double* scratch,  # (3, n)
 ) noexcept nogil:
     cdef Py_ssize_t d = h.d, n = nodes.n, a, b, t, k
     cdef double* mass = nodes.mass
@@ -404,7 +474,13 @@ cdef wide_void quadrature(
         fill(nodes.scores + t * n, h.base[t], n)
         for a in range(d):
             add_scaled(nodes.scores + t * n, h.loading[t * d + a], points + a * n, n)
-    kernel.add_at_points(h.y, h.count, n, nodes.scores, mass, scratch)
+    if not h.mass:
+        kernel.add_at_points(h.y, h.count, n, nodes.scores, mass, scratch)
+    for t in range(h.count if h.mass else 0):
+        fill(scratch, 0.0, n)
+        kernel.add_at_points(h.y + t, 1, n, nodes.scores + t * n, scratch, scratch + n)
+        add_scaled(mass, h.mass[t], scratch, n)
+        set_scaled(nodes.scores + t * n, h.mass[t], nodes.scores + t * n, n)
     for k in range(n):
         highest = mass[k] if mass[k] > highest else highest
     for k in range(n):
@@ -457,7 +533,7 @@ cdef void differentiate(
     cdef double* K = out.by_hessian
     cdef double* K_a = scratch
     cdef const double* loading
-    cdef double by_index
+    cdef double by_index, mass
     if nodes.used:
         average_over_nodes(h, nodes, out, scratch)
     else:
@@ -480,8 +556,9 @@ cdef void differentiate(
             K_a[a] = dot(K + a * d, loading, d)
         add_scaled(out.by_loading + t * d, -2.0 * h.weight[t], K_a, d)
         if not bound:
-            by_index = -dot(loading, K_a, d) * kernel.weight_slope(
-                h.y[t], h.eta[t], h.score[t], h.weight[t]
+            mass = mass_of(h, t)
+            by_index = -dot(loading, K_a, d) * mass * kernel.weight_slope(
+                h.y[t], h.eta[t], h.score[t] / mass, h.weight[t] / mass
             )
             out.by_base[t] += by_index
             add_scaled(out.by_loading + t * d, by_index, h.u, d)

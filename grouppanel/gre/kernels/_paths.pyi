@@ -13,4 +13,5 @@ class PathIntegrals(Integrals):
         period: IntArray,
         patterns: IntArray,
         variance_by_group: bool,
+        weights: FloatArray | None = None,
     ) -> None: ...

@@ -5,6 +5,8 @@ A unit's rows have the covariance V = s2 I + Cov[seen, seen] = C C', so units th
 seen in the same periods (a *pattern*) share C, and are whitened side by side in lanes.
 Under an AR(1) or a diagonal prior C^-1 is the Kalman filter, at a cost linear in d.
 With a = V^-1 e, the gradient is a in the mean, and (a a' - V^-1) / 2 in V.
+
+With row weights, s2 is divided by each, and they are part of a pattern.
 """
 
 from libc.math cimport log, sqrt
@@ -38,6 +40,7 @@ from grouppanel.numerics.vectors cimport (
 cdef struct Run:             # n units with one pattern, of `count` periods
     Py_ssize_t pattern, n, count
     const Py_ssize_t* seen   # (count,)
+    const double* weights    # (count,), or NULL
     double* residual         # (count, n) y - x'common
     double* x                # (p, count, n)
     double* error            # (count, n) C^-1 e, until `add_gradient` makes it a
@@ -59,6 +62,7 @@ cdef class PathIntegrals(Integrals):
     """
 
     cdef const double[:, ::1] columns
+    cdef const double[::1] row_weights
     cdef const Py_ssize_t[::1] starts, period, patterns
     cdef Py_ssize_t d, p, variance_slot
     cdef Run run
@@ -67,7 +71,8 @@ cdef class PathIntegrals(Integrals):
     cdef double* scratch
 
     def __init__(
-        self, layout, n_groups, columns, starts, period, patterns, variance_by_group
+        self, layout, n_groups, columns, starts, period, patterns, variance_by_group,
+        weights=None,
     ):
         cdef Py_ssize_t d = layout.size, p = columns.shape[1] - 1, n = len(patterns), g
         self.prior = NormalPrior(layout, n_groups, 1)
@@ -79,6 +84,7 @@ cdef class PathIntegrals(Integrals):
         longest = check_starts(starts, n, len(columns))
         if longest > d or p < 0 or len(period) != len(columns):
             raise ValueError("the shapes do not agree")
+        self.row_weights = None if weights is None else weights.reshape(len(columns))
         first = self.prior.first_column
         if variance_by_group:
             self.lay_out(n, n_groups, [*first, layout.n_means], p)
@@ -124,7 +130,7 @@ cdef class PathIntegrals(Integrals):
         return 0
 
     cdef double accumulate(self, Batch batch, Derivatives out) except? -1 nogil:
-        cdef Py_ssize_t d = self.d, g = batch.group, done = 0, t
+        cdef Py_ssize_t d = self.d, g = batch.group, done = 0
         cdef double[LANES] values
         fill(self.by_cov, 0.0, d * d)
         while done < batch.n:
@@ -135,8 +141,6 @@ cdef class PathIntegrals(Integrals):
                 add_information(self, self.factors + g, batch.weights + done, out)
             done += self.run.n
         self.prior.chain_cov(g, self.by_cov, out.gradient)
-        for t in range(d):
-            out.gradient[self.variance_slot] += self.by_cov[t * d + t]
         add_scaled(self.prior.groups[g].cov_score, 1.0, self.by_cov, d * d)
         return long_dot(batch.weights, values, batch.n)
 
@@ -178,6 +182,7 @@ cdef wide_void gather(
     if not count:
         return
     run.seen = &self.period[start]
+    run.weights = NULL if self.row_weights is None else &self.row_weights[start]
     for i in range(n):
         row = &self.columns[self.starts[units[i]], 0]
         for t in range(count):
@@ -187,20 +192,24 @@ cdef wide_void gather(
                 run.x[(c * count + t) * n + i] = row[t * (p + 1) + c]
 
 
+cdef inline double over_weight(Run run, Py_ssize_t t, double value) noexcept nogil:
+    return value / run.weights[t] if run.weights else value
+
+
 cdef void factorise(
     Factor* factor, Run run, const double* cov, Py_ssize_t d, double s2
 ) noexcept nogil:
     """OUT `factor`, for the run's pattern and the (d, d) covariance of the effects."""
     cdef Py_ssize_t count = run.count, t, c
     cdef double* C = factor.C
-    cdef double variance, forecast = 0.0, carry = 0.0, product = 1.0
+    cdef double variance, noise, forecast = 0.0, carry = 0.0, product = 1.0
     factor.pattern, factor.count = run.pattern, count
     factor.log_det, factor.has_inverse = 0.0, False
     if factor.dense:
         for t in range(count):
             for c in range(t + 1):
                 C[t * count + c] = cov[run.seen[t] * d + run.seen[c]]
-            C[t * count + t] += s2
+            C[t * count + t] += over_weight(run, t, s2)
         if not cholesky(C, count):
             factor.log_det = 1e100
             return
@@ -208,15 +217,15 @@ cdef void factorise(
         if factor.dense:
             product *= C[t * count + t] * C[t * count + t]
         else:
-            variance = cov[run.seen[t] * (d + 1)]
+            variance, noise = cov[run.seen[t] * (d + 1)], over_weight(run, t, s2)
             forecast += variance * (1.0 - carry * carry)
             if t + 1 < count and variance > 0.0:
                 carry = cov[run.seen[t] * d + run.seen[t + 1]] / variance
-            product *= forecast + s2
-            C[3 * t] = 1.0 / sqrt(forecast + s2)
+            product *= forecast + noise
+            C[3 * t] = 1.0 / sqrt(forecast + noise)
             C[3 * t + 1] = forecast * C[3 * t] * C[3 * t]
             C[3 * t + 2] = carry
-            forecast = carry * carry * C[3 * t + 1] * s2
+            forecast = carry * carry * C[3 * t + 1] * noise
         if t % 16 == 15 or t == count - 1:
             factor.log_det += log(product)
             product = 1.0
@@ -319,7 +328,7 @@ cdef wide_void add_location_terms(
 cdef wide_void add_gradient(
     PathIntegrals self, Factor* factor, const double* weights, double* gradient
 ) noexcept nogil:
-    """Add the run's gradient in the means and the common, and that in V to `by_cov`."""
+    """Add the run's gradient, but that in the prior's covariance to `by_cov`."""
     cdef Run run = self.run
     cdef Py_ssize_t d = self.d, n = run.n, count = run.count, t, c, at
     cdef double* scratch = self.scratch
@@ -346,8 +355,11 @@ cdef wide_void add_gradient(
         for c in range(t + 1):
             at = run.seen[t] * d + run.seen[c]
             product = long_dot(weighted + t * n, run.error + c * n, n)
-            self.by_cov[at] += 0.5 * (product - total * inverse[t * count + c])
+            product = 0.5 * (product - total * inverse[t * count + c])
+            self.by_cov[at] += product
             self.by_cov[run.seen[c] * d + run.seen[t]] = self.by_cov[at]
+            if c == t:
+                gradient[self.variance_slot] += over_weight(run, t, product)
 
 
 cdef wide_void add_information(

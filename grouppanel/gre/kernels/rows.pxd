@@ -22,6 +22,7 @@ cdef struct Panel:            # the arrays of a ``KernelRows``; NULL where it ha
     const double* y           # (rows,)
     const double* x           # (rows, p)
     const double* offset      # (rows,)
+    const double* mass        # (rows,) multiplies a row's log-likelihood
     const Py_ssize_t* period  # (rows,)
     const Py_ssize_t* starts  # (units + 1,)
     double* index             # (longest,) that of the last unit loaded
@@ -36,7 +37,7 @@ cdef struct Unit:
 
 cdef inline Panel read_panel(list owner, rows, Py_ssize_t n_periods) except *:
     """Check the rows, and keep them alive in `owner`."""
-    cdef const double[::1] y = rows.y, offset = rows.offset
+    cdef const double[::1] y = rows.y, offset = rows.offset, mass = rows.weights
     cdef const double[:, ::1] x = rows.x
     cdef const Py_ssize_t[::1] starts = rows.starts, period = rows.period
     cdef Py_ssize_t n_rows = y.shape[0], p = x.shape[1]
@@ -44,6 +45,7 @@ cdef inline Panel read_panel(list owner, rows, Py_ssize_t n_periods) except *:
     if (
         not 0 < n_rows == x.shape[0]
         or (offset is not None and offset.shape[0] != n_rows)
+        or (mass is not None and mass.shape[0] != n_rows)
         or (period is not None and period.shape[0] != n_rows)
         or (rows.has_shape and not p)
     ):
@@ -54,7 +56,9 @@ cdef inline Panel read_panel(list owner, rows, Py_ssize_t n_periods) except *:
     panel.y = panel.x = &y[0]  # without columns, x is never read
     panel.starts = &starts[0]
     panel.index = doubles(owner, longest)
-    panel.offset, panel.period = NULL, NULL
+    panel.offset, panel.period, panel.mass = NULL, NULL, NULL
+    if mass is not None:
+        panel.mass = &mass[0]
     if p:
         panel.x = &x[0, 0]
     if offset is not None:
@@ -76,7 +80,7 @@ cdef inline Unit load_unit(
     for t in range(count):
         panel.index[t] = panel.offset[start + t] if panel.offset else 0.0
         panel.index[t] += long_dot(unit.x + t * p, common, p)
-        unit.events += unit.y[t]
+        unit.events += unit.y[t] * (panel.mass[start + t] if panel.mass else 1.0)
     if panel.has_shape:
         unit.shape_term = unit.events * log(common[p - 1])
     return unit

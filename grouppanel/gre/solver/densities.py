@@ -18,6 +18,7 @@ from grouppanel.gre.solver.distributions import (
 from grouppanel.numerics.batches import batches
 from grouppanel.panel.design import Design
 from grouppanel.panel.rows import Rows
+from grouppanel.panel.weighting import quantile, take
 
 Cdf = Callable[[FloatArray], FloatArray]
 _N_SHIFTS = 200
@@ -73,6 +74,8 @@ def shock_posteriors(
         effects, roots = posterior.means(), on_rows(rows, posterior.root)
         if kind == "transitory":
             means = design.y[span] - rows.linear_index(parameters.common, effects, unit)
+            deviations = np.sqrt(rows.relative_variances / design.weight_scale)
+            means, roots = means / deviations, (roots.T / deviations).T
         else:
             assert parameters.rho is not None
             steps = np.diff(design.period_steps[rows.period])
@@ -93,6 +96,7 @@ def prior_cdf(
     shares: FloatArray,
     effect: int,
     shifts: FloatArray,
+    weights: FloatArray | None,
     points: FloatArray,
 ) -> FloatArray:
     """Return one effect's distribution function, averaged over shifted priors."""
@@ -100,10 +104,10 @@ def prior_cdf(
         return shares @ priors.cdf(effect, points)
     # Some quantiles of the shifts of a group's members stand for them all.
     levels = (np.arange(_N_SHIFTS) + 0.5) / _N_SHIFTS
-    members = (
-        shifts[labels == g] if g in labels else shifts for g in range(len(shares))
+    members = ((labels == g) | (g not in labels) for g in range(len(shares)))
+    quantiles = np.transpose(
+        [quantile(shifts[each], levels, take(weights, each)) for each in members]
     )
-    quantiles = np.transpose([np.quantile(each, levels) for each in members])
     cdfs = [shares @ priors.cdf(effect, points - at[:, None]) for at in quantiles]
     return np.mean(cdfs, axis=0)
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from grouppanel._typing import BoolArray, FloatArray, IntArray
+from grouppanel.families.builtin import log_weights
 from grouppanel.gre.kernels._coefficients import CoefficientIntegrals
 from grouppanel.gre.kernels._integrals import Integrals
 from grouppanel.gre.kernels._paths import PathIntegrals
@@ -22,7 +23,8 @@ from grouppanel.numerics.batches import batches
 from grouppanel.numerics.elimination import invert
 from grouppanel.numerics.rules import Rule
 from grouppanel.panel.design import Design
-from grouppanel.panel.statistics import unit_statistics
+from grouppanel.panel.statistics import statistics_of
+from grouppanel.panel.weighting import weighted
 from grouppanel.panel.within import take_units
 
 # A group that fits its members exactly has an infinite likelihood, so a group's error
@@ -37,7 +39,7 @@ class Gaussian(IntegratedLikelihood):
 
     def __init__(self, design: Design, assumptions: Assumptions) -> None:
         super().__init__(design.less_offset().absorbed(), assumptions)
-        n_rows = design.n_rows - (design.n_units if design.entity_effects else 0)
+        n_rows = design.total(design.counts - design.entity_effects, of_rows=False)
         self.constant = -n_rows * np.log(np.sqrt(2 * np.pi) * self.scaling.y_scale)
         self.sum_only = assumptions.identifies_only_sum(design)
         self.variance_by_group = assumptions.variance == "group" and not self.sum_only
@@ -79,7 +81,7 @@ class Gaussian(IntegratedLikelihood):
         if self.variance_by_group:
             return np.column_stack([by_group, [self.variance_floor, np.inf]]), common
         if not isinstance(given := self.assumptions.variance, str):
-            limits = [given / self.scaling.y_scale**2] * 2
+            limits = [given / self.design.weight_scale / self.scaling.y_scale**2] * 2
         elif self.sum_only and stage is not Stage.FIXED_EFFECTS:
             limits = [self.variance_floor] * 2
         else:
@@ -102,7 +104,7 @@ class Gaussian(IntegratedLikelihood):
         return parameters.error_variances / self.scaling.y_scale**2
 
 
-def _residual_variance(products: FloatArray, df: int) -> float:
+def _residual_variance(products: FloatArray, df: float) -> float:
     """Return that of the last standardised column, given their cross-products."""
     p = len(products) - 1
     if df - p < 1:
@@ -119,24 +121,26 @@ class Coefficients(Gaussian):
     def __init__(self, design: Design, assumptions: Assumptions) -> None:
         super().__init__(design, assumptions)
         design = self.conditioned.design
-        self.statistics = statistics = unit_statistics(
-            design.Z,
-            design.X,
-            design.y,
-            design.starts,
+        self.statistics = statistics = statistics_of(
+            design,
             scaling=self.scaling,
             demean=design.entity_effects,
             keep="E_roots",
         )
         assert statistics.E_roots is not None
         self.root_starts = statistics.root_starts
-        df, k = int(statistics.within_df.sum()), self.n_common + 1
+        self.constant += log_weights(design) / 2
+        df, k = design.total(statistics.within_df, of_rows=False), self.n_common + 1
+        roots = statistics.E_roots
+        if design.unit_weights is not None:
+            sizes = np.diff(self.root_starts)
+            roots = weighted(roots, np.repeat(np.sqrt(design.unit_weights), sizes))
         # A root of E for one degree of freedom. E itself would lose half the digits.
         self.pooled_root = np.zeros((k, k))
-        for rows in batches(len(statistics.E_roots), k, multiple=k):
-            stacked = np.vstack([self.pooled_root, statistics.E_roots[rows]])
+        for rows in batches(len(roots), k, multiple=k):
+            stacked = np.vstack([self.pooled_root, roots[rows]])
             self.pooled_root[:] = np.linalg.qr(stacked, mode="r")
-        self.pooled_root /= np.sqrt(max(df, 1))
+        self.pooled_root /= np.sqrt(df or 1)
         self.noise = _residual_variance(statistics.E, df)
 
     def kernel(self, n_groups: int, rough: bool = False) -> Integrals:
@@ -176,12 +180,17 @@ class Paths(Gaussian):
         self.columns = self.standard_columns()
         seen = np.zeros((design.n_units, design.n_periods), dtype=bool)
         seen[np.repeat(self.order, design.counts), self.period] = True
-        packed = np.packbits(seen, axis=1)
+        packed, precisions = np.packbits(seen, axis=1), None
+        if design.weights is not None:
+            precisions = np.zeros(seen.shape)
+            precisions[seen] = design.weights
+            packed = precisions.view(np.uint8)
         keys = packed.view(f"V{packed.shape[1]}")[:, 0]
         _, firsts, self.patterns = np.unique(
             keys, return_index=True, return_inverse=True
         )
         self.seen = seen[firsts]
+        self.precisions = self.seen if precisions is None else precisions[firsts]
         self.order = np.argsort(self.patterns, kind="stable")
         self.noise = self._difference_noise()
 
@@ -206,6 +215,7 @@ class Paths(Gaussian):
             starts=self.design.starts,
             period=self.period,
             patterns=self.patterns,
+            weights=self.design.weights,
             variance_by_group=self.variance_by_group,
         )
 
@@ -219,10 +229,12 @@ class Paths(Gaussian):
         seen = self.seen[self.patterns[units]]
         errors = np.zeros(seen.shape)
         errors[seen] = self.columns[rows] @ np.append(-common, 1) - means[labels][seen]
+        errors *= self.precisions[self.patterns[units]]
+
         keys = self.patterns[units] * len(variances) + labels
         kinds, kind = np.unique(keys, return_inverse=True)
         pattern, group = np.divmod(kinds, len(variances))
-        weights = self.seen[pattern] / np.sqrt(variances[group, None])
+        weights = np.sqrt(self.precisions[pattern] / variances[group, None])
         A = weights[..., None] * factors[group]
         roots = factors[group] @ covariance_root(np.eye(self.layout.size) + A.mT @ A)
         gains = roots @ roots.mT / variances[group, None, None]

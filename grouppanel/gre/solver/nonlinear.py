@@ -1,10 +1,12 @@
 """The families with a linear index and no variance, under a gamma or a normal prior."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from grouppanel._typing import FloatArray, IntArray
+from grouppanel.families.builtin import NegativeBinomial
 from grouppanel.families.family import IndexFamily
 from grouppanel.gre.kernels._gamma import GammaIntegrals
 from grouppanel.gre.kernels._normal import NormalIntegrals
@@ -12,7 +14,7 @@ from grouppanel.gre.options import Assumptions, Options
 from grouppanel.gre.record import Parameters
 from grouppanel.gre.solver.distributions import LogGamma, Normal
 from grouppanel.gre.solver.likelihood import IntegratedLikelihood
-from grouppanel.grouping.likelihood import Stage, Working, effect_limit
+from grouppanel.grouping.likelihood import Stage, Working, effect_limit, kernel_design
 from grouppanel.numerics.rules import Rule
 from grouppanel.panel.design import Design
 
@@ -27,6 +29,7 @@ class KernelRows(NamedTuple):
     starts: IntArray
     period: IntArray | None
     has_shape: bool
+    weights: FloatArray | None = None
 
 
 class Nonlinear(IntegratedLikelihood):
@@ -39,7 +42,7 @@ class Nonlinear(IntegratedLikelihood):
     ) -> None:
         assert isinstance(assumptions.family, IndexFamily)
         family = assumptions.family
-        design, self.constant = family.kernel_design(design)
+        design, self.constant = kernel_design(design, family)
         super().__init__(design, assumptions, options.n_points)
         self.bound = options.approx == "variational"
         q = self.scaling.q if assumptions.prior == "normal" else 0
@@ -51,9 +54,10 @@ class Nonlinear(IntegratedLikelihood):
             starts=design.starts,
             period=design.period if design.varying_periods else None,
             has_shape=family.is_duration and bool(family.further_names),
+            weights=design.row_weights,
         )
         if self.rows.has_shape:  # the kernel takes the log of the standardised shape
-            self.constant -= design.y.sum() * np.log(self.scaling.scale[-2])
+            self.constant -= design.total(design.y) * np.log(self.scaling.scale[-2])
         self.level = family.level(design)
         self.effect_limit = effect_limit(self.conditioned.design, family, self.scaling)
 
@@ -69,6 +73,7 @@ class Nonlinear(IntegratedLikelihood):
             means[:] = self.level
         if self.rows.has_shape:
             common[-1] = 1.0
+        common = self._with_dispersion(common)
         return Working(np.append(means, self.layout.start(0.5))[None], common)
 
     def bounds(self, stage: Stage = Stage.FINAL) -> tuple[FloatArray, FloatArray]:
@@ -76,11 +81,33 @@ class Nonlinear(IntegratedLikelihood):
         by_group, common = super().bounds(stage)
         if self.rows.has_shape:
             common[0, -1] = 1e-6
-        return by_group, common
+        return by_group, self._with_dispersion_bounds(common)
+
+    def parameters(self, working: Working) -> Parameters:
+        """Add any dispersion."""
+        return replace(super().parameters(working), dispersion=self.dispersion(working))
+
+    def working(self, parameters: Parameters) -> Working:
+        """Undo `parameters`."""
+        found = super().working(parameters)
+        if parameters.dispersion is None:
+            return found
+        return found._replace(common=np.append(found.common, parameters.dispersion))
 
 
 class GammaMixed(Nonlinear):
     """A gamma effect multiplies the rate of each unit, or of each row."""
+
+    def __init__(
+        self, design: Design, assumptions: Assumptions, options: Options
+    ) -> None:
+        super().__init__(design, assumptions, options)
+        if (weights := self.rows.weights) is not None:
+            # But for a constant, a weight multiplies a row's events and its exposure.
+            y, offset, logs = self.rows.y, self.rows.offset, np.log(weights)
+            self.constant -= design.total(y * logs)
+            offset = logs if offset is None else offset + logs
+            self.rows = self.rows._replace(y=y * weights, offset=offset, weights=None)
 
     def kernel(self, n_groups: int, rough: bool = False) -> GammaIntegrals:
         """Return a new kernel."""
@@ -115,17 +142,21 @@ class NormalMixed(Nonlinear):
         """Return a new kernel."""
         return self._kernel(n_groups, self.rule(rough))
 
-    def _kernel(self, n_groups: int, rule: Rule) -> NormalIntegrals:
-        return NormalIntegrals(
-            self.layout, n_groups, self.rows, self.family.kernel, rule, self.bound
-        )
+    def _kernel(
+        self, n_groups: int, rule: Rule, dispersion: float | None = None
+    ) -> NormalIntegrals:
+        rows = self.family.kernel
+        if dispersion is not None:
+            rows = NegativeBinomial(dispersion).kernel
+        return NormalIntegrals(self.layout, n_groups, self.rows, rows, rule, self.bound)
 
     def posterior(
         self, parameters: Parameters, units: slice, labels: IntArray, rule: Rule
     ) -> Normal:
         """Return normals at the modes; under quadrature, reweighted at `rule`."""
         means, factors, common = self.standardised(parameters)
-        kernel = self._kernel(1, rule if self.n_points > 1 else self.rule())
+        nodes = rule if self.n_points > 1 else self.rule()
+        kernel = self._kernel(1, nodes, parameters.dispersion)
         modes, roots, masses = kernel.posteriors(
             self.order[units], means[labels], factors[labels], common
         )

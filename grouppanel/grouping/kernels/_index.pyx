@@ -2,14 +2,15 @@
 """Groups without spread, in a family whose rows depend on a linear index.
 
 A group's parameters are its period effects, if it has any, and then its q coefficients
-on Z. The common ones are the p on X, and for least squares the log of the variance.
+on Z. The common ones are the p on X, and then for least squares the log of the
+variance, or for the negative binomial the dispersion.
 """
 
 import numpy as np
 
 from libc.math cimport exp
 
-from grouppanel.families._rows cimport RowKernel
+from grouppanel.families._rows cimport NegativeBinomialRows, RowKernel
 from grouppanel.grouping.kernels._components cimport Components
 from grouppanel.grouping.kernels.buffers cimport (
     Batch,
@@ -18,6 +19,7 @@ from grouppanel.grouping.kernels.buffers cimport (
     check_starts,
     curvature_row,
 )
+from grouppanel.numerics.special cimport by_phi, log_rising
 from grouppanel.numerics.vectors cimport add_scaled, dot, fill
 
 
@@ -26,9 +28,10 @@ cdef class IndexComponents(Components):
 
     cdef RowKernel kernel
     cdef Py_ssize_t n_cells, q, p
-    cdef bint has_offset, has_variance
+    cdef NegativeBinomialRows negbin  # the kernel, if it is one
+    cdef bint has_offset, has_variance, has_dispersion
     cdef const double[:, ::1] columns  # (n_rows, q + p + 1): Z, X and y
-    cdef const double[::1] offset
+    cdef const double[::1] offset, weights
     cdef const Py_ssize_t[::1] starts, period
     cdef double[::1] totals  # (groups,) scratch
 
@@ -53,6 +56,10 @@ cdef class IndexComponents(Components):
         self.has_offset, self.has_variance = rows.offset is not None, rows.has_variance
         if self.has_offset:
             self.offset = rows.offset.reshape(n_rows)
+        self.weights = None if rows.weights is None else rows.weights.reshape(n_rows)
+        self.has_dispersion = isinstance(kernel, NegativeBinomialRows)
+        if self.has_dispersion:
+            self.kernel = self.negbin = NegativeBinomialRows(1.0)
         if self.has_variance:
             root = rows.within_root.reshape(self.p + 1, self.p + 1)
             self.within_root, self.within_products = root, root.T @ root
@@ -60,7 +67,8 @@ cdef class IndexComponents(Components):
             self.within_df = rows.within_df.reshape(n_units)
             self.within_score = np.zeros(self.p + 1)
         first_column = [*range(self.n_cells), *[0] * self.q]
-        self.lay_out(n_units, n_groups, first_column, self.p + self.has_variance)
+        n_common = self.p + (self.has_variance or self.has_dispersion)
+        self.lay_out(n_units, n_groups, first_column, n_common)
         self.totals = np.zeros(n_groups)
         self.work = (1 + n_rows // max(n_units, 1)) * (20 + (self.q + self.p) ** 2)
 
@@ -68,6 +76,8 @@ cdef class IndexComponents(Components):
         cdef Py_ssize_t p = self.p, j
         cdef double error
         Components.set_parameters(self, params)
+        if self.has_dispersion:
+            self.negbin.dispersion = self.common[p]
         if not self.has_variance:
             return
         self.log_variance, self.within_squares = self.common[p], 0.0
@@ -78,6 +88,9 @@ cdef class IndexComponents(Components):
             error -= dot(&self.within_root[j, 0], self.common, p)
             self.within_squares += error * error
             add_scaled(&self.within_score[0], error, &self.within_root[j, 0], p)
+
+    cdef inline double mass(self, Py_ssize_t r) noexcept nogil:
+        return 1.0 if self.weights is None else self.weights[r]
 
     cdef inline double shared_index(self, Py_ssize_t r) noexcept nogil:
         cdef double index = dot(&self.columns[r, self.q], self.common, self.p)
@@ -93,19 +106,23 @@ cdef class IndexComponents(Components):
     ) except -1 nogil:
         cdef Py_ssize_t n_groups = self.shape.n_groups, g, i, r, unit
         cdef double* totals = &self.totals[0]
-        cdef double y, shared, error, rest = 0.0, scale = 1.0
+        cdef double y, shared, error, mass, omitted, rest = 0.0, scale = 1.0
         for i in range(n):
             unit = units[i]
             fill(totals, 0.0, n_groups)
             for r in range(self.starts[unit], self.starts[unit + 1]):
                 y, shared = self.columns[r, self.q + self.p], self.shared_index(r)
+                mass = self.mass(r)
                 if self.has_variance:
                     for g in range(n_groups):
                         error = y - shared - self.group_index(r, g)
-                        totals[g] += error * error
+                        totals[g] += mass * error * error
                 else:
+                    omitted = 0.0
+                    if self.has_dispersion:
+                        omitted = mass * log_rising(y, self.negbin.dispersion)
                     for g in range(n_groups):
-                        totals[g] += self.kernel.loglike(
+                        totals[g] += omitted + mass * self.kernel.loglike(
                             y, shared + self.group_index(r, g)
                         )
             if self.has_variance:
@@ -119,18 +136,20 @@ cdef class IndexComponents(Components):
     cdef double accumulate(self, Batch batch, Derivatives out) except? -1 nogil:
         cdef Py_ssize_t i, r, unit
         cdef double total = 0.0, n_rows = 0.0, within_df = 0.0
-        cdef double chance, y, index, score, weight
+        cdef double chance, mass, y, index, score, weight
         for i in range(batch.n):
             unit, chance = batch.units[i], batch.weights[i]
             for r in range(self.starts[unit], self.starts[unit + 1]):
-                y = self.columns[r, self.q + self.p]
+                y, mass = self.columns[r, self.q + self.p], chance * self.mass(r)
                 index = self.shared_index(r) + self.group_index(r, batch.group)
                 if self.has_variance:
                     score, weight = self.precision * (y - index), self.precision
-                    total += chance * (y - index) * (y - index)
+                    total += mass * (y - index) * (y - index)
                 else:
-                    total += chance * self.kernel.derivatives(y, index, &score, &weight)
-                self.add_row(r, chance * score, chance * weight, out)
+                    total += mass * self.kernel.derivatives(y, index, &score, &weight)
+                self.add_row(r, mass * score, mass * weight, out)
+                if self.has_dispersion:
+                    total += self.add_dispersion(y, exp(min(index, 300.0)), mass, out)
             if self.has_variance:
                 n_rows += chance * self.counts[unit]
                 within_df += chance * self.within_df[unit]
@@ -157,6 +176,18 @@ cdef class IndexComponents(Components):
             add_scaled(entries + first, weight * row[j], row, j + 1)
             if first:
                 entries[cell] += weight * row[j]
+
+    cdef double add_dispersion(
+        self, double y, double mean, double mass, Derivatives out
+    ) noexcept nogil:
+        """Add a row's derivatives in it; return what the kernel omits of the row."""
+        cdef Py_ssize_t last = self.shape.n_local - 1
+        cdef double dispersion = self.negbin.dispersion
+        cdef double shrunk = mean / (1.0 + dispersion * mean)
+        out.gradient[last] += mass * by_phi(y, mean, dispersion)
+        if out.curvature:
+            curvature_row(out, last)[last] += 0.5 * mass * shrunk * shrunk
+        return mass * log_rising(y, dispersion)
 
     cdef double add_variance(
         self, double squares, double n_rows, double within_df, Derivatives out

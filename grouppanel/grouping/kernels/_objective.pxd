@@ -12,7 +12,7 @@ cdef struct Evaluation:  # the objective at one vector of parameters
     double* share_curvature  # (n_share_params, n_share_params), or NULL likewise
     double* loglike      # (groups,) of the group's members
     double* inherited    # (groups,) of those that it had before this pass
-    double* size         # (groups,) its members, or the sum of its responsibilities
+    double* size         # (groups,) its members' weights, times any responsibilities
     Py_ssize_t* labels   # (n_units,)
     Py_ssize_t moved     # units whose label this pass changed
 
@@ -22,6 +22,7 @@ cdef class Pass:
     cdef Shares shares
     cdef Shape shape
     cdef const Py_ssize_t[::1] units
+    cdef const double[::1] weights  # of all the design's units, or None
     cdef Py_ssize_t n_params, first_share, n_share_params, work_done
     cdef bint soft                 # whether there are `shares`
     cdef double[::1] totals        # (batch_size,)

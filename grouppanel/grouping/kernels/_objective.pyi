@@ -4,7 +4,11 @@ from grouppanel.grouping.kernels._shares import Shares
 
 class Pass:
     def __init__(
-        self, components: Components, units: IntArray, shares: Shares | None
+        self,
+        components: Components,
+        units: IntArray,
+        shares: Shares | None,
+        weights: FloatArray | None = None,
     ) -> None: ...
     def evaluate(
         self, params: FloatArray, labels: IntArray, known: bool

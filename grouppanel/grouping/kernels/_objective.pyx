@@ -31,11 +31,17 @@ cdef class Pass:
     """
 
     def __init__(
-        self, Components components not None, const Py_ssize_t[::1] units, Shares shares
+        self,
+        Components components not None,
+        const Py_ssize_t[::1] units,
+        Shares shares,
+        const double[::1] weights=None,
     ):
         cdef Py_ssize_t n_groups = components.shape.n_groups
         check_codes(units, components.n_units)
-        self.memory, self.units = [], units
+        if weights is not None and weights.shape[0] != components.n_units:
+            raise ValueError("the weights do not match the likelihood")
+        self.memory, self.units, self.weights = [], units, weights
         self.components, self.shape = components, components.shape
         self.shares, self.soft = shares, shares is not None
         if self.soft and (
@@ -176,7 +182,7 @@ cdef int assign(
         best = old = before[start + i]
         if not is_fixed:
             highest = self.loglikes[old, i]
-            at.inherited[old] += highest
+            at.inherited[old] += weight_of(self, self.units[start + i]) * highest
             for g in range(self.shape.n_groups):
                 best = g if self.loglikes[g, i] > highest else best
                 highest = max(highest, self.loglikes[g, i])
@@ -195,7 +201,8 @@ cdef int share_out(
     self.shares.log_shares(lanes(self, start, n, self.log_shares))
     if is_fixed:
         for i in range(n):
-            at.value += self.log_shares[at.labels[start + i], i]
+            g = at.labels[start + i]
+            at.value += weight_of(self, chances.units[i]) * self.log_shares[g, i]
             for g in range(n_groups):
                 self.loglikes[g, i] = g == at.labels[start + i]
     else:
@@ -208,16 +215,21 @@ cdef int share_out(
                 best = g if self.loglikes[g, i] > self.loglikes[best, i] else best
                 if self.loglikes[g, i] > NEGLIGIBLE:
                     enqueue(self, at, g, chances.units[i], self.loglikes[g, i])
-            at.value += self.totals[i]
+            at.value += weight_of(self, chances.units[i]) * self.totals[i]
             at.labels[start + i] = best
     self.shares.count(chances, at.gradient + self.first_share, at.share_curvature)
     return 0
 
 
+cdef inline double weight_of(Pass self, Py_ssize_t unit) noexcept nogil:
+    return 1.0 if self.weights is None else self.weights[unit]
+
+
 cdef inline int enqueue(
-    Pass self, Evaluation* at, Py_ssize_t g, Py_ssize_t unit, double weight
+    Pass self, Evaluation* at, Py_ssize_t g, Py_ssize_t unit, double chance
 ) except -1 nogil:
     cdef Py_ssize_t n = self.queue_length[g]
+    cdef double weight = chance * weight_of(self, unit)
     self.queue[g, n], self.queue_weights[g, n] = unit, weight
     self.queue_length[g] = n + 1
     at.size[g] += weight

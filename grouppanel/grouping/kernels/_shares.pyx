@@ -88,7 +88,8 @@ cdef class LogitShares(Shares):
 
     cdef Py_ssize_t m
     cdef const double[:, ::1] terms
-    cdef const double[::1] precisions
+    cdef const double[::1] precisions, unit_weights
+    cdef double[::1] weights             # (batch,)
     cdef const double* params
     cdef double[::1] sums                # (m,) over the groups
     cdef double[:, ::1] columns, shares  # (m, batch) and (groups, batch)
@@ -100,11 +101,15 @@ cdef class LogitShares(Shares):
         const double[::1] precisions not None,
         Py_ssize_t n_groups,
         Py_ssize_t batch_size,
+        const double[::1] unit_weights=None,
     ):
         self.n_units, self.m = terms.shape[0], terms.shape[1]
         if precisions.shape[0] != self.m or min(self.m, n_groups, batch_size) < 1:
             raise ValueError("the terms and their precisions do not conform")
+        if unit_weights is not None and unit_weights.shape[0] != self.n_units:
+            raise ValueError("the terms and their weights do not conform")
         self.terms, self.precisions = terms, precisions
+        self.unit_weights, self.weights = unit_weights, np.ones(batch_size)
         self.n_groups, self.n_params = n_groups, n_groups * self.m
         self.batch_size = batch_size
         self.sums, self.scratch = np.zeros(self.m), np.zeros(batch_size)
@@ -147,14 +152,19 @@ cdef class LogitShares(Shares):
     ) noexcept nogil:
         cdef Py_ssize_t m = self.m, n = chances.n, g, h, i, j
         cdef double* lane = &self.scratch[0]
+        cdef double* weights = &self.weights[0]
+        for i in range(0 if self.unit_weights is None else n):
+            weights[i] = self.unit_weights[chances.units[i]]
         for g in range(self.n_groups):
             for i in range(n):
                 lane[i] = chances.values[g * chances.stride + i] - self.shares[g, i]
+            multiply_by(lane, weights, n)
             for j in range(m):
                 gradient[g * m + j] += long_dot(lane, &self.columns[j, 0], n)
             for h in range(g + 1 if curvature else 0):
                 for i in range(n):
                     lane[i] = self.shares[g, i] * ((g == h) - self.shares[h, i])
+                multiply_by(lane, weights, n)
                 add_products(
                     lane, &self.columns[0, 0], self.batch_size, m, n,
                     curvature + g * m * self.n_params + h * m, self.n_params,

@@ -22,10 +22,12 @@ from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.grouping.likelihood import Stage, Working
 from grouppanel.grouping.mixture.objective import MixtureObjective
 from grouppanel.inference.averages import Averaging
+from grouppanel.inference.clusters import Clusters
 from grouppanel.inference.covariance import cluster_factor, sandwich, transform
 from grouppanel.inference.delta import difference_steps, jacobian
 from grouppanel.numerics.batches import IN_MEMORY, batches
 from grouppanel.numerics.spectral import Spectrum
+from grouppanel.panel.weighting import take, weighted
 
 MOST_SPREAD_PARAMS = 120  # a group's larger covariance is treated as known
 FLAT = 1e-7  # of a curvature that would be usual
@@ -58,6 +60,7 @@ class Influence:
         self.objective, self.working, self.cov_type = objective, working, cov_type
         self.likelihood = likelihood = objective.likelihood
         self._theta_at, self._gap = theta_at, gap
+        self._clusters = Clusters.of(likelihood.design)
         vector = working.vector()
         lower, upper = objective.bounds(working, Stage.FINAL)
         room = np.minimum(vector - lower, upper - vector)
@@ -112,7 +115,9 @@ class Influence:
                 scores[np.ix_(some, columns)] += local
             surprise = chances - terms.shares(working.log_shares, units)
             of_logit = surprise[:, :, None] * terms.standardised[units, None]
-            scores[:, places.log_shares] = of_logit - penalty / len(objective.units)
+            scores[:, places.log_shares] = of_logit
+            scores = weighted(scores, take(terms.weights, units))
+            scores[:, places.log_shares] -= penalty / len(objective.units)
             yield units, scores[:, self.free]
 
     def _by_unit(self, slopes: FloatArray) -> FloatArray:
@@ -143,21 +148,27 @@ class Influence:
         of_common, of_means, of_logit = np.split(
             (slopes - at_zero).T, np.cumsum([self.likelihood.n_common, means.size])
         )
+        terms, own = self.objective.terms, shares @ means
         of_averages = np.tensordot(
-            shares.mean(axis=0), of_means.reshape(*means.shape, -1), 1
+            terms.mean(shares), of_means.reshape(*means.shape, -1), 1
         )
-        terms, own = self.objective.terms.standardised, shares @ means
+        parts = weighted(terms.standardised, terms.weights) / self._total_weight
         through_shares = [
-            (mean - own).T @ (share[:, None] * terms) / len(terms)
+            (mean - own).T @ (share[:, None] * parts)
             for mean, share in zip(means, shares.T, strict=True)
         ]
         of_averages[:, -self.working.log_shares.size :] += np.hstack(through_shares)
         return of_common, of_averages, of_means, of_logit
 
+    @property
+    def _total_weight(self) -> float:
+        return self.likelihood.design.total(1.0, of_rows=False)
+
     def _own_parts(self) -> FloatArray:
         """Return each unit's influence on the average effects, given the parameters."""
         own = self._shares @ self.likelihood.coefficients(self.working)[1]
-        return (own - own.mean(axis=0)) / len(own)
+        terms = self.objective.terms
+        return weighted(own - terms.mean(own), terms.weights) / self._total_weight
 
     def on_coefficients(self, chosen: IntArray) -> FloatArray:
         """Return each unit's influence on some of common and the average effects."""
@@ -175,7 +186,7 @@ class Influence:
         count = likelihood.n_common + n_effects
         n_groups, m = self.working.log_shares.shape
         spare_units = max(design.n_units - n_groups - (n_groups - 1) * m, 1)
-        factor = cluster_factor(design.n_units, design.n_rows, count)
+        factor = cluster_factor(self._clusters.count, design.n_rows, count)
         return factor * (design.n_units - 1) / spare_units
 
     def _gap_covariance(self, slopes: FloatArray) -> FloatArray | float:
@@ -199,7 +210,11 @@ class Influence:
         slopes, own = np.vstack(self._slopes), self._own_parts()
         inverse, p = self._inverse[0], self.likelihood.n_common
         averages, cov = slice(p, p + own.shape[1]), np.zeros((len(slopes),) * 2)
-        if self.cov_type == "cluster":
+        if self._clusters.columns:
+            influence = self._by_unit(slopes)
+            influence[:, averages] += own
+            cov += self._factor * self._clusters.of_units(influence)
+        elif self.cov_type == "cluster":
             response = inverse @ slopes.T
             for units, scores in self._scores():
                 influence = scores @ response
@@ -253,7 +268,7 @@ class Influence:
             shorten=False,
         )
         influence = self._by_unit(J)
-        cov = sandwich(averaging.deviations(values) + influence)
+        cov = self._clusters.of_units(averaging.deviations(values) + influence)
         if self.cov_type != "cluster":
             cov += transform(J, inverse) - sandwich(influence)
         return self._factor * cov + self._gap_covariance(J)

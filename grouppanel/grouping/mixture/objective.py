@@ -21,7 +21,11 @@ class MixtureObjective(Objective):
     def _shares(self, components: Components, n_groups: int) -> LogitShares:
         precisions = self.terms.precisions(self.is_penalised)
         return LogitShares(
-            self.terms.standardised, precisions, n_groups, components.units_at_once
+            self.terms.standardised,
+            precisions,
+            n_groups,
+            components.units_at_once,
+            self.terms.weights,
         )
 
     def penalty(self, working: Working) -> float:

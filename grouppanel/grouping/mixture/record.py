@@ -26,6 +26,8 @@ class Mixture:
     # Of common, the average effects, the flat means and the flat logit. It is filled in
     # when the fit is saved.
     cov: FloatArray | None = None
+    unit_weights: FloatArray | None = None
+    dispersion: float | None = None  # of the negative binomial
 
     @property
     def n_groups(self) -> int:
@@ -35,7 +37,7 @@ class Mixture:
     @property
     def shares(self) -> FloatArray:
         """Each group's expected share of the units."""
-        return self.probabilities.mean(axis=0)
+        return np.average(self.probabilities, axis=0, weights=self.unit_weights)
 
     def criterion(self, name: str) -> float:
         """Return this fit's entry in a column of the table."""

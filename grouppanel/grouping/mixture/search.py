@@ -20,6 +20,7 @@ from grouppanel.grouping.mixture.record import Mixture
 from grouppanel.grouping.objective import Objective, Solution
 from grouppanel.grouping.starts import Starts, sample_for_starts
 from grouppanel.panel.limits import MAX_COLUMNS, check_size
+from grouppanel.panel.weighting import take, weighted
 
 PATIENCE = 2  # further groups tried after the best so far
 _STARTS_A_ROUND, _FEWEST_STARTS, _MOST_ROUNDS = 10, 2, 6
@@ -254,7 +255,11 @@ class Search:
         n_groups, likelihood = found.solution.n_groups, self.likelihood
         n_params = likelihood.count_parameters(n_groups)
         n_params += (n_groups - 1) * len(self.terms.names)
-        bic = n_params * np.log(likelihood.design.n_rows) - 2 * found.llf
+        design = likelihood.design
+        bic = (
+            n_params * np.log(design.total(design.counts, of_rows=False))
+            - 2 * found.llf
+        )
         chances = found.objective.probabilities(
             found.solution.working, likelihood.order
         )
@@ -262,7 +267,11 @@ class Search:
             "occupied": n_groups,
             "n_params": n_params,
             "llf": found.llf,
-            "icl": bic - 2 * np.log(chances.max(axis=1)).sum(),
+            "icl": bic
+            - 2
+            * weighted(
+                np.log(chances.max(axis=1)), take(design.unit_weights, likelihood.order)
+            ).sum(),
             "aic3": 3 * n_params - 2 * found.llf,
             "bic": bic,
         }
@@ -326,11 +335,15 @@ class Search:
             n_starts_at_best=n_at_best,
             n_collapsed=found.n_starts - len(ends),
             rivals=rivals,
+            unit_weights=self.terms.weights,
+            dispersion=likelihood.dispersion(solution.working),
         )
 
     def _coefficients(self, found: Solution) -> FloatArray:
         common, means = self.likelihood.coefficients(found.working)
-        shares = self.terms.shares(found.working.log_shares, slice(None)).mean(axis=0)
+        shares = self.terms.mean(
+            self.terms.shares(found.working.log_shares, slice(None))
+        )
         return np.append(common, shares @ means)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from grouppanel._errors import PanelDataError
 from grouppanel._typing import FloatArray, IntArray
-from grouppanel.families.builtin import EVENT
+from grouppanel.families.builtin import EVENT, NegativeBinomial
 from grouppanel.families.family import IndexFamily
 from grouppanel.grouping.likelihood import Working
 from grouppanel.grouping.mixture.objective import MixtureObjective
@@ -65,6 +65,8 @@ class Simulator:
         design, likelihood = self.design, self.objective.likelihood
         family, p = likelihood.family, len(design.x_names)
         assert isinstance(family, IndexFamily)
+        if isinstance(family, NegativeBinomial):
+            family = replace(family, dispersion=float(self.working.common[-1]))
         common, further = np.split(likelihood.coefficients(self.working)[0], [p])
         labels = _draw_groups(self._chances[0], rng)
         effects = likelihood.draw_effects(self.working, labels, rng)
@@ -76,9 +78,10 @@ class Simulator:
         for step in range(position.max() + 1):
             now = np.flatnonzero(position == step)
             self._renew_lags(rows, y, now)
-            index = rows.take(now).linear_index(common, effects, design.unit[now])
+            some = rows.take(now)
+            index = some.linear_index(common, effects, design.unit[now])
             y[now] = (
-                family.draw(index, further, rng)
+                family.draw(some, index, further, rng)
                 if errors is None
                 else index + errors[now]
             )
@@ -108,13 +111,14 @@ class Simulator:
         variances = likelihood.error_variances(self.working)
         assert variances is not None
         deviations = np.sqrt(variances)
+        relative = np.sqrt(Rows.of(design).relative_variances)
         if likelihood.has_spread:
             errors = rng.standard_normal(design.n_rows)
         else:
             errors = _with_new_signs(
-                residuals / deviations[own][design.unit], design, rng
+                residuals / relative / deviations[own][design.unit], design, rng
             )
-        return intercepts + errors * deviations[labels][design.unit]
+        return intercepts + errors * relative * deviations[labels][design.unit]
 
 
 def _with_new_signs(

@@ -13,4 +13,5 @@ def iterate(
     variances: FloatArray,
     tolerance: float,
     max_iter: int,
+    copies: FloatArray | None = None,
 ) -> tuple[bool, int]: ...

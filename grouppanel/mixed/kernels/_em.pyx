@@ -13,7 +13,7 @@ from grouppanel.mixed.kernels cimport stacks
 from grouppanel.mixed.kernels.marginal cimport check_shapes, invert_covariance
 from grouppanel.mixed.kernels.stacks cimport LANES, Matrices, Stack, at, take
 from grouppanel.numerics.cholesky cimport cholesky, cholesky_solve
-from grouppanel.numerics.vectors cimport add_scaled, long_dot
+from grouppanel.numerics.vectors cimport add_scaled, long_dot, set_product
 from grouppanel.numerics.work cimport count_work
 
 
@@ -25,6 +25,7 @@ cdef double expect(
     const double[::1] contrast,   # IN (k,)
     const double[:, ::1] factor,  # IN (q, q)
     const double[::1] variances,  # IN (n,)
+    const double[::1] copies,     # IN (n,)
     double[:, ::1] products,      # OUT (k, n) the expectations of X'e and e'e
     double[:, ::1] scatter,       # OUT (q, q) the sum of those of z z' - I; lower half
     double* free,                 # scratch
@@ -37,7 +38,7 @@ cdef double expect(
     cdef Stack r = take(&free, q, 1), solved = take(&free, q, 1), z = take(&free, q, 1)
     cdef Stack E = take(&free, k, k), weights = take(&free, k, 1)
     cdef Stack inside = take(&free, k, 1), outside = take(&free, k, 1)
-    cdef double[LANES] s, logdet, between, within, squares, traces
+    cdef double[LANES] s, logdet, between, within, squares, traces, mass, weighted
     cdef double deviance = 0.0
     cdef Py_ssize_t block, first, i, j, u
     stacks.repeat(F, &factor[0, 0])
@@ -49,6 +50,7 @@ cdef double expect(
         stacks.load(C, all_C, first)
         stacks.load(E, all_E, first)
         stacks.load_lanes(s, &variances[first], n - first, 1.0)
+        stacks.load_lanes(mass, &copies[first], n - first, 0.0)
         stacks.multiply(RF, R, F)
         invert_covariance(inverse, logdet, R, RF, s, free)
         stacks.multiply(r, C, weights)
@@ -64,16 +66,16 @@ cdef double expect(
         stacks.trace(traces, explained)  # s times this is the trace of var(Z g)
         for u in range(min(<Py_ssize_t>LANES, n - first)):
             i = first + u
-            deviance += logdet[u] + between[u] + within[u] / s[u]
-            deviance += within_df[i] * log(s[u])
+            deviance += mass[u] * (logdet[u] + between[u] + within[u] / s[u])
+            deviance += mass[u] * within_df[i] * log(s[u])
             for j in range(k - 1):
                 products[j, i] = s[u] * at(inside, j, 0)[u] + at(outside, j, 0)[u]
             products[k - 1, i] = within[u] + s[u] * (s[u] * squares[u] + traces[u])
         for i in range(q):
+            set_product(weighted, mass, at(z, i, 0), LANES)
             for j in range(i + 1):
-                scatter[i, j] += long_dot(at(z, i, 0), at(z, j, 0), LANES)
-                for u in range(LANES):
-                    scatter[i, j] -= at(explained, i, j)[u]
+                scatter[i, j] += long_dot(weighted, at(z, j, 0), LANES)
+                scatter[i, j] -= long_dot(mass, at(explained, i, j), LANES)
     return deviance
 
 
@@ -90,6 +92,7 @@ def iterate(
     double[::1] variances not None,        # IN and OUT (n,)
     double tolerance,
     Py_ssize_t max_iter,
+    const double[::1] copies=None,         # IN (n,) how many units each stands for
 ):
     """Return whether the deviance stopped moving, and the number of iterations.
 
@@ -101,13 +104,16 @@ def iterate(
         [R, E, XX, within_df, divisors, is_free, contrast, factor, variances],
         [(q, q, n), (k, k, n), (p, p, n), (n,), (n,), (q, q), (k,), (q, q), (n,)],
     )
+    if copies is None:
+        copies = np.ones(n)
+    check_shapes([copies], [(n,)])
     if min(q, n) == 0:
         raise ValueError("The buffers have no varying term, or no unit.")
     cdef double[::1] scratch = np.empty((1 + q * (8 * q + 3) + k * (q + k + 3)) * LANES)
     cdef double[:, ::1] products = np.empty((k, n)), scatter = np.empty((q, q))
     cdef double[::1] precisions = np.empty(n), step = np.empty(k)
     cdef double[::1] normal = np.empty(k * k)
-    cdef double before, deviance = NAN
+    cdef double before, deviance = NAN, n_copies = np.sum(copies)
     cdef Py_ssize_t i, j, m, iterations = 0, n_small = 0, work = 0
     with nogil:
         while n_small < 3 and iterations < max_iter:
@@ -115,14 +121,14 @@ def iterate(
             iterations += 1
             before = deviance
             deviance = expect(
-                R, C, E, within_df, contrast, factor, variances, products, scatter,
-                stacks.aligned(scratch),
+                R, C, E, within_df, contrast, factor, variances, copies, products,
+                scatter, stacks.aligned(scratch),
             )
             n_small = n_small + 1 if fabs(deviance - before) < tolerance else 0
 
             # (25): beta moves by the weighted regression of the errors on X.
             for i in range(n):
-                precisions[i] = 1.0 / variances[i]
+                precisions[i] = copies[i] / variances[i]
             for i in range(p):
                 step[i] = long_dot(&products[i, 0], &precisions[0], n)
                 for j in range(i + 1):
@@ -144,7 +150,7 @@ def iterate(
             # (29): F is multiplied by the Cholesky factor of the mean of z z'.
             for i in range(q):
                 for j in range(i + 1):
-                    scatter[i, j] = (i == j) + is_free[i, j] * scatter[i, j] / n
+                    scatter[i, j] = (i == j) + is_free[i, j] * scatter[i, j] / n_copies
             if not cholesky(&scatter[0, 0], q):
                 raise FloatingPointError("The mean of z z' is not positive definite.")
             for i in range(q):

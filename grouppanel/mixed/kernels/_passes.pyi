@@ -7,6 +7,7 @@ def solve_units(
     variances: FloatArray,
     all_inverse: FloatArray,
     all_solved: FloatArray,
+    copies: FloatArray | None = None,
 ) -> float: ...
 def score_units(
     all_R: FloatArray,

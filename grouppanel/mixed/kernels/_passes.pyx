@@ -15,14 +15,17 @@ def solve_units(
     const double[::1] variances not None,  # IN (n,)
     OutMatrices all_inverse not None,      # OUT (q, q, n) M^-1
     OutMatrices all_solved not None,       # OUT (q, k, n) M^-1 C
+    const double[::1] copies=None,         # IN (n,)
 ):
-    """Invert each unit's M, and return the sum of log det M."""
+    """Invert each unit's M, and return the sum of log det M over its copies."""
     cdef Py_ssize_t q = all_C.shape[0], k = all_C.shape[1], n = all_C.shape[2]
     cdef Py_ssize_t block, first, u
     check_shapes(
         [all_R, factor, variances, all_inverse, all_solved],
         [(q, q, n), (q, q), (n,), (q, q, n), (q, k, n)],
     )
+    if copies is not None:
+        check_shapes([copies], [(n,)])
     if q == 0:
         return 0.0
     cdef double[::1] scratch = np.empty((1 + (6 * q + 2 * k) * q) * LANES)
@@ -44,6 +47,8 @@ def solve_units(
             stacks.multiply(solved, inverse, C)
             stacks.store(all_inverse, inverse, first)
             stacks.store(all_solved, solved, first)
+            for u in range(0 if copies is None else min(<Py_ssize_t>LANES, n - first)):
+                logdet[u] *= copies[first + u]
             for u in range(LANES):
                 total += logdet[u]
     return total

@@ -111,7 +111,19 @@ def differentiate(deviance: Deviance, gls: GLS, kind: Curvature) -> Derivatives:
 
         precision, curvature, border = squares.reshape(3, q * q, size)
         projected, ones = projected.reshape(q * k, size), np.ones((size, 1))
-        sums = [precision @ ones, curvature @ precision.T, projected @ projected.T]
+        if panel.copies is not None:
+            copies, roots = panel.copies[batch], np.sqrt(panel.copies[batch])
+            projected, solved = projected * roots, solved * roots
+            curvature, border, traces = (
+                curvature * copies,
+                border * copies,
+                traces * copies,
+            )
+        sums = [
+            panel.weighted(precision, batch) @ ones,
+            curvature @ precision.T,
+            projected @ projected.T,
+        ]
         if has_variance is None:
             solved = stacked_product(solved, solved)[..., None]
             return [*sums, traces[:, 0] @ ones, border @ ones, solved]
@@ -143,7 +155,7 @@ def differentiate(deviance: Deviance, gls: GLS, kind: Curvature) -> Derivatives:
         head_gradient=gradient,
         tail_gradient=tail_gradient,
         curvature=Arrow(corner, border.T, diagonal, U[used].T, tail_U[used].T, sign),
-        precision=precision.reshape(q, q) / panel.n_units,
+        precision=precision.reshape(q, q) / panel.total(1.0),
         head_P=U[: len(rows)].T,
         tail_P=tail_U[: len(rows)].T,
     )

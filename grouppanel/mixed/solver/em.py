@@ -62,13 +62,14 @@ def iterate_em(panel: ScaledPanel, stop: Stopping) -> tuple[Optimum, BoolArray]:
         panel.C,
         panel.each_E,
         np.ascontiguousarray(XX),
-        within_df=deviance.within_df,
+        within_df=panel.within_df.astype(float),
         divisors=np.where(has_variance, counts - ranks, 0.0),
         is_free=free_entries(panel.blocks),
         contrast=deviance.at(factor, variances).contrast,
         factor=factor,
         variances=variances,
-        tolerance=stop.tolerance * panel.n_units,
+        tolerance=stop.tolerance * panel.total(1.0),
+        copies=panel.copies,
         max_iter=stop.max_iter,
     )
     gls = deviance.at(block_root(factor @ factor.T, panel.blocks), variances)

@@ -11,6 +11,7 @@ from grouppanel.mixed.kernels._passes import solve_units
 from grouppanel.mixed.record import Fit
 from grouppanel.mixed.solver.panel import ScaledPanel
 from grouppanel.panel.statistics import stacked_product
+from grouppanel.panel.weighting import take
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,9 @@ class GLS:
         """Return M^-1 and M^-1 C for a batch of units, and their sum of log det M."""
         R, C, s = panel.R[..., batch], panel.C[..., batch], self.variances_of(batch)
         inverse, solved = np.empty(R.shape), np.empty(C.shape)
-        return inverse, solved, solve_units(R, C, self.factor, s, inverse, solved)
+        copies = take(panel.copies, batch)
+        logdet = solve_units(R, C, self.factor, s, inverse, solved, copies)
+        return inverse, solved, logdet
 
 
 @dataclass(frozen=True)
@@ -74,21 +77,27 @@ class Deviance:
     has_variance: BoolArray | None = None
 
     @cached_property
-    def df(self) -> int:
+    def df(self) -> float:
         """The number of observations that the likelihood counts."""
-        return int(self.panel.counts.sum()) - (self.panel.p if self.restricted else 0)
+        return self.panel.total(self.panel.counts) - (
+            self.panel.p if self.restricted else 0
+        )
 
     @cached_property
     def within_df(self) -> FloatArray:
         """The rows outside the span of Z, for each error variance."""
-        df = self.panel.within_df.astype(np.float64)
+        df = self.panel.weighted(self.panel.within_df.astype(np.float64))
         return df.sum(keepdims=True) if self.has_variance is None else df
 
     @cached_property
     def E(self) -> FloatArray:
         """E for each error variance."""
         panel = self.panel
-        return panel.E[..., None] if self.has_variance is None else panel.each_E
+        return (
+            panel.E[..., None]
+            if self.has_variance is None
+            else panel.weighted(panel.each_E)
+        )
 
     def at(self, factor: FloatArray, variances: FloatArray) -> GLS:
         """Evaluate the model."""
@@ -99,7 +108,9 @@ class Deviance:
 
         def of_batch(batch: slice) -> tuple[FloatArray, float]:
             _, solved, logdet = unfitted.solve(panel, batch)
-            return stacked_product(panel.C[..., batch], solved), logdet
+            return stacked_product(
+                panel.C[..., batch], panel.weighted(solved, batch)
+            ), logdet
 
         for between, logdet in panel.map(of_batch):
             gram += between

@@ -36,9 +36,9 @@ _COLLAPSED = 1e-6  # of the pooled variance
 
 def rough_start(panel: ScaledPanel) -> tuple[FloatArray, FloatArray]:
     """Return a factor of D and a common variance that are of the right size."""
-    total, rows = panel.E + panel.between, panel.counts.sum()
+    total, rows = panel.E + panel.between, panel.total(panel.counts)
     pooled_ssr, within = fit_within(total).ssr, fit_within(panel.E, panel.between)
-    spare = panel.within_df.sum() - within.rank
+    spare = panel.total(panel.within_df) - within.rank
     ssr, before = (within.ssr, panel.E) if spare > 0 else (pooled_ssr, total)
     if ssr <= ROUNDING * rows + 0.01 * COLLINEAR * before[-1, -1]:
         raise PanelDataError(
@@ -48,7 +48,7 @@ def rough_start(panel: ScaledPanel) -> tuple[FloatArray, FloatArray]:
         )
     spread = pooled_ssr / rows
     variance = within.ssr / spare if spare > 0 else spread / 2
-    mean_squares = np.einsum("jkn,jkn->k", panel.R, panel.R) / rows
+    mean_squares = np.einsum("jkn,jkn->k", panel.R, panel.weighted(panel.R)) / rows
     sizes = np.sqrt(spread / np.maximum(panel.q * mean_squares, 1e-300))
     return np.diag(sizes), np.array([variance])
 

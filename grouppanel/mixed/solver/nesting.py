@@ -61,6 +61,13 @@ def likelihood_ratio(
             f"The fits have different outcomes, units or rows ({full.n_rows:,} and "
             f"{small.n_rows:,}). Fit both to the same rows, with the same time=."
         )
+    if full.unit_weights is not None or small.unit_weights is not None:
+        raise PanelDataError(
+            "With unit_weights= the likelihood ratio is not chi-squared. Use f_test."
+        )
+    first, second = (1.0 if d.weights is None else d.weights for d in (full, small))
+    if not np.allclose(first, second):
+        raise PanelDataError("The fits have different weights. Give both the same.")
     if full.entity_effects != small.entity_effects:
         raise PanelDataError(
             "Only one fit has EntityEffects, so the likelihoods are of different data."

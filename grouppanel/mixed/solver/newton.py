@@ -121,7 +121,7 @@ def _newton_step(
 
     values, vectors = np.linalg.eigh(reduced)
     gradient = gradient @ vectors
-    flat = _FLAT * chart.deviance.panel.n_units
+    flat = _FLAT * chart.deviance.panel.total(1.0)
     lengths = np.abs(gradient) / np.maximum(np.abs(values), flat)
     # At a saddle, such as a variance of zero that should grow, the gradient is silent.
     lengths[values < -100 * flat] += _ESCAPE_STEP

@@ -4,6 +4,9 @@ R, C and E are those of ``panel/statistics.py``, for the k = p + 1 columns of
 ``W = [X y]``. In a unit's rotated rows V is block diagonal: ``M = s I + R D R'`` on the
 span of Z, and ``s I`` off it. So ``W'V^-j W = C'M^-j C + E / s^j``, with no
 subtraction, and D is never inverted. The unit axis is always last.
+
+Under sampling weights each unit stands for some `copies` of itself, and the lightest
+for one. That scale matters to REML alone, whose penalty does not grow with the copies.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,6 +24,7 @@ from grouppanel.numerics.batches import IN_CACHE, batches
 from grouppanel.panel.design import Design
 from grouppanel.panel.scaling import Scaling
 from grouppanel.panel.statistics import UnitStatistics, stacked_product, unit_statistics
+from grouppanel.panel.weighting import take, weighted
 
 _Outcome = TypeVar("_Outcome")
 
@@ -37,6 +41,15 @@ class ScaledPanel(UnitStatistics):
     z_basis: FloatArray
     y_scale: float
     n_jobs: int = 1
+    copies: FloatArray | None = None
+
+    def weighted(self, values: np.ndarray, batch: slice = slice(None)) -> np.ndarray:
+        """Multiply some units' values, along the last axis, by their copies."""
+        return values if self.copies is None else values * self.copies[batch]
+
+    def total(self, values: np.ndarray | float) -> float:
+        """Return the sum over all the copies of a number for each unit."""
+        return float(self.weighted(np.broadcast_to(values, self.n_units)).sum())
 
     @property
     def each_E(self) -> FloatArray:
@@ -57,18 +70,21 @@ class ScaledPanel(UnitStatistics):
     def take(self, units: IntArray) -> Self:
         """Return some of the units. Without `unit_E`, they get their share of E."""
         C, within_df = self.C.take(units, axis=2), self.within_df[units]
+        copies = take(self.copies, units)
         if self.unit_E is None:
-            unit_E, E = None, within_df.sum() / self.within_df.sum() * self.E
+            share = weighted(within_df, copies).sum() / self.total(self.within_df)
+            unit_E, E = None, share * self.E
         else:
             unit_E = self.unit_E.take(units, axis=2)
-            E = unit_E.sum(axis=2)
+            E = unit_E.sum(axis=2) if copies is None else unit_E @ copies
         return replace(
             self,
             R=self.R.take(units, axis=2),
             C=C,
             E=E,
             unit_E=unit_E,
-            between=stacked_product(C, C),
+            between=stacked_product(C if copies is None else C * copies, C),
+            copies=copies,
             counts=self.counts[units],
             within_df=within_df,
         )
@@ -83,11 +99,15 @@ def scale_panel(design: Design, keep_unit_E: bool, n_jobs: int) -> ScaledPanel:
     """Return the statistics of a design."""
     scaling, q = Scaling.mixed(design), len(design.z_names)
     basis, origin = scaling.y_scale * scaling.basis, scaling.origin[q:]
+    copies = design.unit_weights
+    copies = None if copies is None else copies / copies.min()
     rotate = partial(
         unit_statistics,
         design.Z,
         design.X,
         starts=design.starts,
+        weights=design.weights,
+        unit_weights=copies,
         demean=design.entity_effects,
         keep="unit_E" if keep_unit_E else None,
         n_jobs=n_jobs,
@@ -106,6 +126,7 @@ def scale_panel(design: Design, keep_unit_E: bool, n_jobs: int) -> ScaledPanel:
         x_basis=basis[q:, q:],
         z_basis=basis[:q, :q],
         y_scale=scaling.y_scale,
+        copies=copies,
     )
 
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from grouppanel._errors import PanelDataError
 from grouppanel._typing import BoolArray, FloatArray, IntArray
-from grouppanel.inference.covariance import cluster_factor, sandwich
 from grouppanel.mixed.solver.blocks import block_root, free_entries
 from grouppanel.mixed.solver.panel import ScaledPanel, each_product
 from grouppanel.mixed.solver.within import ROUNDING, fit_within
@@ -74,7 +73,8 @@ class MeanGroup:
     """The average of the units' own regressions."""
 
     common: FloatArray  # (p,)
-    cov: FloatArray  # (p, p) of `common`, from the spread between units
+    influence: FloatArray  # (N, p) on it
+    n_coefficients: float  # in each equation, whose rows are the units
     spread: FloatArray  # (q, q) the covariance of the units' estimates, equation (37)
     sampling_cov: FloatArray  # (q, q) the mean of their sampling covariances
     variances: FloatArray  # (N,) equation (38)
@@ -90,8 +90,12 @@ def mean_group(panel: ScaledPanel) -> MeanGroup:
     of_X = slopes[:, :-1].transpose(0, 2, 1)  # (q, N, p)
 
     design = (of_X @ within.absorbed).reshape(q * n, p - within.rank)
+    roots, n_copies = np.tile(np.sqrt(panel.weighted(np.ones(n))), q), panel.total(1.0)
+    design *= roots[:, None]
     basis, upper = np.linalg.qr(design)
-    df = n - (basis**2).reshape(q, n * len(upper)).sum(axis=1)  # of each equation
+    df = n_copies - (basis**2).reshape(q, n * len(upper)).sum(
+        axis=1
+    )  # of each equation
     pivots = np.abs(upper.diagonal())
     if np.any(df < 0.5) or np.any(pivots <= 1e-9 * np.linalg.norm(design, axis=0)):
         raise PanelDataError(
@@ -100,21 +104,28 @@ def mean_group(panel: ScaledPanel) -> MeanGroup:
             "all units."
         )
     # `averaging` takes the units' coefficients to their part of beta.
-    averaging = within.absorbed @ np.linalg.solve(upper, basis.T)
+    averaging = within.absorbed @ np.linalg.solve(upper, basis.T * roots)
     common = -within.contrast[:-1] + averaging @ (within.contrast @ slopes).ravel()
     contrast = np.append(-common, 1.0)
     residuals = contrast @ slopes
 
     carried = np.eye(p) - averaging @ of_X.reshape(q * n, p)
-    influence = carried @ within.inverse @ (contrast @ panel.each_E[:-1])
+    influence = carried @ within.inverse @ panel.weighted(contrast @ panel.each_E[:-1])
     influence += np.einsum("pqn,qn->pn", averaging.reshape(p, q, n), residuals)
-    # The units are the rows of each equation, which has n - df coefficients.
-    cov = sandwich(influence.T) * cluster_factor(n, n, max(n - df.mean(), 1.0))
 
-    deviations = np.linalg.solve(uncentre, residuals / np.sqrt(df)[:, None])
+    deviations = np.linalg.solve(uncentre, residuals * roots[:n] / np.sqrt(df)[:, None])
     variances = unit_ssr(panel, contrast) / panel.within_df
-    sampling_cov = np.einsum("ikn,jkn->ij", inverse_R * variances, inverse_R) / n
-    return MeanGroup(common, cov, deviations @ deviations.T, sampling_cov, variances)
+    sampling_cov = np.einsum(
+        "ikn,jkn->ij", inverse_R * panel.weighted(variances), inverse_R
+    )
+    return MeanGroup(
+        common=common,
+        influence=influence.T,
+        n_coefficients=max(n_copies - df.mean(), 1.0),
+        spread=deviations @ deviations.T,
+        sampling_cov=sampling_cov / n_copies,
+        variances=variances,
+    )
 
 
 def swamy_factor(panel: ScaledPanel, average: MeanGroup) -> tuple[FloatArray, bool]:

@@ -23,6 +23,7 @@ class RowLoss(QuadraticLoss):
         columns: FloatArray,
         starts: IntArray,
         period: IntArray | None,
+        weights: FloatArray | None = None,
     ) -> None: ...
 
 class CallbackLoss(QuadraticLoss):

@@ -1,4 +1,8 @@
 # The blocked Gibbs sampler for a given number of groups (Huang 2023, Algorithm 1).
+#
+# A sampling weight makes a unit stand for so many copies. They all count in the shares
+# and the coefficients, and one copy's draw of a group serves them all.
+#
 # Uses BLOCK, State and QuadraticLoss from quadratic.pxi, and Logit from logit.pxi.
 
 import numpy as np
@@ -112,6 +116,7 @@ cdef class Chain:
     cdef double[::1] common
     cdef int[::1] labels, sizes, slots
 
+    cdef double[::1] masses  # (n_slots,): `sizes`, with the units' weights
     cdef double concentration
     cdef Logit logit  # None if the shares are Dirichlet
     cdef Py_ssize_t n_known
@@ -158,6 +163,9 @@ cdef class Chain:
         self.labels = np.zeros(loss.n_units, dtype=np.intc)
         self.sizes = np.zeros(n_slots, dtype=np.intc)
         self.sizes[0] = <int>loss.n_units  # until the first labels are drawn
+        self.masses = np.array(self.sizes, dtype=float)
+        if loss.unit_weights is not None:
+            self.masses[0] = np.sum(loss.unit_weights)
         self.slots = np.arange(n_slots, dtype=np.intc)
         self.state = State(
             rate=rate,
@@ -208,7 +216,7 @@ cdef class Chain:
             raise ValueError("the labels do not match the chain")
         cdef double[:, ::1] common = np.empty((n, p))
         cdef double[:, :, ::1] effects = np.zeros((n, self.max_groups, self.dim))
-        cdef int[:, ::1] sizes = np.zeros((n, self.max_groups), dtype=np.intc)
+        cdef double[:, ::1] masses = np.zeros((n, self.max_groups))
         cdef int[::1] n_groups = np.empty(n, dtype=np.intc)
         cdef double[::1] losses = np.empty(n)
         cdef unsigned char[::1] positions = np.empty(self.loss.n_slots, dtype=np.uint8)
@@ -227,14 +235,17 @@ cdef class Chain:
                     logit[m, i] = self.logit.coefficients[i]
                 for g in range(self.state.n_groups):
                     slot = self.slots[g]
-                    positions[slot], sizes[m, g] = <unsigned char>g, self.sizes[slot]
+                    positions[slot], masses[m, g] = <unsigned char>g, self.masses[slot]
                     for i in range(self.dim):
                         effects[m, g, i] = self.effects[slot, i]
                 if with_labels:
                     for i in range(n_units):
                         labels[m, i] = positions[self.state.labels[i]]
         logits = logit.base.reshape(n, self.max_groups, n_logit // self.max_groups)
-        return common.base, effects.base, sizes.base, n_groups.base, losses.base, logits
+        sizes = masses.base
+        if self.loss.unit_weights is None:
+            sizes = sizes.astype(np.intc)
+        return common.base, effects.base, sizes, n_groups.base, losses.base, logits
 
     cdef int sweep(self, bint tuning) except -1 nogil:
         if self.n_sweeps % SWEEPS_BETWEEN_RECOUNTS == 0:
@@ -249,21 +260,24 @@ cdef class Chain:
         if self.has_graph:
             return self.draw_labels_in_turn()
         if self.logit is not None:
-            self.logit.draw(&self.state)
+            self.logit.draw(&self.state, self.loss)
             return self.draw_labels_together()
         # The slides integrate the Dirichlet shares out. Drawing them instead leaves
         # the posterior as it is, and makes the units independent, so loops vectorise.
         for g in range(self.state.n_groups):
-            shape = self.sizes[g] + self.concentration
+            shape = self.masses[g] + self.concentration
             self.log_shares[g] = log(random_standard_gamma(self.state.rng, shape))
         return self.draw_labels_together()
 
     cdef void relabel(self, Py_ssize_t unit, int slot) noexcept nogil:
         cdef int source = self.labels[unit]
+        cdef double mass = self.loss.mass(unit)
         self.loss.add_unit(unit, slot, 1.0)
         self.loss.add_unit(unit, source, -1.0)
         self.sizes[source] -= 1
         self.sizes[slot] += 1
+        self.masses[slot] += mass
+        self.masses[source] = self.masses[source] - mass if self.sizes[source] else 0.0
         self.labels[unit] = slot
 
     cdef int evaluate(self, Py_ssize_t n) except -1 nogil:
@@ -339,7 +353,8 @@ cdef class Chain:
         cdef int slot, current = self.labels[unit]
         cdef Py_ssize_t g
         for g in range(self.state.n_groups):
-            self.priors[g] = self.sizes[g] - (g == current) + self.concentration
+            self.priors[g] = self.masses[g] - (g == current) * self.loss.mass(unit)
+            self.priors[g] = max(self.priors[g], 0.0) + self.concentration
         slot = <int>self.choose(unit, column, self.state.n_groups)
         if slot != current:
             self.relabel(unit, slot)

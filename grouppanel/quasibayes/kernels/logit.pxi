@@ -3,8 +3,8 @@
 # Given the labels, its coefficients take one Metropolis step, proposed as in
 # metropolis.pxi but with the exact curvature at each end.
 #
-# Uses BLOCK and State from quadratic.pxi, and Step, displace and reverse from
-# metropolis.pxi.
+# Uses BLOCK, State and QuadraticLoss from quadratic.pxi, and Step, displace and reverse
+# from metropolis.pxi.
 
 import numpy as np
 
@@ -55,7 +55,9 @@ cdef class Logit:
         self.shares.log_shares(block)
         return block
 
-    cdef double measure(self, const double* point, const int* labels) noexcept nogil:
+    cdef double measure(
+        self, const double* point, const int* labels, QuadraticLoss loss
+    ) noexcept nogil:
         """Return the log density plus that of a proposal's scale, at `point`."""
         cdef Py_ssize_t size = self.size, first = 0, g, i
         cdef double total = -self.shares.set_parameters(point)
@@ -65,7 +67,7 @@ cdef class Logit:
         while first < self.units.shape[0]:
             block = self.log_shares(first)
             for i in range(block.n):
-                total += self.lanes[labels[first + i], i]
+                total += loss.mass(first + i) * self.lanes[labels[first + i], i]
             for g in range(self.shares.n_groups):
                 for i in range(block.n):
                     self.lanes[g, i] = labels[first + i] == g
@@ -77,18 +79,18 @@ cdef class Logit:
         set_scaled(&self.gradient[0], -1.0, &self.gradient[0], size)  # of the energy
         return total + 0.5 * cholesky_logdet(&self.factor[0], size)
 
-    cdef void draw(self, State* state) noexcept nogil:
+    cdef void draw(self, State* state, QuadraticLoss loss) noexcept nogil:
         cdef Py_ssize_t size = self.size, j, k
         cdef double h = 1.0 if random_standard_uniform(state.rng) < 0.5 else SHORT_STEP
         cdef Step step = Step(h, sqrt(h * (2.0 - h)))
         cdef double* move = &self.move[0]
-        cdef double gain = -self.measure(&self.coefficients[0], state.labels)
+        cdef double gain = -self.measure(&self.coefficients[0], state.labels, loss)
         gain += displace(state, step, &self.gradient[0], size, move)
         solve_upper(&self.factor[0], move, size)
         set_scaled(&self.proposal[0], 1.0, &self.coefficients[0], size)
         add_scaled(&self.proposal[0], 1.0, move, size)
 
-        gain += self.measure(&self.proposal[0], state.labels)
+        gain += self.measure(&self.proposal[0], state.labels, loss)
         for j in range(size):  # whiten the move by the proposal's own factor
             move[j] *= self.factor[j * size + j]
             for k in range(j + 1, size):

@@ -6,7 +6,7 @@ import numpy as np
 from libc.string cimport memcpy
 
 from grouppanel.families._rows cimport RowKernel
-from grouppanel.numerics.vectors cimport add_scaled, dot, fill, wide_void
+from grouppanel.numerics.vectors cimport add_scaled, dot, fill, multiply_by, wide_void
 
 
 cdef wide_void add_columns(
@@ -30,6 +30,7 @@ cdef class RowLoss(MetropolisLoss):
     cdef const double[:, ::1] columns  # (2 + q + p, n): y, the offset, Z and X
     cdef const Py_ssize_t[::1] starts  # (n_units + 1,)
     cdef const Py_ssize_t[::1] period  # (n,), or None
+    cdef const double[::1] weights     # likewise
 
     # By row of the open block.
     cdef Py_ssize_t first_row, n_rows
@@ -38,7 +39,8 @@ cdef class RowLoss(MetropolisLoss):
     cdef double[::1] slopes  # the loss's derivative in the index
 
     def __init__(
-        self, prior, n_slots, products, kernel not None, columns, starts, period
+        self, prior, n_slots, products, kernel not None, columns, starts, period,
+        weights=None,
     ):
         MetropolisLoss.__init__(self, prior, n_slots, products, has_gradient=True)
         self.kernel = kernel
@@ -46,6 +48,7 @@ cdef class RowLoss(MetropolisLoss):
         self.q = len(columns) - 1 - self.width
         self.n_periods = self.dim - self.q
         n = columns.shape[1]
+        self.weights = None if weights is None else weights.reshape(n)
         if (
             not 0 <= self.q <= self.dim
             or len(starts) != self.n_units + 1
@@ -76,6 +79,10 @@ cdef class RowLoss(MetropolisLoss):
         if n:
             add_columns(self.column(j), stride, weights, n, self.n_rows, out)
 
+    cdef inline void weigh(self, double* values) noexcept nogil:
+        if self.weights is not None:
+            multiply_by(values, &self.weights[self.first_row], self.n_rows)
+
     cdef int evaluate(self, const double* group, double* losses) except -1 nogil:
         cdef const Py_ssize_t* starts = &self.starts[self.first]
         cdef double* values = &self.values[0]
@@ -87,6 +94,7 @@ cdef class RowLoss(MetropolisLoss):
             for r in range(self.n_rows):
                 values[r] += group[self.period[self.first_row + r]]
         self.kernel.losses(self.column(0), self.n_rows, values, NULL)
+        self.weigh(values)
         for i in range(self.count):
             total = 0.0
             for r in range(starts[i] - starts[0], starts[i + 1] - starts[0]):
@@ -106,6 +114,8 @@ cdef class RowLoss(MetropolisLoss):
             for i in range(self.first, self.first + self.count):
                 self.add_effects(i, effects + state.labels[i] * self.dim)
             self.kernel.losses(self.column(0), self.n_rows, values, &self.slopes[0])
+            self.weigh(values)
+            self.weigh(&self.slopes[0])
             for i in range(self.first, self.first + self.count):
                 self.collect(i, terms + state.labels[i] * n_terms)
         return 0
@@ -128,15 +138,16 @@ cdef class RowLoss(MetropolisLoss):
         cdef Py_ssize_t j, r, start = self.starts[unit] - self.first_row
         cdef Py_ssize_t n = self.starts[unit + 1] - self.starts[unit]
         cdef const double* slopes = &self.slopes[start]
-        cdef double total = 0.0
+        cdef double total = 0.0, mass = self.mass(unit)
         for r in range(n):
             total += self.values[start + r]
-        terms[0] += total
+        terms[0] += mass * total
         if self.n_periods:
             for r in range(n):
-                terms[1 + self.period[self.starts[unit] + r]] += slopes[r]
+                terms[1 + self.period[self.starts[unit] + r]] += mass * slopes[r]
         for j in range(self.q + self.width - 1):
-            terms[1 + self.n_periods + j] += dot(self.column(2 + j) + start, slopes, n)
+            total = dot(self.column(2 + j) + start, slopes, n)
+            terms[1 + self.n_periods + j] += mass * total
 
 
 cdef class CallbackLoss(MetropolisLoss):
@@ -179,6 +190,8 @@ cdef class CallbackLoss(MetropolisLoss):
         labels = np.asarray(<int[:self.n_units]>state.labels)
         groups = copy_of(effects, self.n_slots * self.dim).reshape(-1, self.dim)
         losses = self.call(groups[labels], copy_of(common, self.width - 1))
+        if self.unit_weights is not None:
+            losses = losses * self.unit_weights
         for slot, total in enumerate(np.bincount(labels, losses, self.n_slots)):
             terms[slot * (self.dim + self.width)] = total
         return 0

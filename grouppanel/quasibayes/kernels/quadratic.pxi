@@ -87,6 +87,7 @@ cdef class QuadraticLoss:
     cdef const double[:, :, ::1] blocks
     cdef const Py_ssize_t[:, ::1] entries
     cdef const double[:, ::1] shared
+    cdef const double[::1] unit_weights  # or None; they enter the groups' sums alone
     cdef double total  # the whole loss, after draw_coefficients
 
     # By group. d holds a unit's counts of the demeaned periods.
@@ -112,6 +113,7 @@ cdef class QuadraticLoss:
         self.n_units, self.n_demeaned = products.n_units, products.n_demeaned
         self.blocks, self.shared = products.blocks, products.shared
         self.entries, self.n_entries = products.entries, len(products.entries)
+        self.unit_weights = products.unit_weights
         self.n_products = self.n_entries + dim * width
         self.n_blocks = (self.n_units - 1) // BLOCK + 1
         if (
@@ -119,6 +121,7 @@ cdef class QuadraticLoss:
             or products.blocks.shape != (self.n_blocks, self.n_products, BLOCK)
             or products.shared.shape != (width, width)
             or self.entries.shape[1] != 2
+            or self.unit_weights is not None and len(self.unit_weights) != self.n_units
             or not 0 <= self.n_demeaned <= dim <= self.n_entries
         ):
             raise ValueError("the cross-products do not match the prior and the units")
@@ -145,6 +148,10 @@ cdef class QuadraticLoss:
             self.add_unit(i, labels[i], 1.0)
 
     @cython.final
+    cdef inline double mass(self, Py_ssize_t unit) noexcept nogil:
+        return 1.0 if self.unit_weights is None else self.unit_weights[unit]
+
+    @cython.final
     cdef inline void add_unit(
         self, Py_ssize_t unit, int slot, double sign
     ) noexcept nogil:
@@ -153,6 +160,7 @@ cdef class QuadraticLoss:
         cdef double* sums = &self.sums[slot, 0]
         cdef Py_ssize_t k, t, n = self.n_demeaned
         cdef double weight, n_rows = 0.0
+        sign *= self.mass(unit)
         for k in range(self.n_products):
             sums[k] += sign * products[k * BLOCK]
         for t in range(n):

@@ -116,7 +116,7 @@ def check(
     )
     parts = [first]
     while True:
-        spread = Spread.of(controls, Resamples.join(parts), sampler.n_units)
+        spread = Spread.of(controls, Resamples.join(parts), bootstrap.clusters.count)
         is_precise = (spread.noise <= SEED_NOISE).all()
         if is_precise or not may_add or len(parts) == _MOST_ROUNDS:
             break

@@ -56,7 +56,7 @@ class Sampler:
             build_loss(design, assumptions.family, coordinates),
             coordinates,
             effects_prior(coordinates, assumptions),
-            PartitionPrior.of(assumptions, options, terms),
+            PartitionPrior.of(assumptions, options, terms, design.unit_weights),
         )
 
     @property

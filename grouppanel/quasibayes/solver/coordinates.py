@@ -16,6 +16,7 @@ from grouppanel.families.family import IndexFamily
 from grouppanel.families.secants import fit_by_secants
 from grouppanel.numerics.elimination import COLLINEAR
 from grouppanel.panel.design import Design
+from grouppanel.panel.weighting import weighted
 from grouppanel.quasibayes.record import Draws
 from grouppanel.quasibayes.solver.rows import (
     Batch,
@@ -36,7 +37,9 @@ class Whitening:
 
     def __init__(self, rows: Regression, has_scale: bool) -> None:
         self._design, self.means = rows.design, _period_means(rows)
-        root = gram_root(self._less_periods(batch, columns) for batch, columns in rows)
+        root = gram_root(
+            (batch, self._less_periods(batch, columns)) for batch, columns in rows
+        )
         if not has_scale:  # a link function fixes it
             root[-1, -1] = 1.0
         names = rows.design.z_names + rows.design.x_names
@@ -71,13 +74,16 @@ def _period_means(rows: Regression) -> FloatArray:
     gram = np.zeros((n_periods, n_periods))
     for batch, columns in rows:
         assert batch.period is not None
+        weights = batch.total_weights
         for total, column in zip(sums.T, columns, strict=True):
-            total += np.bincount(batch.period, column, n_periods)
-        gram += np.diag(np.bincount(batch.period, minlength=n_periods))
+            total += np.bincount(batch.period, weighted(column, weights), n_periods)
+        gram += np.diag(np.bincount(batch.period, weights, n_periods))
         if design.entity_effects:
             present = np.zeros((len(batch.starts) - 1, n_periods))
-            present[batch.unit, batch.period] = 1.0
-            gram -= (present.T / np.diff(batch.starts)) @ present
+            present[batch.unit, batch.period] = (
+                1.0 if batch.weights is None else batch.weights
+            )
+            gram -= (present.T / batch.masses) @ weighted(present, batch.unit_weights)
     # Where EntityEffects absorb the paths' level, this centres the prior's on zero.
     return np.linalg.pinv(gram, COLLINEAR, hermitian=True) @ sums
 
@@ -166,8 +172,8 @@ def fit_coordinates(design: Design, family: IndexFamily | UserFamily) -> Coordin
     affine = whitening.scale * np.vstack([slopes[:q], periods, slopes[q:-1]])
     shares = np.ones(n_periods + q)
     if n_periods and design.period is not None:
-        counts = np.bincount(design.period, minlength=n_periods)
-        shares[:n_periods] = np.maximum(counts, 1) / design.n_rows
+        counts = np.bincount(design.period, design.total_weights, n_periods)
+        shares[:n_periods] = np.where(counts > 0, counts, 1) / counts.sum()
     return Coordinates(
         matrix=affine[:, :-1],
         shift=affine[:, -1],

@@ -1,7 +1,7 @@
 """How well the intervals cover at one learning rate, by the bootstrap.
 
-Each resample of units gives an interval for each component of the target, which should
-hold the average of the resamples' estimates.
+Each resample of units, or of clusters, gives an interval for each component of the
+target, which should hold the average of the resamples' estimates.
 """
 
 from collections import defaultdict
@@ -18,7 +18,9 @@ from grouppanel._typing import FloatArray, IntArray
 from grouppanel.base.options import Run
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.family import Family
+from grouppanel.inference.clusters import Clusters
 from grouppanel.panel.design import Design
+from grouppanel.panel.weighting import take
 from grouppanel.quasibayes.options import Options
 from grouppanel.quasibayes.record import Draws
 from grouppanel.quasibayes.solver.chains import Chain, Sampler, Start
@@ -43,12 +45,16 @@ class Bootstrap:
     thin: int
     judged: list[int]  # which of the common coefficients and then the average effects
     unit_values: FloatArray  # (units, m) to be averaged over each resample
+    clusters: Clusters
 
     @classmethod
     def of(
         cls, design: Design, family: Family, options: Options, unit_values: FloatArray
     ) -> Self:
-        """Judge `params`, less any effects that a `Likelihood` names for itself."""
+        """Judge `params`, less any effects that a `Likelihood` names for itself.
+
+        The design holds the units that are resampled.
+        """
         common, effects = family.common_names(design), family.effect_names(design)
         if isinstance(family, UserFamily):
             family = family.without_own_effects(design)
@@ -65,7 +71,14 @@ class Bootstrap:
             thin=options.thin or 1,
             judged=[(common + effects).index(name) for name in judged or effects],
             unit_values=unit_values,
+            clusters=Clusters.of(design),
         )
+
+    def draw(self, rng: np.random.Generator) -> IntArray:
+        """Return the units of a resample."""
+        if self.clusters.columns:
+            return self.clusters.draw(rng)
+        return rng.integers(self.clusters.n_units, size=self.clusters.n_units)
 
 
 class _Interval(NamedTuple):
@@ -182,7 +195,7 @@ def _resample(
 ) -> list[_Summary]:
     summaries = []
     for start, stream in zip(starts, rng.spawn(len(starts)), strict=True):
-        units = stream.integers(sampler.n_units, size=sampler.n_units)
+        units = bootstrap.draw(stream)
         chain = Chain(sampler, start, rate, stream, bootstrap.thin, units)
         chain.burn(bootstrap.burn)
         summaries.append(_summarise(sampler, chain, bootstrap, units))
@@ -194,7 +207,7 @@ def _summarise(
 ) -> _Summary:
     coordinates, target, level = sampler.coordinates, bootstrap.target, bootstrap.level
     if isinstance(target, DrawFunction):
-        labels = np.empty((bootstrap.draws, sampler.n_units), dtype=np.uint8)
+        labels = np.empty((bootstrap.draws, len(units)), dtype=np.uint8)
         draws = chain.sample(bootstrap.draws, labels)
     else:
         draws = chain.sample(bootstrap.draws)
@@ -219,7 +232,8 @@ def _summarise(
     else:
         intervals[0] = _Interval(params)
     early, late = (half.mean(axis=0) for half in np.array_split(coefficients, 2))
-    unit_means = bootstrap.unit_values[units].mean(axis=0)
+    weights = take(sampler.partitions.unit_weights, units)
+    unit_means = np.average(bootstrap.unit_values[units], 0, weights)
     row = Resamples((early + late) / 2, (early - late) / 2, unit_means)
     return _Summary(intervals, params, row, _logit_interval(sampler, draws, level))
 

@@ -11,6 +11,7 @@ from grouppanel._typing import FloatArray, IntArray
 from grouppanel.families.adaptor import BoundLikelihood, UserFamily
 from grouppanel.families.family import IndexFamily
 from grouppanel.panel.design import Design
+from grouppanel.panel.weighting import take, weighted
 from grouppanel.panel.within import starts_of, take_units
 from grouppanel.quasibayes.kernels import _sampler
 from grouppanel.quasibayes.solver.coordinates import Coordinates, Whitening
@@ -78,16 +79,21 @@ class QuadraticLoss(Loss):
         self.products = cross_products(design, self._batches())
         self.work = self.products.blocks.size
 
-    def _batches(self) -> Iterator[tuple[Batch, FloatArray, None]]:
+    def _batches(self) -> Iterator[tuple[Batch, FloatArray, FloatArray | None]]:
         for batch, columns in Regression(self._design, self._family):
-            yield batch, self._whitening.apply(batch, columns), None
+            yield batch, self._whitening.apply(batch, columns), batch.weights
 
     @cached_property
     def _rows(self) -> tuple[FloatArray, IntArray]:
-        """All the rows of W = [X y] and their starts, which only a pilot needs."""
+        """The rows of W = [X y] times their weights' roots, and their starts.
+
+        Only a pilot needs them.
+        """
         batches, columns, _ = zip(*self._batches(), strict=True)
         counts = np.concatenate([np.diff(batch.starts) for batch in batches])
         W = np.hstack([each[self._design.Z.shape[1] :] for each in columns])
+        if batches[0].total_weights is not None:
+            W *= np.sqrt(np.concatenate([batch.total_weights for batch in batches]))
         return W, starts_of(counts)
 
     def kernel(
@@ -103,9 +109,10 @@ class QuadraticLoss(Loss):
 
     def approximate(self, state: State) -> float:
         """See Loss."""
-        n_free = self._rows[1][-1]
+        counts = np.diff(self._rows[1])
         if self._design.entity_effects and "instruments" not in self._family.options:
-            n_free -= self._design.n_units
+            counts -= 1
+        n_free = self._design.total(counts, of_rows=False)
         return 0.5 / max(state.loss / max(n_free, 1), 1e-12)
 
 
@@ -141,18 +148,26 @@ class RowLoss(Loss):
     ) -> _sampler.QuadraticLoss:
         """See Loss."""
         design, products, columns = self._design, self.products, self._columns
-        starts = design.starts
+        starts, weights = design.starts, design.row_weights
         period = design.period if design.varying_periods else None
         if units is not None:
             rows, starts = take_units(starts, units)
             columns = columns.take(rows, axis=1)
             period = None if period is None else period[rows]
+            weights = take(weights, rows)
             X = columns[2 + design.Z.shape[1] :]
             shared = np.zeros_like(products.shared)  # proposals never read y's part
             shared[:-1, :-1] = (X * self._curvature[rows]) @ X.T
             products = products.take(units, shared)
         return _sampler.RowLoss(
-            prior, n_slots, products, self._family.kernel, columns, starts, period
+            prior,
+            n_slots,
+            products,
+            self._family.kernel,
+            columns,
+            starts,
+            period,
+            weights,
         )
 
     def approximate(self, state: State) -> float:
@@ -160,20 +175,22 @@ class RowLoss(Loss):
         family, totals = self._family, np.zeros(2)  # of the weights and squared scores
         density = None if family.is_smooth else self._density(state)
 
-        def weighted(batch: Batch) -> tuple[Batch, FloatArray, FloatArray]:
+        def working_rows(batch: Batch) -> tuple[Batch, FloatArray, FloatArray]:
             y, index = self._columns[0, batch.rows], self._index(state, batch)
             if not family.outcome_power:
                 index = index.clip(-30, 30)
             _, score, weight, _ = family.derivatives(y, index)
             if density is not None:
                 weight[:] = density
-            totals[:] += weight.sum(), score @ score
-            self._curvature[batch.rows] = np.maximum(weight, 1e-8) / 2
-            half = self._curvature[batch.rows].astype(np.float64)
+            masses = batch.total_weights
+            squares = weighted(score, masses) @ weighted(score, batch.weights)
+            totals[:] += weighted(weight, masses).sum(), squares
+            half = (np.maximum(weight, 1e-8) / 2).astype(np.float32).astype(np.float64)
+            self._curvature[batch.rows] = weighted(half, masses)
             columns = np.vstack([self._columns[2:, batch.rows], score / (2 * half)])
-            return batch, columns, half
+            return batch, columns, weighted(half, batch.weights)
 
-        parts = map(weighted, unit_batches(self._design))
+        parts = map(working_rows, unit_batches(self._design))
         self.products = cross_products(self._design, parts)
         rate = float(totals[0] / max(totals[1], 1e-12))
         # Under a link, separated outcomes would send it to infinity.
@@ -216,9 +233,12 @@ class UserLoss(Loss):
         values = np.zeros((dim + dim * width, n_units))
         values[:dim], values[dim + width - 1 :: width] = curvature, scores
         entries = np.repeat(np.arange(dim), 2).reshape(dim, 2)
-        shared = curvature.sum() * np.eye(width)
-        self._curvature = curvature
-        self.products = Products(n_units, in_blocks(values), entries, shared)
+        weights = self._design.unit_weights
+        self._curvature = weighted(curvature, weights)
+        shared = self._curvature.sum() * np.eye(width)
+        self.products = Products(
+            n_units, in_blocks(values), entries, shared, 0, weights
+        )
 
     def kernel(
         self, prior: _sampler.Prior, n_slots: int, units: IntArray | None
@@ -247,7 +267,7 @@ class UserLoss(Loss):
         n_rows = np.maximum(np.bincount(labels, counts), 1)
         per_row = np.bincount(labels, second.mean(axis=0)) / n_rows
         self._set_products(np.maximum(per_row, 1e-4)[labels] * counts, scores)
-        variance = max((scores**2).mean(axis=0).sum(), 1e-12)
+        variance = max(self._design.total((scores**2).mean(axis=0), False), 1e-12)
         return float(self._curvature.sum() / (2 * variance))
 
 

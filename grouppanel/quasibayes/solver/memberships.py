@@ -21,7 +21,8 @@ from grouppanel.grouping.prediction import probabilities_of
 from grouppanel.numerics.batches import IN_MEMORY, batches
 from grouppanel.panel.design import Design
 from grouppanel.panel.statistics import UnitStatistics, unit_statistics
-from grouppanel.panel.within import demean, unit_sums
+from grouppanel.panel.weighting import weighted
+from grouppanel.panel.within import unit_sums
 from grouppanel.quasibayes.options import Assumptions
 from grouppanel.quasibayes.record import Draws, Fit
 from grouppanel.quasibayes.solver.rows import Regression
@@ -166,16 +167,22 @@ def _unit_losses(
             index += some.offset
         if not family.is_least_squares:
             family.kernel.evaluate_losses(y, index, np.empty(len(y)))
-            return unit_sums(index, some.starts)
-        residuals = demean(y - index, some.starts) if some.entity_effects else y - index
-        return unit_sums(residuals**2, some.starts)
+            return unit_sums(weighted(index, some.row_weights), some.starts)
+        residuals = some.demean(y - index) if some.entity_effects else y - index
+        return unit_sums(weighted(residuals**2, some.row_weights), some.starts)
 
     if design.varying_periods or not family.is_least_squares:
         return from_rows
     # The instruments' weights are those of the whole panel, so all of it is read.
     found = UnitStatistics.join(
         [
-            unit_statistics(columns[:q].T, columns[q:-1].T, columns[-1], batch.starts)
+            unit_statistics(
+                columns[:q].T,
+                columns[q:-1].T,
+                columns[-1],
+                batch.starts,
+                weights=batch.weights,
+            )
             for batch, columns in Regression(design, family, fitted)
         ]
     )

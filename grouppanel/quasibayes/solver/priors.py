@@ -8,6 +8,7 @@ import numpy as np
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.grouping.kernels._shares import LogitShares
 from grouppanel.grouping.membership import PRIOR_VARIANCE
+from grouppanel.panel.weighting import take
 from grouppanel.quasibayes.kernels._sampler import Prior
 from grouppanel.quasibayes.options import Assumptions, Options
 from grouppanel.quasibayes.solver.coordinates import Coordinates
@@ -62,10 +63,16 @@ class PartitionPrior:
     known: IntArray  # each unit's group, or -1
     graph: Any  # as Assumptions.graph gives it
     terms: FloatArray | None = None  # (n_units, m) standardised, of membership=
+    unit_weights: FloatArray | None = None
+    n_groups_prior: FloatArray | None = None  # behind `log_v`
 
     @classmethod
     def of(
-        cls, assumptions: Assumptions, options: Options, terms: FloatArray | None = None
+        cls,
+        assumptions: Assumptions,
+        options: Options,
+        terms: FloatArray | None = None,
+        unit_weights: FloatArray | None = None,
     ) -> Self:
         """Return the prior of the assumptions' units."""
         alpha, known, log_v = assumptions.concentration, assumptions.known, None
@@ -79,6 +86,8 @@ class PartitionPrior:
             known=known,
             graph=assumptions.graph(),
             terms=terms,
+            unit_weights=unit_weights,
+            n_groups_prior=options.n_groups_prior,
         )
 
     def logit(self, start: Any, batch_size: int) -> tuple[LogitShares, FloatArray]:
@@ -96,11 +105,23 @@ class PartitionPrior:
         if coefficients is None or coefficients.shape != (self.max_groups, m):
             coefficients, logs = np.zeros((self.max_groups, m)), np.log(start.shares)
             coefficients[:, 0] = logs - logs.mean()
-        kernel = LogitShares(self.terms, precisions, self.max_groups, batch_size)
+        kernel = LogitShares(
+            self.terms, precisions, self.max_groups, batch_size, self.unit_weights
+        )
         return kernel, coefficients
 
     def take(self, units: IntArray) -> Self:
-        """Return the prior of a resample of the same size. Copies keep their edges."""
+        """Return the prior of a resample. Copies keep their edges."""
         graph = None if self.graph is None else self.graph[units][:, units]
         terms = None if self.terms is None else self.terms[units]
-        return replace(self, known=self.known[units], graph=graph, terms=terms)
+        log_v, prior = self.log_v, self.n_groups_prior
+        if log_v is not None and prior is not None and len(units) != len(self.known):
+            log_v = log_partition_weights(prior, self.concentration, len(units))
+        return replace(
+            self,
+            log_v=log_v,
+            known=self.known[units],
+            graph=graph,
+            terms=terms,
+            unit_weights=take(self.unit_weights, units),
+        )

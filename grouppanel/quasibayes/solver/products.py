@@ -12,6 +12,7 @@ from grouppanel._typing import FloatArray, IntArray
 from grouppanel.panel.design import Design
 from grouppanel.panel.limits import MAX_CELLS, check_size
 from grouppanel.panel.statistics import unit_statistics
+from grouppanel.panel.weighting import take
 from grouppanel.quasibayes.kernels._sampler import BLOCK_SIZE
 from grouppanel.quasibayes.solver.rows import Batch, n_period_effects
 
@@ -28,7 +29,7 @@ class Products:
     entries
         (n_entries, 2): the cells (row >= column) of Z'Z that can differ from zero.
     shared
-        (p + 1, p + 1): W'W, summed over the units.
+        (p + 1, p + 1): W'W, summed over the units with any `unit_weights`.
     n_demeaned
         The first so many columns of Z are period dummies, to be demeaned within the
         unit. Their counts d are the first entries, and Z'Z loses d d' / sum(d).
@@ -39,11 +40,18 @@ class Products:
     entries: IntArray
     shared: FloatArray
     n_demeaned: int = 0
+    unit_weights: FloatArray | None = None
 
     def take(self, units: IntArray, shared: FloatArray) -> "Products":
         """Return the products of the listed units, whose W'W is `shared`."""
         blocks = in_blocks(self.blocks[units // BLOCK_SIZE, :, units % BLOCK_SIZE].T)
-        return replace(self, n_units=len(units), blocks=blocks, shared=shared)
+        return replace(
+            self,
+            n_units=len(units),
+            blocks=blocks,
+            shared=shared,
+            unit_weights=take(self.unit_weights, units),
+        )
 
     def unit_estimates(self) -> FloatArray:
         """Return each unit's own least-squares b at c = 0, shrunk a little to zero."""
@@ -90,7 +98,9 @@ def cross_products(
     shared = np.zeros((width, width))
     for batch, columns, weights in parts:
         Z, X, y = columns[:q].T, columns[q:-1].T, columns[-1]
-        found = unit_statistics(Z, X, y, batch.starts, weights=weights)
+        found = unit_statistics(
+            Z, X, y, batch.starts, weights=weights, unit_weights=batch.unit_weights
+        )
         shared += found.E + found.between
         by_period = np.zeros((n_periods, 1 + len(columns), found.n_units))
         if batch.period is not None:  # a unit has one row at most in a period
@@ -107,4 +117,6 @@ def cross_products(
         filled = in_blocks(np.vstack([x.reshape(-1, found.n_units) for x in pieces]))
         blocks[batch.units.start // BLOCK_SIZE :][: len(filled)] = filled
     n_demeaned = n_periods if design.entity_effects else 0
-    return Products(design.n_units, blocks, np.array(cells), shared, n_demeaned)
+    return Products(
+        design.n_units, blocks, np.array(cells), shared, n_demeaned, design.unit_weights
+    )

@@ -14,6 +14,7 @@ from grouppanel.numerics.batches import batches
 from grouppanel.numerics.elimination import COLLINEAR, independent_vectors
 from grouppanel.panel.design import Design
 from grouppanel.panel.terms import INTERCEPT
+from grouppanel.panel.weighting import product, take, weighted
 from grouppanel.panel.within import demean, unit_sums
 from grouppanel.quasibayes.kernels._sampler import BLOCK_SIZE
 
@@ -25,6 +26,22 @@ class Batch(NamedTuple):
     rows: slice
     starts: IntArray
     period: IntArray | None  # None unless the groups have period effects
+    weights: FloatArray | None = None  # of the rows
+    unit_weights: FloatArray | None = None
+
+    @property
+    def total_weights(self) -> FloatArray | None:
+        """The rows' weights times their units'."""
+        if self.unit_weights is None:
+            return self.weights
+        return product(self.weights, self.unit_weights[self.unit])
+
+    @property
+    def masses(self) -> np.ndarray:
+        """The sum of each unit's rows' weights."""
+        if self.weights is None:
+            return np.diff(self.starts)
+        return unit_sums(self.weights, self.starts)
 
     @property
     def unit(self) -> IntArray:
@@ -46,13 +63,20 @@ def unit_batches(design: Design) -> Iterator[Batch]:
         starts = design.starts[units.start : units.stop + 1]
         rows = slice(starts[0], starts[-1])
         yield Batch(
-            units, rows, starts - starts[0], None if period is None else period[rows]
+            units,
+            rows,
+            starts - starts[0],
+            None if period is None else period[rows],
+            take(design.row_weights, rows),
+            take(design.unit_weights, units),
         )
 
 
 def absorb(design: Design, batch: Batch, columns: FloatArray) -> FloatArray:
     """Take any EntityEffects out of a batch's columns."""
-    return demean(columns.T, batch.starts).T if design.entity_effects else columns
+    if not design.entity_effects:
+        return columns
+    return demean(columns.T, batch.starts, batch.weights).T
 
 
 class Instruments:
@@ -64,7 +88,9 @@ class Instruments:
         self.names = names[first:]
         self._design, self._values = design, design.extra["instruments"][:, first:]
         if fitted is None:
-            self.root: FloatArray = gram_root(map(self._read, unit_batches(design)))
+            self.root: FloatArray = gram_root(
+                (b, self._read(b)) for b in unit_batches(design)
+            )
         else:
             self.root = Instruments(fitted).root
         lengths = np.linalg.norm(self.root, axis=0)
@@ -106,20 +132,27 @@ class Regression:
             if self._instruments is None:
                 yield batch, columns
                 continue
-            instruments = self._instruments.orthonormal(batch)
+            instruments = weighted(
+                self._instruments.orthonormal(batch).T, batch.weights
+            ).T
             sums = [unit_sums((z * columns).T, batch.starts).T for z in instruments]
-            moments = np.stack(sums, axis=2) / np.sqrt(np.diff(batch.starts))[:, None]
+            moments = np.stack(sums, axis=2) / np.sqrt(batch.masses)[:, None]
             starts = len(instruments) * np.arange(len(batch.starts))
-            yield batch._replace(starts=starts), moments.reshape(len(columns), -1)
+            yield (
+                batch._replace(starts=starts, weights=None),
+                moments.reshape(len(columns), -1),
+            )
 
 
-def gram_root(pieces: Iterable[FloatArray]) -> FloatArray:
-    """Return the upper triangle R with R'R = V'V / n, given pieces of V' (k, n)."""
-    root, n_rows = None, 0
-    for piece in pieces:
+def gram_root(pieces: Iterable[tuple[Batch, FloatArray]]) -> FloatArray:
+    """Return the upper triangle R with R'R the mean of v v', given pieces of V'."""
+    root, n_rows = None, 0.0
+    for batch, piece in pieces:
+        weights = batch.total_weights
+        n_rows += piece.shape[1] if weights is None else weights.sum()
+        piece = piece if weights is None else piece * np.sqrt(weights)
         above = np.zeros((len(piece),) * 2) if root is None else root
         root = np.linalg.qr(np.vstack([above, piece.T]), mode="r")
-        n_rows += piece.shape[1]
     assert root is not None
     return root * np.where(np.diag(root) < 0, -1.0, 1.0)[:, None] / np.sqrt(n_rows)
 

@@ -18,11 +18,13 @@ from grouppanel._typing import FloatArray, IntArray
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.family import Family
 from grouppanel.fixedeffects.hausman import benchmark
+from grouppanel.inference.clusters import Clusters
 from grouppanel.inference.covariance import draws_covariance, sandwich, transform
 from grouppanel.numerics.spectral import Spectrum
 from grouppanel.panel import mundlak
 from grouppanel.panel.design import Design
 from grouppanel.panel.terms import INTERCEPT
+from grouppanel.panel.weighting import weighted
 from grouppanel.quasibayes.solver.coverage import Resamples
 
 _LEAST_SHARE = 0.1  # of the resamples' own variance that the control must leave
@@ -33,7 +35,8 @@ class Controls:
     """What is known of each unit's part in `params`, before any resample is fitted."""
 
     reported: IntArray  # where `params` stand among the coefficients
-    influence: FloatArray  # (N, len(params)) on fixed effects, times N; or zeros
+    influence: FloatArray  # (N, len(params)) on fixed effects, times N / weight; or 0
+    known: FloatArray  # their covariance in resamples, times the number of clusters
     terms: FloatArray  # (N, m) those of ``correlated``
     term_places: IntArray  # where their coefficients stand
     is_intercept: FloatArray  # (len(params),) 1 for the average intercept
@@ -49,9 +52,13 @@ class Controls:
                 found = benchmark(design, family, everything=True)
                 places = found.values.index.get_indexer(reported)
                 influence = np.nan_to_num(found.influence[:, places]) * (places >= 0)
+        influence, clusters = influence - influence.mean(axis=0), Clusters.of(design)
+        weights = design.unit_weights
+        scales = None if weights is None else weights.mean() / weights
         return cls(
             reported=np.array([names.index(name) for name in reported], dtype=np.intp),
-            influence=design.n_units * (influence - influence.mean(axis=0)),
+            influence=design.n_units * weighted(influence, scales),
+            known=clusters.count * clusters.of_units(influence),
             terms=mundlak.unit_values(design),
             term_places=np.flatnonzero(mundlak.is_unit_term(design)),
             is_intercept=np.array(
@@ -72,14 +79,14 @@ class Controls:
 
 @dataclass(frozen=True)
 class Spread:
-    """The covariance of `params` in resamples of `n_units` units."""
+    """The covariance of `params` in resamples of `n_clusters` clusters, or units."""
 
     cov: FloatArray
     noise: FloatArray  # the relative error of each standard error, from chance
-    n_units: int
+    n_clusters: int
 
     @classmethod
-    def of(cls, controls: Controls, resamples: Resamples, n_units: int) -> Self:
+    def of(cls, controls: Controls, resamples: Resamples, n_clusters: int) -> Self:
         """Estimate it, less the Monte Carlo error of the resamples' short chains."""
         values, d = controls.estimates(resamples), len(controls.reported)
         values = values - values.mean(axis=0)
@@ -91,31 +98,31 @@ class Spread:
             np.sum((values @ root) * (proxies @ root)) / explained if explained else 0
         )
         weight = np.clip(weight, 0.0, 1.0) ** 2
-        known = sandwich(controls.influence) / (len(controls.influence) * n_units)
+        known = controls.known / n_clusters
         cov = plain + weight * (known - draws_covariance(proxies))
         cov -= sandwich(resamples.half_gaps[:, controls.reported]) / n_boot
         shares, axes = np.linalg.eigh(transform(root.T, cov))
         cov = transform(plain @ root @ axes, np.diag(shares.clip(_LEAST_SHARE)))
         chance = (values**2 - weight * proxies**2).std(axis=0) / np.sqrt(n_boot)
         variances = np.where(cov.diagonal() > 0, cov.diagonal(), np.inf)
-        return cls(cov, chance / (2 * variances), n_units)
+        return cls(cov, chance / (2 * variances), n_clusters)
 
-    def for_panel(self, n_units: int, level: float) -> FloatArray:
-        """Return the covariance in a panel of `n_units`, allowing for few of them.
+    def for_panel(self, n_clusters: int, level: float) -> FloatArray:
+        """Return the covariance in a panel of `n_clusters`, allowing for few of them.
 
         Normal intervals from it are as wide as those of Student's t with N - 1 degrees
         of freedom, as in the other classes.
         """
         from scipy.special import stdtrit
 
-        df, tail = max(n_units - 1, 1), (1 + level) / 2
+        df, tail = max(n_clusters - 1, 1), (1 + level) / 2
         widths = stdtrit(df, tail) / NormalDist().inv_cdf(tail)
-        return self.cov * self.n_units / df * widths**2
+        return self.cov * self.n_clusters / df * widths**2
 
     def coverage(self, controls: Controls, fresh: Resamples, level: float) -> float:
         """Return the lowest share of other resamples in which an interval covers."""
         values = controls.estimates(fresh)
-        errors = np.sqrt(self.for_panel(self.n_units, level).diagonal())
+        errors = np.sqrt(self.for_panel(self.n_clusters, level).diagonal())
         half_widths = NormalDist().inv_cdf((1 + level) / 2) * errors
         covered = np.abs(values - values.mean(axis=0)) <= half_widths
         return float(covered.mean(axis=0).min(initial=1.0))

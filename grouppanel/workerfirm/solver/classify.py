@@ -1,6 +1,7 @@
 """The first step: group firms by the distribution of their workers' wages."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +9,9 @@ from grouppanel._errors import PanelDataError, warn
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.base.options import Run
 from grouppanel.grouping.kmeans import fewest_groups, kmeans
+from grouppanel.panel.weighting import take
 from grouppanel.panel.within import demean, unit_means
+from grouppanel.workerfirm.solver.absorbing import net_of_levels
 from grouppanel.workerfirm.solver.network import Jobs
 from grouppanel.workerfirm.solver.regression import regress
 
@@ -30,46 +33,66 @@ class FirmGroups:
     n_starts_at_best: int | None = None
 
 
-def _stayers_wages(jobs: Jobs) -> tuple[FloatArray, IntArray, int]:
-    """Return the paper's wages, and their firms.
+class _Wages(NamedTuple):
+    values: FloatArray
+    firm: IntArray
+    masses: FloatArray | None
+    n_without_stayers: int = 0
+
+
+def _stayers_wages(jobs: Jobs) -> _Wages:
+    """Return the paper's wages.
 
     A stayer gives one wage, the first. That keeps the groups independent of the movers'
     shocks, which estimate the group effects. Only a firm with no stayer falls back on
-    its movers' first wages there; the number of such firms is returned too.
+    its movers' first wages there.
     """
     rows = jobs.first[~jobs.is_mover]
     has_stayers = np.bincount(jobs.firm[rows], minlength=jobs.n_firms) > 0
     arrivals = np.concatenate([jobs.first[jobs.is_mover], jobs.moves])
     rows = np.concatenate([rows, arrivals[~has_stayers[jobs.firm[arrivals]]]])
     firm = jobs.firm[rows]
-    return _net_wages(jobs)[rows], firm, len(np.unique(firm[~has_stayers[firm]]))
+    n_without = len(np.unique(firm[~has_stayers[firm]]))
+    return _Wages(_net_wages(jobs)[rows], firm, take(jobs.masses, rows), n_without)
 
 
-def _spells_wages(jobs: Jobs) -> tuple[FloatArray, IntArray, int]:
-    """Return the mean wage of every job spell, and its firm. No firm lacks one."""
+def _spells_wages(jobs: Jobs) -> _Wages:
+    """Return the mean wage of every job spell. No firm lacks one."""
     spells = jobs.spell_starts()
-    return unit_means(_net_wages(jobs), spells), jobs.firm[spells[:-1]], 0
+    masses = None if jobs.masses is None else unit_means(jobs.masses, spells)
+    means = unit_means(_net_wages(jobs), spells, jobs.weights)
+    return _Wages(means, jobs.firm[spells[:-1]], masses)
 
 
-def _distributions(
-    wages: FloatArray, firm: IntArray, n_firms: int
-) -> tuple[FloatArray, IntArray]:
+def _cuts(wages: _Wages) -> FloatArray:
+    """Return quantiles, among as many copies of each wage as of the lightest one."""
+    levels = np.arange(1, N_QUANTILES + 1) / (N_QUANTILES + 1)
+    if wages.masses is None:
+        return np.quantile(wages.values, levels)
+    order = np.argsort(wages.values)
+    ranks = np.cumsum(wages.masses[order] / wages.masses.min())
+    below = np.floor((ranks[-1] - 1) * levels + 1e-7)
+    return wages.values[order[np.searchsorted(ranks, below + 0.5)]]
+
+
+def _distributions(wages: _Wages, n_firms: int) -> tuple[FloatArray, np.ndarray]:
     """Return the firms' distribution functions and the number of wages behind each."""
-    cuts = np.quantile(wages, np.arange(1, N_QUANTILES + 1) / (N_QUANTILES + 1))
-    cell = firm * (N_QUANTILES + 1) + np.searchsorted(cuts, wages)
-    tally = np.bincount(cell, minlength=n_firms * (N_QUANTILES + 1))
+    cell = wages.firm * (N_QUANTILES + 1) + np.searchsorted(_cuts(wages), wages.values)
+    tally = np.bincount(cell, wages.masses, n_firms * (N_QUANTILES + 1))
     tally = tally.reshape(n_firms, -1).cumsum(axis=1)
     sizes = tally[:, -1]
-    ecdf = tally[:, :-1] / np.maximum(sizes, 1)[:, None]
+    ecdf = tally[:, :-1] / np.where(sizes > 0, sizes, 1)[:, None]
     return ecdf, sizes
 
 
 def _net_wages(jobs: Jobs) -> FloatArray:
     """Take out the controls, by their variation within spells: it needs no groups."""
+    jobs, _ = net_of_levels(jobs, np.arange(jobs.n_firms))
     if not jobs.X.shape[1]:
         return jobs.y
     spells = jobs.spell_starts()
-    coef, _ = regress(demean(jobs.X, spells), jobs.X, demean(jobs.y, spells))
+    X, y = (demean(each, spells, jobs.weights) for each in (jobs.X, jobs.y))
+    coef, _ = regress(X, jobs.X, y, jobs.masses)
     return jobs.y - jobs.X @ coef
 
 
@@ -78,13 +101,16 @@ def classify_firms(
 ) -> FirmGroups:
     """Run k-means weighted by firm size; with `n_groups` None, follow rule (12)."""
     sample = _spells_wages if on_spells else _stayers_wages
-    wages, firm, n_without_stayers = sample(jobs)
-    ecdf, sizes = _distributions(wages, firm, jobs.n_firms)
+    wages = sample(jobs)
+    ecdf, sizes = _distributions(wages, jobs.n_firms)
     present = sizes > 0
     ecdf, weights = ecdf[present], sizes[present].astype(float)
     # The variance of one worker's indicators, over the average size of a firm.
     variance = np.average((ecdf * (1 - ecdf)).sum(axis=1), weights=weights)
     noise = float(variance / weights.mean())
+    if wages.masses is not None:  # unequal weights make a firm's mean noisier
+        squares = np.bincount(wages.firm, wages.masses**2, jobs.n_firms)[present]
+        noise *= float(np.mean(squares / weights))
 
     if n_groups is None:
         # With one wage a firm the noise is zero, which rounding would never reach.
@@ -118,4 +144,6 @@ def classify_firms(
     labels = np.full(jobs.n_firms, -1, dtype=np.intp)
     labels[present] = clustering.labels
     starts = clustering.n_starts, clustering.n_starts_at_best
-    return FirmGroups(labels, losses, noise, n_without_stayers, on_spells, *starts)
+    return FirmGroups(
+        labels, losses, noise, wages.n_without_stayers, on_spells, *starts
+    )

@@ -16,6 +16,7 @@ import math
 import numpy as np
 
 from grouppanel._typing import FloatArray, IntArray
+from grouppanel.panel.weighting import take, weighted
 from grouppanel.panel.within import unit_sums
 from grouppanel.workerfirm.record import Correction
 from grouppanel.workerfirm.solver.matches import Matches
@@ -31,16 +32,20 @@ def with_coworkers(fit: TwoWayFit, found: Residuals, nodes: IntArray) -> Decompo
     effects = fit.node_effects[group]
     var_worker, var_firm, cov, var_resid = plug_in(jobs, wages, effects)
 
-    totals = matches.lengths * matches.means(found.y)
+    totals = matches.masses * matches.means(found.y)
     # What a unit of the firm's remainder adds to the match's total of residuals.
-    loadings = matches.lengths * (1 - matches.shares)
+    loadings = matches.masses * (1 - matches.shares)
     within, error = _shared_variance(jobs, matches, totals)
-    group_means = np.bincount(group, wages) / np.bincount(group)
+    group_totals = np.bincount(group, weighted(wages, jobs.masses))
+    group_means = group_totals / np.bincount(group, jobs.masses)
     with_wages = _covariance_with_others(
         jobs, matches, wages - group_means[group], totals, loadings
     )
-    df = len(wages) - len(jobs.first) - (len(fit.node_effects) - 1)
-    noise = (len(wages) * var_resid - within * loadings.sum()) / max(df, 1)
+    n_rows = weighted(jobs.counts, jobs.unit_weights).sum()
+    df = jobs.spare_rows() - (len(fit.node_effects) - 1)
+    noise = (
+        (var_resid - within * loadings.sum() / jobs.total_mass) * n_rows / max(df, 1)
+    )
     # The parts still add up to the variance of wages.
     worker = var_worker + (var_resid - noise) + within - 2 * with_wages
     return Decomposed(
@@ -66,9 +71,12 @@ def _shared_variance(
 
     products = by_firm(totals) ** 2 - by_firm(totals**2)
     # The same sums' expectations, for independent remainders of variance one.
-    network = Laplacian(jobs.firm[jobs.mover_rows], jobs.mover_starts, jobs.n_firms)
+    rows = jobs.mover_rows
+    network = Laplacian(
+        jobs.firm[rows], jobs.mover_starts, jobs.n_firms, take(jobs.masses, rows)
+    )
     alone = 1 - 2 * matches.shares + matches.mover_sums(matches.shares**2)
-    expected = network.matrix.power(2).sum(axis=1) - by_firm(matches.lengths**2 * alone)
+    expected = network.matrix.power(2).sum(axis=1) - by_firm(matches.masses**2 * alone)
     # A firm counts as its movers do, and not as their pairs.
     others = np.bincount(matches.firm, minlength=jobs.n_firms) - 1
     shared = others > 0
@@ -89,10 +97,11 @@ def _covariance_with_others(
     loadings: FloatArray,
 ) -> float:
     """Return the remainders' covariance with `wages`, which are net of group means."""
-    other_rows = np.bincount(jobs.firm)[matches.firm] - matches.lengths
-    own_wages = matches.lengths * matches.means(wages)
-    other_wages = np.bincount(jobs.firm, wages)[matches.firm] - own_wages
-    seen = other_rows > 0
+    other_rows = np.bincount(jobs.firm, jobs.masses)[matches.firm] - matches.masses
+    own_wages = matches.masses * matches.means(wages)
+    firm_wages = np.bincount(jobs.firm, weighted(wages, jobs.masses))
+    other_wages = firm_wages[matches.firm] - own_wages
+    seen = other_rows > 1e-9 * matches.masses
     if not seen.any():
         return 0.0
     return totals[seen] @ (other_wages[seen] / other_rows[seen]) / loadings[seen].sum()
@@ -100,10 +109,13 @@ def _covariance_with_others(
 
 def _error_between(fit: TwoWayFit, found: Residuals, group: IntArray) -> float:
     """Return the standard error of the variance of the groups' effects."""
-    jobs, shares = found.jobs, np.bincount(group) / len(group)
+    jobs = found.jobs
+    shares = np.bincount(group, jobs.masses) / jobs.total_mass
     slopes = 2 * shares * (fit.node_effects - shares @ fit.node_effects)
     by_group = found.laplacian.solve(slopes[:, None])[:, 0]
-    scores = by_group[found.mover_nodes] * found.y[jobs.mover_rows]
+    scores = (
+        by_group[found.mover_nodes] * weighted(found.y, jobs.masses)[jobs.mover_rows]
+    )
     return float(np.linalg.norm(unit_sums(scores, jobs.mover_starts)))
 
 

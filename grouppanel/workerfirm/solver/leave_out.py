@@ -5,6 +5,8 @@ wages, so its bias is ``sum B_m v_m``, with v_m the variance of match m's mean e
 B_m a function of the leverages. The mean wage, times its error of prediction from all
 the other matches, is unbiased for v_m. That holds whatever the variances, and whatever
 the correlation within a match. The controls' coefficients are taken as known.
+Weights take the place of the numbers of rows, and a worker is left out with all the
+copies that a sampling weight stands for.
 """
 
 import math
@@ -40,8 +42,8 @@ def leave_out(
     With `as_published` wages are centred by `_center`, and otherwise on their mean.
     """
     jobs, matches = found.jobs, Matches.of(found.jobs)
-    n_rows, lengths = len(jobs.y), matches.lengths
-    firm_rows = np.bincount(nodes[jobs.firm])
+    n_rows, masses = jobs.total_mass, matches.masses
+    firm_rows = np.bincount(nodes[jobs.firm], jobs.masses)
     network = Network(matches, nodes[matches.firm], firm_rows, found.laplacian)
     leverages = find_leverages(network, run)
     wages = jobs.net_wages(fit.common)
@@ -49,17 +51,17 @@ def leave_out(
         jobs, wages, fit.node_effects[nodes][jobs.firm]
     )
 
-    center = _center(jobs, matches, wages) if as_published else wages.mean()
+    center = _center(jobs, matches, wages) if as_published else jobs.mean(wages)
     resid = matches.means(found.y)
     variances = (matches.means(wages) - center) * resid / leverages.unexplained
     del wages
     leverage = 1 - leverages.unexplained
-    weights = lengths**2 * variances / n_rows
+    weights = masses**2 * variances / n_rows
     in_firm = float(weights @ leverages.spread)
-    own = (leverage - matches.shares) / lengths
+    own = (leverage - matches.shares) / masses
     in_cov = float(weights @ (leverages.overlap + own)) - in_firm
     # The fitted wages' noise is that of the three parts, and the residuals lack it.
-    in_fitted = float(weights @ (leverage / lengths - 1 / n_rows))
+    in_fitted = float(weights @ (leverage / masses - 1 / n_rows))
     autocovariance = _autocovariance(jobs, matches, found.y, variances)
     in_fitted += _stayers_noise(jobs, found.y, autocovariance)
 
@@ -73,9 +75,9 @@ def leave_out(
         ),
         Correction(
             "leave-out",
-            n_rows,
+            len(jobs.y),
             n_firms=len(fit.node_effects),
-            var_firm_error=_noise_in_var_firm(leverages, lengths, resid) / n_rows,
+            var_firm_error=_noise_in_var_firm(leverages, masses, resid) / n_rows,
             n_projections=leverages.n_projections,
             autocovariance=autocovariance,
         ),
@@ -84,14 +86,14 @@ def leave_out(
 
 
 def _noise_in_var_firm(
-    leverages: Leverages, lengths: IntArray, resid: FloatArray
+    leverages: Leverages, masses: FloatArray, resid: FloatArray
 ) -> float:
     """Return the rows times var_firm's error, were all effects and variances equal.
 
     The plug-in estimate and its correction each contribute.
     """
-    variance = float(lengths @ resid**2) / leverages.unexplained.sum()
-    of_correction = np.sum((lengths * leverages.spread) ** 2 / leverages.unexplained)
+    variance = float(masses @ resid**2) / leverages.unexplained.sum()
+    of_correction = np.sum((masses * leverages.spread) ** 2 / leverages.unexplained)
     return float(variance * math.sqrt(2 * (leverages.weakness + of_correction)))
 
 
@@ -102,8 +104,8 @@ def _center(jobs: Jobs, matches: Matches, wages: FloatArray) -> float:
     weighted them by the root of a match's length. Between matches of different lengths
     that leaves noise in proportion to the level of wages, so there the mean serves.
     """
-    if matches.lengths.max() > 1:
-        return float(wages.mean())
+    if matches.lengths.max() > 1 or jobs.masses is not None:
+        return jobs.mean(wages)
     weighted = (np.sqrt(jobs.counts) * unit_means(wages, jobs.starts))[~jobs.is_mover]
     return float(np.append(weighted, wages[matches.rows]).mean())
 
@@ -114,12 +116,13 @@ def _stayers_noise(jobs: Jobs, resid: FloatArray, autocovariance: float) -> floa
     A stayer's only match cannot be left out. If errors are uncorrelated, the residuals
     give their variance. If not, it is their semivariance plus their autocovariance.
     """
-    squares = unit_means(resid**2, jobs.starts)
+    squares = jobs.worker_means(resid**2)
     if autocovariance:
         variances = _semivariances(resid, jobs.starts) + autocovariance - squares
     else:
         variances = squares / (jobs.counts - 1)
-    shares = jobs.counts / len(resid)
+    sizes = jobs.counts if jobs.masses is None else unit_sums(jobs.masses, jobs.starts)
+    shares = sizes / jobs.total_mass
     return float(np.sum(shares * (1 - shares) * variances, where=~jobs.is_mover))
 
 
@@ -127,6 +130,8 @@ def _autocovariance(
     jobs: Jobs, matches: Matches, resid: FloatArray, variances: FloatArray
 ) -> float:
     """Return the covariance of successive errors in movers' matches, if it is clear."""
+    if jobs.weights is not None:  # unequal variances would pass for it
+        return 0.0
     resid, starts = resid[matches.rows], matches.row_starts
     squares = unit_means(resid**2, starts) - unit_means(resid, starts) ** 2
     worker = np.searchsorted(jobs.starts, matches.rows, side="right")

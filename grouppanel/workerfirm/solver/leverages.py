@@ -47,7 +47,7 @@ class Network:
 
     matches: Matches
     firm: IntArray  # by match
-    firm_rows: IntArray  # by firm, stayers included
+    firm_rows: np.ndarray  # by firm, with any weights; stayers included
     laplacian: Laplacian
 
     def solve(self, totals: FloatArray) -> FloatArray:
@@ -77,7 +77,7 @@ def exact_leverages(network: Network) -> Leverages:
     inverse *= np.sqrt(firm_rows)
     squared = inverse @ inverse.T
     spread, _ = _quadratic_forms(network, squared)
-    unexplained = 1 - matches.shares - matches.lengths * own
+    unexplained = 1 - matches.shares - matches.masses * own
     weakness = float(firm_rows @ squared.diagonal())
     return Leverages(unexplained, spread, overlap, weakness)
 
@@ -123,18 +123,18 @@ def _project(
 ) -> tuple[list[FloatArray], float]:
     """Return one draw of P, M, the spread and the overlap, and one of the weakness."""
     matches, firm, firm_rows = network.matches, network.firm, network.firm_rows
-    lengths = matches.lengths
+    masses = matches.masses
 
-    wages = _signs(len(firm), rng) / np.sqrt(lengths)
+    wages = _signs(len(firm), rng) / np.sqrt(masses)
     wages -= matches.mover_means(wages)
-    effects = network.solve(totals_by(firm, lengths * wages))[firm]
+    effects = network.solve(totals_by(firm, masses * wages))[firm]
     mean_effect = matches.mover_means(effects)
     fitted = effects - mean_effect
 
     totals = _signs(len(firm_rows), rng) * np.sqrt(firm_rows)
     by_firm = network.solve(totals - firm_rows * totals.sum() / firm_rows.sum())
     moved = by_firm[firm] - matches.mover_means(by_firm[firm])
-    P, M = lengths * fitted**2, lengths * (wages - fitted) ** 2
+    P, M = masses * fitted**2, masses * (wages - fitted) ** 2
     return [P, M, moved**2, mean_effect * fitted], float(firm_rows @ by_firm**2)
 
 

@@ -10,7 +10,8 @@ from typing import Self
 import numpy as np
 
 from grouppanel._typing import BoolArray, FloatArray, IntArray
-from grouppanel.panel.within import run_starts, unit_sums
+from grouppanel.panel.weighting import take
+from grouppanel.panel.within import run_starts, unit_means, unit_sums
 from grouppanel.workerfirm.kernels._articulation import mark_articulation_points
 from grouppanel.workerfirm.solver.network import Jobs, connected_workers, totals_by
 
@@ -23,6 +24,7 @@ class Matches:
     row_starts: IntArray  # where each match starts among `rows`
     starts: IntArray  # where each mover starts among the matches
     firm: IntArray
+    row_masses: FloatArray | None = None  # of `rows`
 
     @classmethod
     def of(cls, jobs: Jobs) -> Self:
@@ -35,12 +37,20 @@ class Matches:
         order = np.argsort(key, kind="stable")
         row_starts = run_starts(key[order])
         person, firm = np.divmod(key[order[row_starts[:-1]]], jobs.n_firms)
-        return cls(jobs.mover_rows[order], row_starts, run_starts(person), firm)
+        rows = jobs.mover_rows[order]
+        return cls(rows, row_starts, run_starts(person), firm, take(jobs.masses, rows))
 
     @cached_property
     def lengths(self) -> IntArray:
         """Each match's number of rows."""
         return np.diff(self.row_starts)
+
+    @cached_property
+    def masses(self) -> np.ndarray:
+        """That number, with any weights."""
+        if self.row_masses is None:
+            return self.lengths
+        return unit_sums(self.row_masses, self.row_starts)
 
     @cached_property
     def mover(self) -> IntArray:
@@ -50,11 +60,11 @@ class Matches:
     @cached_property
     def shares(self) -> FloatArray:
         """Each match's share of its mover's rows."""
-        return self.lengths / self.mover_sums(self.lengths)
+        return self.masses / self.mover_sums(self.masses)
 
     def means(self, by_row: FloatArray) -> FloatArray:
         """Return each match's mean, given a value for every row of the jobs."""
-        return unit_sums(by_row[self.rows], self.row_starts) / self.lengths
+        return unit_means(by_row[self.rows], self.row_starts, self.row_masses)
 
     def mover_sums(self, by_match: np.ndarray) -> FloatArray:
         """Return, for each match, the total over its mover's matches."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from grouppanel._typing import FloatArray
-from grouppanel.panel.within import unit_means
+from grouppanel.panel.weighting import deviation, weighted
 from grouppanel.workerfirm.record import Correction
 from grouppanel.workerfirm.solver.network import Jobs
 
@@ -26,11 +26,15 @@ def plug_in(
 ) -> tuple[float, float, float, float]:
     """Return var_worker, var_firm, cov and var_resid, given each row's firm effect."""
     rest = wages - firm_effects
-    worker_effects = np.repeat(unit_means(rest, jobs.starts), jobs.counts)
+    worker_effects = np.repeat(jobs.worker_means(rest), jobs.counts)
     rest -= worker_effects
-    worker_effects -= worker_effects.mean()
-    cov = float(worker_effects @ firm_effects) / len(wages)
-    return worker_effects.var(), firm_effects.var(), cov, rest.var()
+    worker_effects -= jobs.mean(worker_effects)
+    cov = float(weighted(worker_effects, jobs.masses) @ firm_effects) / jobs.total_mass
+    var_worker, var_firm, var_resid = (
+        float(deviation(part, jobs.masses)) ** 2
+        for part in (worker_effects, firm_effects, rest)
+    )
+    return var_worker, var_firm, cov, var_resid
 
 
 def components(

@@ -1,6 +1,6 @@
 """Jobs as a network: nodes are firms, or groups of firms, and movers link them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,9 @@ import numpy as np
 from grouppanel._errors import ConvergenceWarning, warn
 from grouppanel._parallel import check_interrupt
 from grouppanel._typing import BoolArray, FloatArray, IntArray
+from grouppanel.panel import within
+from grouppanel.panel.sweep import Levels
+from grouppanel.panel.weighting import product, take, weighted
 from grouppanel.panel.within import starts_of
 
 _MOST_DENSE_NODES = 400
@@ -24,6 +27,11 @@ class Jobs:
     firm: IntArray
     n_firms: int  # some may have no rows
     copy_of: IntArray | None = None  # in a resample, each worker's original
+    weights: FloatArray | None = None
+    unit_weights: FloatArray | None = None  # by worker
+    clusters: dict[str, IntArray] = field(default_factory=dict)
+    levels: Levels = field(default_factory=lambda: Levels([], []))
+    is_net_of_levels: bool = False
 
     @property
     def first(self) -> IntArray:
@@ -34,6 +42,30 @@ class Jobs:
     def counts(self) -> IntArray:
         """Each worker's number of rows."""
         return np.diff(self.starts)
+
+    @cached_property
+    def masses(self) -> FloatArray | None:
+        """The rows' weights times their workers'."""
+        if self.unit_weights is None:
+            return self.weights
+        return product(self.weights, np.repeat(self.unit_weights, self.counts))
+
+    @property
+    def total_mass(self) -> float:
+        """Their sum."""
+        return len(self.y) if self.masses is None else float(self.masses.sum())
+
+    def mean(self, values: FloatArray) -> float:
+        """Return the weighted mean over the rows."""
+        return float(np.average(values, weights=self.masses))
+
+    def worker_means(self, values: FloatArray) -> FloatArray:
+        """Return that over each worker's rows."""
+        return within.unit_means(values, self.starts, self.weights)
+
+    def spare_rows(self, workers: BoolArray | slice = slice(None)) -> float:
+        """Return some workers' rows less their effects, counting their copies."""
+        return float(weighted(self.counts - 1, self.unit_weights)[workers].sum())
 
     @cached_property
     def moves(self) -> IntArray:
@@ -66,17 +98,27 @@ class Jobs:
     def net_wages(self, common: FloatArray) -> FloatArray:
         """Return the wages with the controls held at their means."""
         explained = self.X @ common
-        return self.y - (explained - explained.mean())
+        return self.y - (explained - self.mean(explained))
 
     def take(self, workers: BoolArray) -> "Jobs":
         """Return the chosen workers' rows, with the firms' codes unchanged."""
         if workers.all():
             return self
         rows = np.repeat(workers, self.counts)
-        starts = starts_of(self.counts[workers])
-        copy_of = None if self.copy_of is None else self.copy_of[workers]
-        y, X, firm = self.y[rows], self.X[rows], self.firm[rows]
-        return Jobs(y, X, starts, firm, self.n_firms, copy_of)
+        return replace(
+            self,
+            y=self.y[rows],
+            X=self.X[rows],
+            starts=starts_of(self.counts[workers]),
+            firm=self.firm[rows],
+            copy_of=None if self.copy_of is None else self.copy_of[workers],
+            weights=take(self.weights, rows),
+            unit_weights=take(self.unit_weights, workers),
+            clusters={name: codes[rows] for name, codes in self.clusters.items()},
+            levels=Levels(
+                [codes[rows] for codes in self.levels.codes], self.levels.sizes
+            ),
+        )
 
 
 def connected_workers(jobs: Jobs, node_of_firm: IntArray) -> BoolArray:
@@ -92,7 +134,7 @@ def connected_workers(jobs: Jobs, node_of_firm: IntArray) -> BoolArray:
     links = coo_array((np.ones(len(jobs.moves)), ends), shape=(n_nodes, n_nodes))
     n_sets, set_of_node = connected_components(links, directed=False)
     set_of_worker = set_of_node[node_of_firm[jobs.firm[jobs.first]]]
-    sizes = np.bincount(set_of_worker, minlength=n_sets)
+    sizes = np.bincount(set_of_worker, jobs.unit_weights, n_sets)
     linked = np.bincount(set_of_node) > 1
     return set_of_worker == np.argmax(sizes * linked if linked.any() else sizes)
 
@@ -111,15 +153,22 @@ def number_nodes(jobs: Jobs, labels: IntArray) -> IntArray:
 
 
 class Laplacian:
-    """D'MD, for node dummies D and demeaning by worker M."""
+    """D'WMD, for node dummies D, any rows' `masses` W, and demeaning by worker M."""
 
-    def __init__(self, node: IntArray, starts: IntArray, n_nodes: int) -> None:
+    def __init__(
+        self,
+        node: IntArray,
+        starts: IntArray,
+        n_nodes: int,
+        masses: FloatArray | None = None,
+    ) -> None:
         from scipy.sparse import csr_array, diags_array
         from scipy.sparse.csgraph import connected_components
 
         shape = (len(starts) - 1, n_nodes)
-        visits = csr_array((np.ones(len(node)), node, starts), shape=shape)
-        shared = visits.T @ (diags_array(1 / np.diff(starts)) @ visits)
+        masses = np.ones(len(node)) if masses is None else masses
+        visits = csr_array((masses, node, starts), shape=shape)
+        shared = visits.T @ (diags_array(1 / (visits @ np.ones(n_nodes))) @ visits)
         links = shared - diags_array(shared.diagonal())
         self._degree = links.sum(axis=1)
         self.matrix: Any = (diags_array(self._degree) - links).tocsr()

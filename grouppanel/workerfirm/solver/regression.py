@@ -11,7 +11,9 @@ import numpy as np
 
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.numerics.elimination import invert
+from grouppanel.panel.weighting import take, weighted
 from grouppanel.panel.within import demean, unit_sums
+from grouppanel.workerfirm.solver.absorbing import net_of_levels
 from grouppanel.workerfirm.solver.network import Jobs, Laplacian
 
 # A control with less weight than this in a collinear set is no part of it.
@@ -28,6 +30,7 @@ class TwoWayFit:
     worker_var: FloatArray
     decomposition: FloatArray
     converged: bool
+    level_effects: FloatArray
 
 
 @dataclass(frozen=True)
@@ -39,17 +42,21 @@ class Regression:
     resid: FloatArray
     inverse: FloatArray  # of X'X, with zeros for such a control
     laplacian: Laplacian
+    node_of_firm: IntArray
 
     @property
     def kept(self) -> BoolArray:
         """Which controls the effects and the earlier controls do not span."""
         return self.inverse.diagonal() > 0
 
-    def influence(self, starts: IntArray) -> FloatArray:
-        """Return each worker's influence on `coef`."""
-        scores = np.empty((len(starts) - 1, len(self.coef)))
+    def influence(self, jobs: Jobs, by_row: bool = False) -> FloatArray:
+        """Return each worker's influence on `coef`, or each row's."""
+        resid = weighted(self.resid, jobs.masses)
+        if by_row:
+            return weighted(self.X @ self.inverse, resid)
+        scores = np.empty((len(jobs.first), len(self.coef)))
         for column, total in zip(self.X.T, scores.T, strict=True):
-            total[:] = unit_sums(column * self.resid, starts)
+            total[:] = unit_sums(column * resid, jobs.starts)
         return scores @ self.inverse
 
     def flat_directions(self, jobs: Jobs, among: BoolArray) -> FloatArray:
@@ -59,7 +66,7 @@ class Regression:
         """
         lost = among & ~self.kept
         directions = np.eye(len(lost))[:, lost]
-        directions -= self.inverse @ (self.X.T @ self.X[:, lost])
+        directions -= self.inverse @ (self.X.T @ weighted(self.X[:, lost], jobs.masses))
         if lost.any():
             scale = jobs.X.std(axis=0)
             sizes = np.abs(directions) * scale[:, None]
@@ -81,24 +88,30 @@ class Residuals:
     mover_nodes: IntArray  # the node of each of the movers' rows
     shares: FloatArray  # each node's share of the first jobs
     laplacian: Laplacian
+    node_of_firm: IntArray
 
-    def influence(self) -> FloatArray:
-        """Return each worker's influence on the controls' coefficients."""
-        starts = self.jobs.starts
-        parts = [source.influence(starts) @ to.T for to, source in self.sources]
+    def influence(self, by_row: bool = False) -> FloatArray:
+        """Return each worker's or row's influence on the controls' coefficients."""
+        parts = [
+            source.influence(self.jobs, by_row) @ to.T for to, source in self.sources
+        ]
         return sum(parts[1:], parts[0])
 
 
 def regress(
-    remainder: FloatArray, X: FloatArray, y: FloatArray
+    remainder: FloatArray,
+    X: FloatArray,
+    y: FloatArray,
+    masses: FloatArray | None = None,
 ) -> tuple[FloatArray, FloatArray]:
     """Regress `y` on the `remainder` of X once effects are partialled out.
 
     Return the coefficients and the inverse cross-product, zero for a collinear column.
     """
     sizes = np.array([len(X) * column.var() or np.inf for column in X.T])
-    inverse = invert(remainder.T @ remainder, sizes)
-    return inverse @ (remainder.T @ y), inverse
+    left = weighted(remainder, masses).T
+    inverse = invert(left @ remainder, sizes)
+    return inverse @ (left @ y), inverse
 
 
 def regress_with_nodes(
@@ -112,26 +125,31 @@ def regress_with_nodes(
     n_nodes = int(node_of_firm.max()) + 1
     mover_rows, mover_starts = jobs.mover_rows, jobs.mover_starts
     node = node_of_firm[jobs.firm[mover_rows]]
-    laplacian = Laplacian(node, mover_starts, n_nodes)
+    masses = take(jobs.masses, mover_rows)
+    laplacian = Laplacian(node, mover_starts, n_nodes, masses)
 
     # Only movers' rows tell nodes apart: the others need nothing beyond demeaning.
-    X, resid = demean(jobs.X, jobs.starts), demean(jobs.y, jobs.starts)
+    X, resid = (demean(each, jobs.starts, jobs.weights) for each in (jobs.X, jobs.y))
     columns = [*X.T, resid]
-    totals = [np.bincount(node, column[mover_rows], n_nodes) for column in columns]
+    totals = [
+        np.bincount(node, weighted(c[mover_rows], masses), n_nodes) for c in columns
+    ]
     by_node = laplacian.solve(np.column_stack(totals))
     first_node = node_of_firm[jobs.firm[jobs.first]]
-    shares = np.bincount(first_node, minlength=n_nodes) / len(first_node)
+    shares = np.bincount(first_node, take(jobs.masses, jobs.first), n_nodes)
+    shares = shares / shares.sum()
     by_node -= shares @ by_node
     for column, effects in zip(columns, by_node.T, strict=True):
-        column[mover_rows] -= demean(effects[node], mover_starts)
-    coef, inverse = regress(X, jobs.X, resid)
+        column[mover_rows] -= demean(effects[node], mover_starts, masses)
+    coef, inverse = regress(X, jobs.X, resid, jobs.masses)
     resid -= X @ coef
-    return Regression(coef, X, resid, inverse, laplacian), by_node, shares
+    return Regression(coef, X, resid, inverse, laplacian, node_of_firm), by_node, shares
 
 
 def regress_with_firms(jobs: Jobs) -> Regression:
     """Regress wages on controls with an effect for every firm, connected or not."""
-    return regress_with_nodes(jobs, np.arange(jobs.n_firms))[0]
+    firms = np.arange(jobs.n_firms)
+    return regress_with_nodes(net_of_levels(jobs, firms)[0], firms)[0]
 
 
 def _within_firms(
@@ -148,9 +166,11 @@ def _within_firms(
     if not absorbed.any():
         return firms.coef, [(identity, firms)], absorbed
     X, y = grouped.X @ flat, grouped.resid + grouped.X @ (grouped.coef - firms.coef)
-    step, inverse = regress(X, jobs.X @ flat, y)
-    between = Regression(step, X, y - X @ step, inverse, grouped.laplacian)
-    passed_on = identity - flat @ inverse @ (X.T @ grouped.X)
+    step, inverse = regress(X, jobs.X @ flat, y, jobs.masses)
+    between = Regression(
+        step, X, y - X @ step, inverse, grouped.laplacian, grouped.node_of_firm
+    )
+    passed_on = identity - flat @ inverse @ (weighted(X, jobs.masses).T @ grouped.X)
     sources = [(passed_on, firms), (flat, between)]
     return firms.coef + flat @ step, sources, absorbed
 
@@ -160,9 +180,11 @@ def fit_two_way(
 ) -> tuple[TwoWayFit, Residuals]:
     """Fit the model on a connected network.
 
-    With `within_firms`, the controls' coefficients are those that an effect for every
-    firm gives, and the nodes' effects are fitted to what they leave.
+    With `within_firms`, the controls' coefficients and the levels' effects are those
+    that an effect for every firm gives, and the nodes' are fitted to what they leave.
     """
+    beside = np.arange(jobs.n_firms) if within_firms else node_of_firm
+    jobs, by_level = net_of_levels(jobs, beside)
     by_nodes, by_node, shares = regress_with_nodes(jobs, node_of_firm)
     coef, resid = by_nodes.coef, by_nodes.resid
     sources, by_groups_only = [(np.eye(len(coef)), by_nodes)], np.zeros(len(coef), bool)
@@ -173,15 +195,28 @@ def fit_two_way(
     node_effects = by_node[:, -1] - by_node[:, :-1] @ coef
 
     mover_resid = resid[mover_rows]
-    var_resid = mover_resid @ mover_resid / (len(mover_rows) - jobs.is_mover.sum())
+    squares = weighted(mover_resid, take(jobs.masses, mover_rows)) @ mover_resid
+    var_resid, masses = (
+        squares / jobs.spare_rows(jobs.is_mover),
+        take(jobs.masses, jobs.first),
+    )
+    if jobs.weights is not None:  # that of the first wages, as they are weighted
+        var_resid /= np.average(jobs.weights[jobs.first], weights=jobs.unit_weights)
     net_wages = (jobs.y - jobs.X @ coef)[jobs.first] - node_effects[first_node]
     worker_mean, worker_var, decomposition = _decompose(
-        net_wages, first_node, node_effects, var_resid
+        net_wages, first_node, node_effects, var_resid, masses
     )
     laplacians = [by_nodes.laplacian, *(source.laplacian for _, source in sources)]
     converged = all(laplacian.converged for laplacian in laplacians)
+    level_effects = by_level @ np.append(-coef, 1.0)
     fit = TwoWayFit(
-        coef, node_effects, worker_mean, worker_var, decomposition, converged
+        coef,
+        node_effects,
+        worker_mean,
+        worker_var,
+        decomposition,
+        converged,
+        level_effects,
     )
     return fit, Residuals(
         jobs=jobs,
@@ -193,22 +228,29 @@ def fit_two_way(
         mover_nodes=node_of_firm[jobs.firm[mover_rows]],
         shares=shares,
         laplacian=by_nodes.laplacian,
+        node_of_firm=node_of_firm,
     )
 
 
 def _decompose(
-    net_wages: FloatArray, node: IntArray, node_effects: FloatArray, var_resid: float
+    net_wages: FloatArray,
+    node: IntArray,
+    node_effects: FloatArray,
+    var_resid: float,
+    masses: FloatArray | None,
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Apply (S6), (S7) and (22) to first wages net of controls and node effects."""
-    sizes = np.bincount(node, minlength=len(node_effects))
+    sizes = np.bincount(node, masses, len(node_effects))
     sizes_or_nan = np.where(sizes > 0, sizes, np.nan)
-    means = np.bincount(node, net_wages, len(sizes)) / sizes_or_nan
-    squares = np.bincount(node, (net_wages - means[node]) ** 2, len(sizes))
+    means = np.bincount(node, weighted(net_wages, masses), len(sizes)) / sizes_or_nan
+    squares = np.bincount(
+        node, weighted((net_wages - means[node]) ** 2, masses), len(sizes)
+    )
 
-    shares = sizes / len(node)
-    centered = np.nan_to_num(means - net_wages.mean())
+    shares = sizes / sizes.sum()
+    centered = np.nan_to_num(means - np.average(net_wages, weights=masses))
     # Flooring each node's variance, not their average, would inflate small nodes.
-    within = max(squares.sum() / len(node) - var_resid, 0.0)
+    within = max(squares.sum() / sizes.sum() - var_resid, 0.0)
     var_worker = shares @ centered**2 + within
     var_firm = shares @ node_effects**2
     cov = shares @ (centered * node_effects)

@@ -66,7 +66,9 @@ class Case(NamedTuple):
         if self.estimator == "WorkerFirmGFE":
             jobs = gp.datasets.simulate_worker_firm(12, 8, 60)
             jobs["x"] = np.random.default_rng(0).normal(size=len(jobs))
-            model = gp.WorkerFirmGFE.from_formula(self.formula, jobs, time="year")
+            model = gp.WorkerFirmGFE.from_formula(
+                self.formula, jobs, time="year", **self.assumed
+            )
             return model.fit(**self.options), jobs[:3]
         data = _panel()
         res = fit(
@@ -159,7 +161,15 @@ CASES = {
     "gfe-mixture-paths": gfe(PATHS, n_groups="auto", max_groups=3),
     "gfe-mixture-poisson": gfe(VISITS, POISSON, method="mixture"),
     "gfe-mixture-bootstrap": gfe(SLOPES, MEMBERSHIP, cov_type="bootstrap", n_boot=5),
+    "gfe-absorbed-negbin": gfe(
+        VISITS, {"family": "negbin", "absorb": "sector", "weights": "w"}, cluster="year"
+    ),
+    "gfe-instruments": gfe(FORMULA, {"instruments": "z + d"}),
     "gre": gre(FORMULA),
+    "gre-weighted": gre(FORMULA, {"unit_weights": "id", "absorb": "sector"}),
+    "workerfirm-absorbed": worker_firm(
+        "lwage ~ x + (1 | worker) + (1 | firm)", {"absorb": "year"}, cluster="firm"
+    ),
     "gre-mixture": gre(FORMULA, MEMBERSHIP),
     "gre-mixture-logit": gre(HIGH, LOGIT, method="mixture"),
     "gre-correlated": gre(FORMULA, n_groups="auto", max_groups=2),
