@@ -117,7 +117,7 @@ def _between_units(design: Design, levels: Levels, intercepts: FloatArray) -> An
 
     That is their regression on the sets of levels that no unit leaves.
     """
-    sets = levels.connected_sets(design.unit)
+    sets = levels.connected_sets(design.unit_codes())
     firsts = design.starts[:-1]
     codes = [of[term[firsts]] for of, term in zip(sets, levels.codes, strict=True)]
     if not any(np.ptp(each) for each in codes):

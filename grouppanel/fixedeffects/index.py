@@ -276,7 +276,7 @@ class IndexProfiler(Profiler):
         effects = np.zeros((design.n_units, len(design.z_names)))
         if self.has_intercept:
             effects[:, 0] = family.intercepts(
-                design.y, offset, design.unit, weights=design.row_weights
+                design.y, offset, design.unit_codes(), weights=design.row_weights
             )
         elif INTERCEPT in design.x_names:
             pooled = family.intercepts(design.y, offset, np.zeros_like(design.unit))

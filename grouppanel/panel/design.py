@@ -157,6 +157,10 @@ class Design:
     @cached_property
     def unit(self) -> IntArray:
         """Each row's unit code."""
+        return self.unit_codes()
+
+    def unit_codes(self) -> IntArray:
+        """Return `unit` without keeping it, where memory counts."""
         return np.repeat(np.arange(self.n_units), self.counts)
 
     @property

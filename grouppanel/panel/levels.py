@@ -37,12 +37,11 @@ def count(terms: Iterable[IntArray], clusters: Iterable[IntArray] = ()) -> int:
 
 def count_swept(design: Design, is_clustered: bool = False) -> int:
     """Return that count for the levels that are no columns of X."""
-    if design.dummies:
+    if design.dummies or not design.levels:
         return 0
-    clusters = design.clusters.values() or [design.unit]
-    return count(
-        design.levels.values(), clusters if is_clustered and design.levels else ()
-    )
+    if not is_clustered:
+        return count(design.levels.values())
+    return count(design.levels.values(), design.clusters.values() or [design.unit_codes()])
 
 
 def without_uninformative(
@@ -56,7 +55,7 @@ def without_uninformative(
     `is_extreme` marks the means of the `outcome` that need an infinite effect. The
     units count as a term `with_units`.
     """
-    terms = [*design.levels.values(), *([design.unit] if with_units else [])]
+    terms = [*design.levels.values(), *([design.unit_codes()] if with_units else [])]
     reason, n_kept = np.zeros(design.n_rows, dtype=np.int8), -1
     while n_kept != (n_kept := int(np.count_nonzero(is_kept := reason == 0))):
         for codes in terms:

@@ -1,7 +1,7 @@
 """Run the benchmarks and print Markdown tables.
 
     python -m tests.benchmarks [mixed gfe gre mixture quasibayes]
-                               [scaling memory threads imports comparison]
+                               [scaling memory absorbed threads imports comparison]
 
 The exit status is 1 if our answer and a peer's disagree. A missed target is reported.
 """

@@ -41,6 +41,8 @@ class Case:
         if "absorb" in self.assume:
             rng = np.random.default_rng(1)
             data["level"] = rng.integers(len(data) // 100, size=len(data))
+            for name in data.columns.intersection(["worker_effect", "firm_effect"]):
+                del data[name]
         return data
 
     def _panel(self, n_units):
@@ -183,6 +185,7 @@ def _absorbing_cases():
 
 
 def absorbed():
+    """Print the memory of a million rows with 10,000 absorbed levels."""
     memory(_absorbing_cases)
 
 
@@ -276,6 +279,7 @@ def comparison():
 TABLES = {
     "scaling": scaling,
     "memory": memory,
+    "absorbed": absorbed,
     "threads": threads,
     "imports": imports,
     "comparison": comparison,

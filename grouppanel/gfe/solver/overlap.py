@@ -7,7 +7,7 @@ from grouppanel.gfe.record import GroupFit
 from grouppanel.gfe.solver.panel import Panel
 from grouppanel.grouping.prediction import probabilities_of, unit_loglikes
 
-_MOST_ROWS = 2_000_000  # times groups; a larger panel is judged by some of its units
+_MOST_ROWS = 2_000_000  # times groups, or 8; a larger panel is judged by some units
 _FEWEST_UNITS = 100
 
 
@@ -22,7 +22,7 @@ def misclassified_share(panel: Panel, fit: GroupFit, ssr: float | None) -> float
     variance = 1.0 if ssr is None else ssr / design.n_rows
     if fit.n_groups == 1 or not variance:
         return 0.0
-    stride = -(-design.n_rows * fit.n_groups // _MOST_ROWS)
+    stride = -(-design.n_rows * max(fit.n_groups, 8) // _MOST_ROWS)
     units = np.arange(
         0, design.n_units, min(stride, -(-design.n_units // _FEWEST_UNITS))
     )
