@@ -37,5 +37,5 @@ def grouped_with_dummies(design: Design, user: str) -> Design:
     """Give the levels of a ``grouped()`` design columns, as some `user` needs them."""
     if not design.sweeps_levels:
         return design
-    remedy = f"{user} makes a dummy for each; 'within', 'two-step' and 'joint' do not."
+    remedy = f"{user} needs a dummy for each, where GFE otherwise makes none."
     return levels.with_dummies(design, remedy).grouped()

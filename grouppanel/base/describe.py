@@ -10,7 +10,7 @@ from grouppanel.panel import levels
 from grouppanel.panel.design import Design
 from grouppanel.panel.terms import INTERCEPT
 from grouppanel.panel.times import fitted_axis
-from grouppanel.panel.within import varies_within
+from grouppanel.panel.within import are_nested, varies_within
 
 _OVERLAP = 0.01  # the share of misclassified units that makes groups overlap
 _FEW_UNITS, _FEW_CLUSTERS = 10, 30
@@ -134,6 +134,19 @@ def facts(design: Design) -> list[tuple[str, object]]:
     ]
 
 
+def _absorbed_units_notes(design: Design) -> Iterator[str]:
+    """Yield a note if some levels leave nothing to the bar's intercept."""
+    source = design.source
+    if source is None or source.request.second_unit or INTERCEPT not in design.z_names:
+        return
+    for name, codes in design.levels.items():
+        if are_nested(codes, design.unit_codes()):
+            yield (
+                f"The levels of {name} lie within units, so they take up the units' "
+                "intercepts. Read nothing into their groups, variance or mean's error."
+            )
+
+
 def notes(design: Design) -> list[str]:
     """Return what was dropped, absorbed or recoded."""
     sample, found = design.sample, []
@@ -150,6 +163,7 @@ def notes(design: Design) -> list[str]:
         found.append(f"Dropped because of collinearity: {', '.join(sample.collinear)}.")
     if sample.outcome_one is not None:
         found.append(f"The outcome is 1 where {design.y_name} is {sample.outcome_one}.")
+    found += _absorbed_units_notes(design)
     absorbed = {"unit": design.entity_effects, "period": design.has_time_effects}
     kinds = [kind for kind, present in absorbed.items() if present]
     if kinds:

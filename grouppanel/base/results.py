@@ -64,6 +64,8 @@ _Read = TypeVar("_Read")
 # Some effects, each with a value for every row of the design, given `_theta`.
 Effects = Callable[[Any], list[FloatArray]]
 
+_NO_DISPERSION = 1e-7
+
 
 class Results(Coefficients):
     """Base of all results: a model, and one frozen record of its fit.
@@ -844,6 +846,10 @@ class Results(Coefficients):
         if self._draws is not None:
             drawn = "clusters" if design.clusters else "units"
             notes.append(f"Standard errors come from resamples of whole {drawn}.")
+        if family.has_dispersion and family.dispersion < _NO_DISPERSION:
+            notes.append(
+                "The dispersion is at its bound of zero: this is a Poisson fit."
+            )
         if design.clusters:
             notes += describe.few_clusters_warnings(self._clusters, self._errors)
         if not self.converged and not any("converge" in note for note in notes):

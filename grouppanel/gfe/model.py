@@ -349,6 +349,10 @@ class GFE(GroupedModel):
             design = absorbing.grouped_with_dummies(design, f"method={method!r}")
         elif has_endogenous_slopes(design):
             design = absorbing.grouped_with_dummies(design, "An endogenous slope")
+        elif levels.spans_a_slope(design, with_units=method in ("auto", *WITHIN)):
+            # Or else the slope's average would take whatever the sweep left to it.
+            user = "A term in the bar that the levels span"
+            design = absorbing.grouped_with_dummies(design, user)
         elif method == "fixed-effects":
             design = absorbing.informative_rows(design, self._family, with_units=True)
         return (

@@ -12,7 +12,7 @@ from grouppanel.panel import limits
 from grouppanel.panel.build import check_design
 from grouppanel.panel.design import Design
 from grouppanel.panel.source import ABSORB
-from grouppanel.panel.sweep import Sweep
+from grouppanel.panel.sweep import Levels, Sweep
 from grouppanel.panel.terms import INTERCEPT
 from grouppanel.panel.within import are_nested
 
@@ -41,7 +41,9 @@ def count_swept(design: Design, is_clustered: bool = False) -> int:
         return 0
     if not is_clustered:
         return count(design.levels.values())
-    return count(design.levels.values(), design.clusters.values() or [design.unit_codes()])
+    return count(
+        design.levels.values(), design.clusters.values() or [design.unit_codes()]
+    )
 
 
 def without_uninformative(
@@ -101,6 +103,22 @@ def without_spanned_columns(design: Design) -> Design:
     spanned = np.array(order)[~independent_columns(products, sweep.sizes(columns))]
     kept = [j for j in range(len(design.x_names)) if j not in spanned]
     return design.drop_collinear(kept, range(len(design.z_names)), "absorb=")
+
+
+def spans_a_slope(design: Design, with_units: bool) -> bool:
+    """Say whether the levels, perhaps with the units, span a slope in the bar."""
+    varying = zip(design.z_names, design.Z.T, strict=True)
+    columns = [column for name, column in varying if name != INTERCEPT]
+    if not (design.sweeps_levels and columns):
+        return False
+    owners = np.arange(design.n_units) * (with_units or design.entity_effects)
+    plain = Sweep(Levels([], []), None, design.starts, owners)
+    sizes = plain.sizes(columns)
+    without, beside = (
+        independent_columns(each.products(columns, each.fit(columns)), sizes).sum()
+        for each in (plain, replace(plain, levels=Levels.of(design)))
+    )
+    return bool(beside < without)
 
 
 def plan_dummies(design: Design, remedy: str) -> dict[str, Dummy]:

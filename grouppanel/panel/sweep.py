@@ -159,6 +159,8 @@ class Sweep:
         q, slopes = len(self.slopes), self._columns_of_Z[self.slopes].T - self._shift
         columns = [*np.ascontiguousarray(slopes.T), np.ones(self.starts[-1])]
         sums = self._by_owner(q + 1, columns, None, False)
+        if sums.shape[1:] == (1, 1):  # an intercept alone
+            return np.divide(1.0, sums, out=sums, where=sums > 0)
         products = sums[:, :, -1:] * np.eye(sums.shape[1])
         products[:, :, :q], products[:, :q, q:] = sums[..., :q], sums[:, q:, :q].mT
         order = np.roll(np.arange(sums.shape[1]), -q)  # intercepts are kept first

@@ -9,6 +9,7 @@ from grouppanel._errors import PanelDataError
 from grouppanel._parallel import make_rng, run_tasks
 from grouppanel._typing import BoolArray, IntArray
 from grouppanel.base.options import Run
+from grouppanel.panel.sweep import Levels
 from grouppanel.workerfirm.covariance import covariance
 from grouppanel.workerfirm.options import Options
 from grouppanel.workerfirm.record import Fit
@@ -42,11 +43,15 @@ def estimate(jobs: Jobs, options: Options, run: Run) -> tuple[BoolArray, Fit]:
         cov = cov[np.ix_(kept, kept)]
     n_nodes_with_controls = residuals.sources[0][1].laplacian.rank + 1
     by_groups_only = np.flatnonzero(residuals.by_groups_only[identified])
-    residuals = replace(residuals, sources=[])  # they are as large as the data
+    # What only the errors need is as large as the data, and the rest is net of levels.
+    net = replace(residuals.jobs, clusters={}, levels=Levels([], []))
+    residuals = replace(residuals, jobs=net, sources=[])
+    if not options.jackknife:
+        jobs = net
 
     halves: list[TwoWayFit] = []
     found = _decompose(whole, residuals, nodes, options, run)
-    del residuals
+    del residuals, net
     if options.jackknife:
         in_first = split_workers(jobs, make_rng(run.seed))
         fit_half = partial(_fit_half, jobs, options)

@@ -9,7 +9,6 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit
 
 import grouppanel as gp
 
@@ -89,7 +88,7 @@ def instrumented(rng):
 
 def trials(rng):
     data = panel(rng).assign(n=lambda d: rng.integers(1, 6, len(d)))
-    data["y"] = rng.binomial(data.n, expit(data["index"]))
+    data["y"] = rng.binomial(data.n, 1 / (1 + np.exp(-data["index"])))
     return data, LEVELS, {"family": "logit", "trials": "n"}, {}
 
 

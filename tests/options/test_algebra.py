@@ -326,3 +326,21 @@ def test_bad_trials_are_refused(data, tries, message):
         MODELS["gfe-logit"]._replace(outcome="hits").fit(
             data.assign(n=tries), trials="n"
         )
+
+
+@pytest.mark.parametrize("name", ["gfe-within", "gfe"])
+def test_a_slope_that_the_levels_span_is_read_as_beside_time_effects(name, data):
+    data["x"] = data.year - 2000.0 + (data.zone if name == "gfe-within" else 0)
+    options = {"groups": "kind"} if name == "gfe" else {}
+    absorbed = MODELS[name].fit(data, absorb="year", **options)
+    dummies = MODELS[name].fit(data, more_terms="TimeEffects", **options)
+    assert_allclose(absorbed.params, dummies.params, 1e-7)
+    assert_allclose(absorbed.bse, dummies.bse, 1e-7)
+
+
+def test_the_summary_says_when_an_option_has_nothing_left_to_fit(data):
+    assert "take up the units' intercepts" in flat(
+        MODELS["gre"].fit(data, absorb="id").summary()
+    )
+    res = MODELS["gfe-negbin"]._replace(outcome="binary").fit(data)
+    assert "this is a Poisson fit" in flat(res.summary())

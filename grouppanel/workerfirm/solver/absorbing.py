@@ -28,6 +28,7 @@ def net_of_levels(jobs: Jobs, node_of_firm: IntArray) -> tuple[Jobs, FloatArray]
     if not fitted.converged:
         warn("The effects of absorb= did not converge.", ConvergenceWarning)
     effects = fitted.levels[: levels.firsts[-1]]
+    del fitted
     _centre(effects, jobs, node)
     del node, with_nodes
     _centre(effects, jobs, np.repeat(workers, jobs.counts))
