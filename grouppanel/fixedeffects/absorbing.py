@@ -140,10 +140,8 @@ class _Newton:
         self.design, self.family, self.sweep = design, family, sweep
         self.working, self.weights = np.empty((2, design.n_rows))
         n_owners, k = sweep.owners.max() + 1, len(design.varying_names)
-        self.common, self.effects = (
-            np.zeros(len(design.x_names)),
-            np.zeros((n_owners, k)),
-        )
+        self.common = np.zeros(len(design.x_names))
+        self.effects = np.zeros((n_owners, k))
         self.levels = np.zeros(sweep.levels.firsts[-1])
         self.index = self._start()
 
@@ -216,10 +214,8 @@ class _Newton:
                 break
             gain = max(decrement, 0.0) / sizes[-1] if sizes[-1] else 0.0
             tolerance = TOLERANCE if gain < 1e-7 else min(gain, _ROUGH_TOLERANCE)
-            loglike, start = (
-                trial,
-                fitted.levels * (np.arange(len(columns)) < len(step)),
-            )
+            loglike = trial
+            start = fitted.levels * (np.arange(len(columns)) < len(step))
         fitted.levels[:, -1] = self.levels + fitted.levels[:, :-1] @ self.common
         fitted.effects[:, :, -1] = (
             self.effects + fitted.effects[:, :, :-1] @ self.common

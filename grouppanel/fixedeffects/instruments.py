@@ -78,10 +78,8 @@ class FirstStage(NamedTuple):
         n_exogenous, first = given[0].shape[1], len(columns) - len(names) - 1
         known = rest[:, :first]
         is_kept = independent_columns(known.T @ known, sizes[:first])
-        basis, n_exogenous = (
-            np.linalg.qr(known[:, is_kept])[0],
-            is_kept[:n_exogenous].sum(),
-        )
+        basis = np.linalg.qr(known[:, is_kept])[0]
+        n_exogenous = is_kept[:n_exogenous].sum()
         exogenous, instruments = np.split(basis, [n_exogenous], axis=1)
         rest = rest[:, first:] - exogenous @ (exogenous.T @ rest[:, first:])
         fitted = instruments.T @ rest[:, :-1]

@@ -159,11 +159,9 @@ class CR2:
         if not values[0] > _NULL * abs(values[-1]):
             return np.nan
         whiten, q = axes / np.sqrt(values), len(values)
-        own, shared, through = (
-            whiten.T @ own @ whiten,
-            shared @ whiten,
-            through @ whiten,
-        )
+        own = whiten.T @ own @ whiten
+        shared = shared @ whiten
+        through = through @ whiten
         alike = shared.mT @ through
         pairs = np.einsum("gas,gbt->stab", shared, through, optimize=True)
         crossed = np.einsum("stab,stba->", pairs, pairs)

@@ -78,10 +78,8 @@ def without_uninformative(
         return design
     for code, why in enumerate((SINGLETON, SEPARATED), 1):
         if (reason == code).any():
-            design, reason = (
-                design.narrowed(reason != code, why),
-                reason[reason != code],
-            )
+            design = design.narrowed(reason != code, why)
+            reason = reason[reason != code]
     return check_design(design)
 
 

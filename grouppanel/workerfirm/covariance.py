@@ -60,10 +60,8 @@ def _scales(found: Residuals, source: Regression | None = None) -> tuple[float, 
 def jobs_factor(jobs: Jobs, node_of_firm: IntArray, count: int) -> float:
     """Return `cluster_factor`, given the `count` of the controls and the nodes."""
     if jobs.clusters or jobs.levels.codes:
-        worker, node = (
-            np.repeat(np.arange(len(jobs.first)), jobs.counts),
-            node_of_firm[jobs.firm],
-        )
+        worker = np.repeat(np.arange(len(jobs.first)), jobs.counts)
+        node = node_of_firm[jobs.firm]
         outer = jobs.clusters.values() or [worker]
         count += levels.count([worker, *jobs.levels.codes], outer)
         count -= levels.count([node]) - levels.count([node], jobs.clusters.values())

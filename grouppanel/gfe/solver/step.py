@@ -52,11 +52,9 @@ class Solution(NamedTuple):
 
 def group_columns(design: Design, labels: IntArray) -> FloatArray:
     """Return the (n, G k) columns that the flat effects multiply."""
-    k, n_groups, rows = (
-        len(design.varying_names),
-        labels.max() + 1,
-        np.arange(design.n_rows),
-    )
+    k = len(design.varying_names)
+    n_groups = labels.max() + 1
+    rows = np.arange(design.n_rows)
     remedy = "Use fewer groups."
     check_size("Columns of the groups' effects", n_groups * k, MAX_COLUMNS, remedy)
     check_size(

@@ -39,10 +39,8 @@ def scores(design: Design, fit: Fit, W: ByUnit) -> FloatArray:
 
 def regression(design: Design, fit: Fit, W: ByUnit) -> Regression:
     """Return the fit as CR2 reads it. Any ``EntityEffects`` have no random terms."""
-    absorbed, ones = (
-        design.absorbed(),
-        np.ones((design.n_rows, int(design.entity_effects))),
-    )
+    absorbed = design.absorbed()
+    ones = np.ones((design.n_rows, int(design.entity_effects)))
     return Regression(
         X=design.X,
         resid=absorbed.y - absorbed.X @ fit.common,

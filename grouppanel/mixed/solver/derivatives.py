@@ -114,11 +114,9 @@ def differentiate(deviance: Deviance, gls: GLS, kind: Curvature) -> Derivatives:
         if panel.copies is not None:
             copies, roots = panel.copies[batch], np.sqrt(panel.copies[batch])
             projected, solved = projected * roots, solved * roots
-            curvature, border, traces = (
-                curvature * copies,
-                border * copies,
-                traces * copies,
-            )
+            curvature = curvature * copies
+            border = border * copies
+            traces = traces * copies
         sums = [
             panel.weighted(precision, batch) @ ones,
             curvature @ precision.T,

@@ -196,10 +196,8 @@ def fit_two_way(
 
     mover_resid = resid[mover_rows]
     squares = weighted(mover_resid, take(jobs.masses, mover_rows)) @ mover_resid
-    var_resid, masses = (
-        squares / jobs.spare_rows(jobs.is_mover),
-        take(jobs.masses, jobs.first),
-    )
+    var_resid = squares / jobs.spare_rows(jobs.is_mover)
+    masses = take(jobs.masses, jobs.first)
     if jobs.weights is not None:  # that of the first wages, as they are weighted
         var_resid /= np.average(jobs.weights[jobs.first], weights=jobs.unit_weights)
     net_wages = (jobs.y - jobs.X @ coef)[jobs.first] - node_effects[first_node]
