@@ -72,19 +72,22 @@ def _unknown_option(owner: Any, method: str, name: str, known: list[str]) -> Exc
     other = {"fit": "from_formula", "from_formula": "fit"}.get(method)
     if other and name in inspect.signature(getattr(owner, other)).parameters:
         hint = f" Pass it to {other}()."
-    elif other and (takers := _classes_with(name, method)):
+    elif other and (takers := _classes_with(name)):
         hint = f" {describe.listed(takers)} can take it."
     where = "The constructor" if method == "__init__" else f"{method}()"
     return PanelDataError(f"{where} has no option {name!r}.{hint}")
 
 
-def _classes_with(option: str, method: str) -> list[str]:
+def _classes_with(option: str) -> list[str]:
     return [
         name
         for name, cls in CLASSES.items()
         if issubclass(cls, Model)
         and not inspect.isabstract(cls)
-        and option in inspect.signature(getattr(cls, method)).parameters
+        and any(
+            option in inspect.signature(getattr(cls, method)).parameters
+            for method in ("from_formula", "fit")
+        )
     ]
 
 

@@ -25,7 +25,13 @@ def rows(**changed):
 
 
 def buffers(n_units=2, n_rows=60):
-    shapes = [(n_units, K), *[(n_units, K, K)] * 2, (n_units, K, P), (P, n_rows)]
+    shapes = [
+        (n_units, K),
+        n_units,
+        *[(n_units, K, K)] * 2,
+        (n_units, K, P),
+        (P, n_rows),
+    ]
     return [np.zeros(shape) for shape in [*shapes, (3, n_rows)]]
 
 
@@ -46,16 +52,16 @@ def twin(family, span):
     "family", [Gaussian(), Logit(), Probit(), Poisson(), Quantile(0.3).smoothed(0.5)]
 )
 def test_the_kernel_matches_its_twin(family):
-    *by_unit, partialled, by_row = found = buffers()
-    loglike = rows().profile(family.kernel, COMMON, 1, 1e-20, 50, 0.0, False, *found)
+    effects, loglikes, *matrices, partialled, by_row = found = buffers()
+    rows().profile(family.kernel, COMMON, 1, 1e-20, 50, 0.0, False, *found)
     terms, expected = zip(
         twin(family, slice(30, 55)), twin(family, slice(55, 90)), strict=True
     )
-    for j, values in enumerate(by_unit):
+    for j, values in enumerate([effects, *matrices]):
         assert_allclose(values, [each[j] for each in expected], atol=1e-8)
     assert_allclose(partialled, np.hstack([each[-1] for each in expected]), atol=1e-8)
     assert_allclose(by_row[:2], np.hstack(terms)[1:3], atol=1e-8)
-    assert loglike == pytest.approx(np.hstack(terms)[0].sum())
+    assert loglikes.sum() == pytest.approx(np.hstack(terms)[0].sum())
 
 
 def test_the_smoothed_loss_has_its_own_derivatives_and_tends_to_the_check_loss():
