@@ -94,5 +94,5 @@ def test_rows_that_do_not_agree_are_refused(changed):
 def test_buffers_that_do_not_agree_are_refused(first, n_rows):
     with pytest.raises(ValueError, match="shapes"):
         rows().profile(
-            Logit.kernel, COMMON, first, 0.0, 5, 0.0, False, *buffers(2, n_rows)
+            Logit().kernel, COMMON, first, 0.0, 5, 0.0, False, *buffers(2, n_rows)
         )
