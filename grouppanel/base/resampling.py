@@ -17,12 +17,28 @@ from grouppanel.base.describe import listed
 from grouppanel.base.estimates import BootstrapEstimates, Estimates
 from grouppanel.base.options import Errors, Run
 from grouppanel.base.user_functions import as_series
-from grouppanel.inference.bootstrap import Draws, resample_units
+from grouppanel.inference.bootstrap import Draws, Estimator, resample_units
 from grouppanel.inference.clusters import Clusters
 from grouppanel.panel.design import Design
 
 # A function of a resample's results, and of the units that it drew.
 Statistic = Callable[[Any, IntArray], FloatArray]
+# A resample's values from the statistics of the units that it drew. It returns None
+# where only the rows can decide, as when a coefficient may not be identified.
+Shortcut = Callable[[IntArray, np.random.Generator], FloatArray | None]
+
+
+def _by_shortcut(
+    shortcut: Shortcut, from_rows: Estimator, units: IntArray, rng: np.random.Generator
+) -> FloatArray:
+    values = shortcut(units, rng)
+    return from_rows(units, rng) if values is None else values
+
+
+def _quickest(shortcut: Shortcut | None, from_rows: Estimator) -> Estimator:
+    if shortcut is None:
+        return from_rows
+    return partial(_by_shortcut, shortcut, from_rows)
 
 
 def _check_resample(model: Any, whole: Any) -> None:
@@ -95,7 +111,10 @@ def bootstrap(
     is_labelled = isinstance(given, pd.Series | pd.DataFrame)
     are_of_units = is_labelled and _are_of_units(observed.index, results._design)
     draws = resample_units(
-        partial(_user_statistic, results, statistic, observed.index, are_of_units),
+        _quickest(
+            results._params_shortcut() if statistic is None else None,
+            partial(_user_statistic, results, statistic, observed.index, are_of_units),
+        ),
         Clusters.of(results._design),
         check_count("n_boot", n_boot, minimum=2),
         **vars(run),
@@ -127,10 +146,12 @@ def _draw(
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def statistic_draws(results: Any, statistic: Statistic, run: Run) -> FloatArray:
+def statistic_draws(
+    results: Any, statistic: Statistic, run: Run, shortcut: Shortcut | None = None
+) -> FloatArray:
     """Return a statistic on each of the resamples of ``cov_type="bootstrap"``."""
     return resample_units(
-        partial(_draw, results, statistic),
+        _quickest(shortcut, partial(_draw, results, statistic)),
         Clusters.of(results._design),
         results._errors.n_boot,
         **vars(replace(run, seed=results._errors.seed)),
@@ -139,7 +160,7 @@ def statistic_draws(results: Any, statistic: Statistic, run: Run) -> FloatArray:
 
 def coefficient_draws(results: Any, run: Run) -> Draws:
     """Return the draws of the coefficients, and warn of any that some lack."""
-    values = statistic_draws(results, results._draw, run)
+    values = statistic_draws(results, results._draw, run, results._draw_shortcut())
     sizes = len(results._coefficients()), len(results._further_names())
     draws = Draws(*np.split(values, np.cumsum(sizes), axis=1))
     has_gaps = np.isnan(draws.coefficients[:, results._shown]).any(axis=0)

@@ -197,6 +197,14 @@ class Results(Coefficients):
             values if values.index.equals(names) else values.reindex(names)
         ).to_numpy()
 
+    def _params_shortcut(self) -> resampling.Shortcut | None:
+        """Return what gives a resample's `params` without its rows, if anything can."""
+        return None
+
+    def _draw_shortcut(self) -> resampling.Shortcut | None:
+        """Return the same for its `_draw`."""
+        return None
+
     def _params_influence(self) -> FloatArray | None:
         """Return each unit's influence on `params`, if the estimator has one."""
         return None
