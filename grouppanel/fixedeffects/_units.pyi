@@ -1,33 +1,44 @@
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.families._rows import RowKernel
 
-class UnitRows:
-    def __init__(
-        self,
-        y: FloatArray,
-        offset: FloatArray | None,
-        weights: FloatArray | None,
-        X: FloatArray,
-        Z: FloatArray,
-        slopes: IntArray,
-        shift: FloatArray,
-        starts: IntArray,
-        has_intercept: bool,
-    ) -> None: ...
-    def profile(
-        self,
-        kernel: RowKernel,
-        common: FloatArray,
-        first: int,
-        tolerance: float,
-        max_steps: int,
-        flat: float,
-        expected: bool,
-        effects: FloatArray,
-        loglikes: FloatArray,
-        information: FloatArray,
-        inverse: FloatArray,
-        response: FloatArray,
-        partialled: FloatArray,
-        by_row: FloatArray,
-    ) -> None: ...
+def maximise_units(
+    kernel: RowKernel,
+    y: FloatArray,
+    weights: FloatArray | None,
+    base: FloatArray,
+    z: FloatArray,
+    starts: IntArray,
+    tolerance: float,
+    max_steps: int,
+    flat: float,
+    expected: bool,
+    effects: FloatArray,
+    loglikes: FloatArray,
+    information: FloatArray,
+    inverse: FloatArray,
+    by_row: FloatArray,
+) -> None: ...
+def partial_out(
+    X: FloatArray,
+    first_row: int,
+    z: FloatArray,
+    starts: IntArray,
+    inverse: FloatArray,
+    by_row: FloatArray,
+    partialled: FloatArray,
+    response: FloatArray,
+    scores: FloatArray,
+    curvatures: FloatArray,
+) -> None: ...
+def partial_out_dummies(
+    places: IntArray,
+    constants: FloatArray,
+    starts: IntArray,
+    unit_weights: FloatArray | None,
+    by_row: FloatArray,
+    partialled: FloatArray,
+    response: FloatArray,
+    scores: FloatArray,
+    curvatures: FloatArray,
+    hessian: FloatArray,
+) -> None: ...

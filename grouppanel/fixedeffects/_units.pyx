@@ -1,27 +1,15 @@
-"""Profile out each unit's k effects, given the p common coefficients.
+"""Profile out the k effects of each of b units, which have m rows between them.
 
-A row's index is ``offset + x'common + z'effects``, where z holds the `slopes` columns
-of Z less their `shift`, after a 1 if there is an intercept. A unit with an infinite
-intercept fits exactly, and is skipped. Every OUT buffer must come filled with zeros.
+A row's index is ``base + z'effects``, and unit i has the rows from ``starts[i]`` to
+``starts[i + 1]``. A unit with an infinite first effect fits exactly, and is skipped.
 """
 
 import numpy as np
 
-cimport cython
 from libc.math cimport INFINITY, fabs
-from libc.string cimport memcpy
 
 from grouppanel.families._rows cimport RowKernel
-from grouppanel.numerics._elimination cimport back_substitute, eliminate
-from grouppanel.numerics.vectors cimport (
-    add_product,
-    add_scaled,
-    dot,
-    fill,
-    multiply_by,
-    set_product,
-    set_scaled,
-)
+from grouppanel.numerics.vectors cimport add_scaled, dot, fill, multiply_by
 from grouppanel.numerics.work cimport count_work
 
 cdef enum:
@@ -32,32 +20,41 @@ cdef double COLLINEAR = 1e-11  # as in numerics/elimination.py
 
 
 cdef struct Unit:
-    Py_ssize_t T, k
+    Py_ssize_t T, k, m
     const double* y
-    const double* w   # (T,) the rows' weights, or NULL
-    double* base      # (T,) offset + x'common
-    double* z         # (k, T)
-    double* eta       # (T,)
-    double* score     # (T,)
-    double* weight    # (T,)
-    double* weighted  # (k, T) z times the weight
-    double* system    # (k + 1, k + 1) the information, bordered by a right-hand side
-    double* floors    # (k,)
-    double* solution  # (k + 1,)
-    double* step      # (k,)
+    const double* w      # (T,) the rows' weights, or NULL
+    const double* base   # (T,)
+    const double* z      # (k, T), with m between the starts of its columns
+    double* eta          # (T,)
+    double* score        # (T,)
+    double* weight       # (T,)
+    double* effects      # (k,)
+    double* information  # (k, k)
+    double* inverse      # (k, k)
+    double* gradient     # (k,)
+    double* step         # (k,)
 
 
-cdef inline double evaluate(
-    RowKernel kernel, Unit* u, const double* effects
+cdef inline double weighted_dot(
+    const double* a, const double* weight, const double* b, Py_ssize_t n
 ) noexcept nogil:
+    cdef double total = 0.0
+    cdef Py_ssize_t t
+    for t in range(n):
+        total += a[t] * weight[t] * b[t]
+    return total
+
+
+cdef double evaluate(RowKernel kernel, Unit* u) noexcept nogil:
     """Fill in the index, the scores and the weights; return the log-likelihood."""
-    cdef Py_ssize_t j, t
-    cdef double value, total = 0.0
-    memcpy(u.eta, u.base, u.T * sizeof(double))
-    for j in range(u.k):
-        add_scaled(u.eta, effects[j], u.z + j * u.T, u.T)
+    cdef Py_ssize_t a, t
+    cdef double eta, value, total = 0.0
     for t in range(u.T):
-        value = kernel.derivatives(u.y[t], u.eta[t], u.score + t, u.weight + t)
+        eta = u.base[t]
+        for a in range(u.k):
+            eta += u.effects[a] * u.z[a * u.m + t]
+        u.eta[t] = eta
+        value = kernel.derivatives(u.y[t], eta, u.score + t, u.weight + t)
         total += value * u.w[t] if u.w else value
     if u.w:
         multiply_by(u.score, u.w, u.T)
@@ -65,170 +62,63 @@ cdef inline double evaluate(
     return total
 
 
-cdef inline void weigh(Unit* u) noexcept nogil:
-    cdef Py_ssize_t j
-    for j in range(u.k):
-        set_product(u.weighted + j * u.T, u.weight, u.z + j * u.T, u.T)
+cdef void invert(Unit* u) noexcept nogil:
+    """Fill in Z'WZ and its inverse, by Gauss and Jordan's elimination.
 
-
-cdef inline void solve(Unit* u, const double* right, double* out) noexcept nogil:
-    """Solve ``Z'WZ out = right``, with zero for an effect that earlier ones span."""
-    cdef Py_ssize_t a, b, k = u.k, n = u.k + 1
+    An effect that earlier ones span gets zeros there.
+    """
+    cdef Py_ssize_t a, b, c, k = u.k
+    cdef double* inverse = u.inverse
+    cdef double pivot, ratio
     for a in range(k):
-        for b in range(a, k):
-            u.system[a * n + b] = dot(u.weighted + a * u.T, u.z + b * u.T, u.T)
-        u.system[a * n + k] = right[a]
-        u.floors[a] = COLLINEAR * u.system[a * n + a]
-    u.system[k * n + k] = 0.0
-    eliminate(u.system, k, n, u.floors)
-    u.solution[k] = -1.0
-    back_substitute(u.system, k, n, u.solution)
-    memcpy(out, u.solution, k * sizeof(double))
+        for b in range(a + 1):
+            pivot = weighted_dot(u.z + a * u.m, u.weight, u.z + b * u.m, u.T)
+            u.information[a * k + b] = u.information[b * k + a] = pivot
+            inverse[a * k + b] = inverse[b * k + a] = pivot
+    for a in range(k):
+        pivot = inverse[a * k + a]
+        if not pivot > COLLINEAR * u.information[a * k + a]:
+            for b in range(k):
+                inverse[a * k + b] = inverse[b * k + a] = 0.0
+            continue
+        inverse[a * k + a] = 1.0
+        for c in range(k):
+            inverse[a * k + c] /= pivot
+        for b in range(k):
+            if b != a:
+                ratio, inverse[b * k + a] = inverse[b * k + a], 0.0
+                for c in range(k):
+                    inverse[b * k + c] -= ratio * inverse[a * k + c]
 
 
-cdef inline double maximise(
-    RowKernel kernel, Unit* u, double* effects, double* gradient, double tolerance,
-    Py_ssize_t max_steps,
+cdef double maximise(
+    RowKernel kernel, Unit* u, double tolerance, Py_ssize_t max_steps
 ) noexcept nogil:
     """Take Newton steps, halving any that lowers the log-likelihood; return that."""
-    cdef Py_ssize_t j, halving, steps = 0
-    cdef double trial, value = evaluate(kernel, u, effects)
-    while steps < max_steps:
-        steps += 1
-        weigh(u)
-        for j in range(u.k):
-            gradient[j] = dot(u.z + j * u.T, u.score, u.T)
-        solve(u, gradient, u.step)
-        if not dot(gradient, u.step, u.k) > tolerance:
+    cdef Py_ssize_t a, halving, _step
+    cdef double trial, value = evaluate(kernel, u)
+    for _step in range(max_steps):
+        invert(u)
+        for a in range(u.k):
+            u.gradient[a] = dot(u.z + a * u.m, u.score, u.T)
+        for a in range(u.k):
+            u.step[a] = dot(u.inverse + a * u.k, u.gradient, u.k)
+        if not dot(u.gradient, u.step, u.k) > tolerance:
             break
-        add_scaled(effects, 1.0, u.step, u.k)
+        for a in range(u.k):
+            u.effects[a] += u.step[a]
         for halving in range(MAX_HALVINGS + 1):
-            trial = evaluate(kernel, u, effects)
+            trial = evaluate(kernel, u)
             if value - trial <= 1e-11 * fabs(value) or halving == MAX_HALVINGS:
                 break
-            for j in range(u.k):
-                u.step[j] *= 0.5
-                effects[j] -= u.step[j]
+            for a in range(u.k):
+                u.step[a] *= 0.5
+                u.effects[a] -= u.step[a]
         value = trial
     return value
 
 
-cdef int require(bint shapes_agree) except -1 nogil:
-    if not shapes_agree:
-        raise ValueError("UnitRows: the shapes do not agree")
-    return 0
-
-
-cdef class UnitRows:
-    """A design's arrays, checked once. Its method may run in several threads."""
-
-    cdef const double[::1] y, offset, weights, shift
-    cdef const double[:, ::1] X, Z
-    cdef const Py_ssize_t[::1] slopes, starts
-    cdef Py_ssize_t N, p, q, k, longest
-    cdef bint has_offset, has_weights
-
-    def __init__(
-        self,
-        y,       # IN (n,)
-        offset,  # IN (n,) or None
-        weights,  # IN (n,) or None
-        X,       # IN (p, n)
-        Z,       # IN (at least q, n)
-        slopes,  # IN (q,) the rows of Z that are used
-        shift,   # IN (q,)
-        starts,  # IN (N + 1,)
-        bint has_intercept,
-    ):
-        n, counts = len(y), np.diff(starts)
-        require(X.shape[1] == Z.shape[1] == n and (offset is None or len(offset) == n))
-        require(len(shift) == len(slopes) and len(slopes) + has_intercept > 0)
-        require(((0 <= slopes) & (slopes < len(Z))).all())
-        require(starts[0] == 0 and starts.max() == n and counts.min() > 0)
-        require(weights is None or len(weights) == n)
-        self.y, self.offset, self.X, self.Z = y, offset, X, Z
-        self.weights, self.has_weights = weights, weights is not None
-        self.slopes, self.shift, self.starts = slopes, shift, starts
-        self.has_offset, self.longest = offset is not None, counts.max()
-        self.N, self.p, self.q = len(counts), len(X), len(slopes)
-        self.k = self.q + has_intercept
-
-    cdef inline void read(
-        self, Py_ssize_t unit, const double* common, Unit* u
-    ) noexcept nogil:
-        cdef Py_ssize_t j, t, first = self.starts[unit], lead = self.k - self.q
-        cdef Py_ssize_t T = self.starts[unit + 1] - first
-        u.T, u.y = T, &self.y[first]
-        u.w = &self.weights[first] if self.has_weights else NULL
-        fill(u.base, 0.0, T)
-        if self.has_offset:
-            add_scaled(u.base, 1.0, &self.offset[first], T)
-        for j in range(self.p):
-            add_scaled(u.base, common[j], &self.X[j, first], T)
-        fill(u.z, 1.0, lead * T)
-        for j in range(self.q):
-            for t in range(T):
-                u.z[(lead + j) * T + t] = self.Z[self.slopes[j], first + t]
-                u.z[(lead + j) * T + t] -= self.shift[j]
-
-    def profile(
-        self,
-        RowKernel kernel not None,
-        const double[::1] common,       # IN (p,)
-        Py_ssize_t first,               # the first of b adjacent units, with m rows
-        double tolerance,               # on twice the gain that a unit's step promises
-        Py_ssize_t max_steps,
-        double flat,                    # drop rows whose score and weight are below it
-        bint expected,                  # weigh by the expectation, and fill in `skew`
-        double[:, ::1] effects,         # IN and OUT (b, k)
-        double[::1] loglikes,           # OUT (b,)
-        double[:, :, ::1] information,  # OUT (b, k, k) Z'WZ
-        double[:, :, ::1] inverse,      # OUT (b, k, k) zero where it is collinear
-        double[:, :, ::1] response,     # OUT (b, k, p) inverse Z'WX
-        double[:, ::1] partialled,      # OUT (p, m) X - Z response
-        double[:, ::1] by_row,          # OUT (3, m) score, weight, skew z' inverse z
-    ):
-        """Maximise over some units' effects."""
-        cdef Py_ssize_t p = self.p, k = self.k, b = effects.shape[0]
-        require(common.shape[0] == p and 0 <= first and first + b <= self.N)
-        cdef Py_ssize_t m = self.starts[first + b] - self.starts[first]
-        require(loglikes.shape[0] == b)
-        require(effects.shape[1] == k and np.shape(response) == (b, k, p))
-        require(np.shape(information) == np.shape(inverse) == (b, k, k))
-        require(np.shape(partialled) == (p, m) and np.shape(by_row) == (3, m))
-
-        cdef double[:, ::1] by_period = np.empty((2 * k + 2, self.longest))
-        cdef double[:, ::1] by_effect = np.empty((k + 5, k + 1))
-        cdef double* right = &by_effect[3, 0]
-        cdef Unit u
-        u.k, u.base, u.eta = k, &by_period[0, 0], &by_period[1, 0]
-        u.z, u.weighted = &by_period[2, 0], &by_period[2 + k, 0]
-        u.floors, u.solution = &by_effect[0, 0], &by_effect[1, 0]
-        u.step, u.system = &by_effect[2, 0], &by_effect[4, 0]
-        cdef Py_ssize_t i, j, at, work = 0
-        with nogil, cython.boundscheck(False):  # there may be no common coefficient
-            for i in range(b):
-                if fabs(effects[i, 0]) == INFINITY:
-                    continue
-                at = self.starts[first + i] - self.starts[first]
-                self.read(first + i, &common[0], &u)
-                u.score, u.weight = &by_row[0, at], &by_row[1, at]
-                loglikes[i] = maximise(
-                    kernel, &u, &effects[i, 0], right, tolerance, max_steps
-                )
-                finish_rows(kernel, &u, flat, &by_row[2, at] if expected else NULL)
-                invert(&u, right, &information[i, 0, 0], &inverse[i, 0, 0])
-                for j in range(p):
-                    partial_out(
-                        &u, &inverse[i, 0, 0], &self.X[j, self.starts[first + i]],
-                        right, &response[i, 0, j], p, &partialled[j, at],
-                    )
-                if expected:
-                    times_leverage(&u, &inverse[i, 0, 0], &by_row[2, at])
-                count_work(&work, u.T * (4 * ROW_WORK + k * (k * k + p)))
-
-
-cdef inline void finish_rows(
+cdef void finish_rows(
     RowKernel kernel, Unit* u, double flat, double* skew
 ) noexcept nogil:
     cdef Py_ssize_t t
@@ -242,46 +132,213 @@ cdef inline void finish_rows(
             kernel.expected(u.y[t], u.eta[t], u.score[t] / w, u.weight + t, skew + t)
             u.weight[t] *= w
             skew[t] *= w
-    weigh(u)
 
 
-cdef inline void invert(
-    Unit* u, double* axis, double* information, double* inverse
-) noexcept nogil:
-    cdef Py_ssize_t a, b, k = u.k
-    for a in range(k):
-        for b in range(k):
-            information[a * k + b] = dot(u.weighted + a * u.T, u.z + b * u.T, u.T)
-            axis[b] = a == b
-        solve(u, axis, inverse + a * k)
-
-
-cdef inline void partial_out(
-    Unit* u,
-    const double* inverse,
-    const double* x,    # IN (T,)
-    double* products,   # (k,) scratch
-    double* response,   # OUT (k,), `stride` apart
-    Py_ssize_t stride,
-    double* rest,       # OUT (T,)
-) noexcept nogil:
-    cdef Py_ssize_t a, k = u.k
-    for a in range(k):
-        products[a] = dot(u.weighted + a * u.T, x, u.T)
-    memcpy(rest, x, u.T * sizeof(double))
-    for a in range(k):
-        response[a * stride] = dot(inverse + a * k, products, k)
-        add_scaled(rest, -response[a * stride], u.z + a * u.T, u.T)
-
-
-cdef inline void times_leverage(
-    Unit* u, const double* inverse, double* values
-) noexcept nogil:
+cdef void times_leverage(Unit* u, double* values) noexcept nogil:
     """Multiply each row's value by z' inverse z."""
-    cdef Py_ssize_t a, b, k = u.k, T = u.T
-    set_scaled(u.eta, 1.0, values, T)
-    fill(values, 0.0, T)
+    cdef Py_ssize_t a, b, t
+    cdef double total
+    for t in range(u.T):
+        total = 0.0
+        for a in range(u.k):
+            for b in range(u.k):
+                total += u.inverse[a * u.k + b] * u.z[a * u.m + t] * u.z[b * u.m + t]
+        values[t] *= total
+
+
+cdef int require(bint shapes_agree) except -1:
+    if not shapes_agree:
+        raise ValueError("The shapes of the units' buffers do not agree")
+    return 0
+
+
+cdef bint covers(const Py_ssize_t* starts, Py_ssize_t b, Py_ssize_t m) noexcept:
+    """Say whether each of b units has a row, and they have all m."""
+    cdef Py_ssize_t i
+    for i in range(b):
+        if starts[i + 1] <= starts[i]:
+            return False
+    return starts[0] == 0 and starts[b] == m
+
+
+def maximise_units(
+    RowKernel kernel not None,
+    const double[::1] y not None,            # IN (m,)
+    const double[::1] weights,               # IN (m,) or None
+    const double[::1] base not None,         # IN (m,)
+    const double[:, ::1] z not None,         # IN (k, m)
+    const Py_ssize_t[::1] starts not None,   # IN (b + 1,)
+    double tolerance,                        # on twice the gain that a step promises
+    Py_ssize_t max_steps,                    # 1 says that the weights never change
+    double flat,                             # a smaller score and weight become zero
+    bint expected,                           # weigh by the expectation, and give skews
+    double[:, ::1] effects not None,         # IN and OUT (b, k)
+    double[::1] loglikes not None,           # OUT (b,)
+    double[:, :, ::1] information not None,  # OUT (b, k, k) Z'WZ
+    double[:, :, ::1] inverse not None,      # OUT (b, k, k) zero where it is collinear
+    double[:, ::1] by_row not None,          # OUT (3, m) score, weight, skew z'inverse z
+):
+    """Maximise over each unit's effects."""
+    cdef Py_ssize_t b = starts.shape[0] - 1, k = z.shape[0], m = z.shape[1]
+    require(b > 0 and k > 0 and max_steps > 0 and covers(&starts[0], b, m))
+    require(y.shape[0] == base.shape[0] == by_row.shape[1] == m and by_row.shape[0] == 3)
+    require(weights is None or weights.shape[0] == m)
+    require(loglikes.shape[0] == effects.shape[0] == b and effects.shape[1] == k)
+    require(information.shape[0] == inverse.shape[0] == b)
+    require(information.shape[1] == information.shape[2] == k)
+    require(inverse.shape[1] == inverse.shape[2] == k)
+
+    cdef double[::1] scratch = np.empty(2 * k + m)
+    cdef bint has_weights = weights is not None
+    cdef Py_ssize_t i, at, work = 0
+    cdef Unit u
+    u.k, u.m, u.gradient, u.step, u.eta = k, m, &scratch[0], &scratch[k], &scratch[2 * k]
+    with nogil:
+        fill(&by_row[0, 0], 0.0, 3 * m)
+        for i in range(b):
+            at, u.T = starts[i], starts[i + 1] - starts[i]
+            u.y, u.base, u.z = &y[at], &base[at], &z[0, at]
+            u.w = &weights[at] if has_weights else NULL
+            u.score, u.weight, u.effects = &by_row[0, at], &by_row[1, at], &effects[i, 0]
+            u.information, u.inverse = &information[i, 0, 0], &inverse[i, 0, 0]
+            if fabs(u.effects[0]) == INFINITY:
+                loglikes[i] = 0.0
+                invert(&u)  # with no weight left, to zeros
+                continue
+            loglikes[i] = maximise(kernel, &u, tolerance, max_steps)
+            if max_steps > 1 or expected:
+                finish_rows(kernel, &u, flat, &by_row[2, at] if expected else NULL)
+                invert(&u)
+            if expected:
+                times_leverage(&u, &by_row[2, at])
+            count_work(&work, u.T * (4 * ROW_WORK + k * k * k))
+
+
+cdef inline void partial_out_unit(
+    Unit* u,
+    Py_ssize_t k,
+    const double* x,    # IN (T,)
+    double* rest,       # OUT (T,)
+    double* score,      # OUT
+    double* curvature,  # OUT
+) noexcept nogil:
+    """Regress x on z, and leave the coefficients in `step`."""
+    cdef Py_ssize_t a, t
+    cdef double value, with_scores = 0.0, squares = 0.0
     for a in range(k):
-        set_product(u.base, u.eta, u.z + a * T, T)
-        for b in range(k):
-            add_product(values, inverse[a * k + b], u.base, u.z + b * T, T)
+        u.gradient[a] = weighted_dot(u.z + a * u.m, u.weight, x, u.T)
+    for a in range(k):
+        u.step[a] = dot(u.inverse + a * k, u.gradient, k)
+    for t in range(u.T):
+        value = x[t]
+        for a in range(k):
+            value -= u.step[a] * u.z[a * u.m + t]
+        rest[t] = value
+        with_scores += value * u.score[t]
+        squares += value * u.weight[t] * value
+    score[0], curvature[0] = with_scores, squares
+
+
+def partial_out(
+    const double[:, ::1] X not None,        # IN (p, n), of which the first d are used
+    Py_ssize_t first_row,                   # of the m among those n
+    const double[:, ::1] z not None,        # IN (k, m)
+    const Py_ssize_t[::1] starts not None,  # IN (b + 1,)
+    double[:, :, ::1] inverse not None,     # IN (b, k, k) from `maximise_units`
+    double[:, ::1] by_row not None,         # IN (3, m) likewise
+    double[:, ::1] partialled not None,     # OUT (d, m) X - Z response
+    double[:, :, ::1] response not None,    # OUT (b, k, p) inverse Z'WX
+    double[:, ::1] scores not None,         # OUT (b, p) `partialled` times the scores
+    double[:, ::1] curvatures not None,     # OUT (b, p) its weighted squares
+):
+    """Take each unit's z out of some columns of X, a column at a time."""
+    cdef Py_ssize_t b = starts.shape[0] - 1, k = z.shape[0], m = z.shape[1]
+    cdef Py_ssize_t p = X.shape[0], d = partialled.shape[0]
+    require(b > 0 and k > 0 and covers(&starts[0], b, m))
+    require(0 <= first_row <= X.shape[1] - m and d <= p)
+    require(partialled.shape[1] == by_row.shape[1] == m and by_row.shape[0] == 3)
+    require(inverse.shape[0] == response.shape[0] == b)
+    require(inverse.shape[1] == inverse.shape[2] == response.shape[1] == k)
+    require(scores.shape[0] == curvatures.shape[0] == b)
+    require(response.shape[2] == scores.shape[1] == curvatures.shape[1] == p)
+
+    cdef double[::1] scratch = np.empty(2 * k)
+    cdef Py_ssize_t a, i, j, at, work = 0
+    cdef const double* x
+    cdef double* rest
+    cdef Unit u
+    u.m, u.gradient, u.step = m, &scratch[0], &scratch[k]
+    with nogil:
+        for j in range(d):
+            for i in range(b):
+                at, u.T = starts[i], starts[i + 1] - starts[i]
+                u.z, u.inverse = &z[0, at], &inverse[i, 0, 0]
+                u.score, u.weight = &by_row[0, at], &by_row[1, at]
+                x, rest = &X[j, first_row + at], &partialled[j, at]
+                # With a constant k, the compiler unrolls the loops over the effects.
+                if k == 1:
+                    partial_out_unit(&u, 1, x, rest, &scores[i, j], &curvatures[i, j])
+                elif k == 2:
+                    partial_out_unit(&u, 2, x, rest, &scores[i, j], &curvatures[i, j])
+                else:
+                    partial_out_unit(&u, k, x, rest, &scores[i, j], &curvatures[i, j])
+                for a in range(k):
+                    response[i, a, j] = u.step[a]
+            count_work(&work, 4 * m * (k + 1))
+
+
+def partial_out_dummies(
+    const Py_ssize_t[::1] places not None,  # IN (m,) each row's dummy; negative if none
+    const double[::1] constants not None,   # IN (P,) added to the dummies
+    const Py_ssize_t[::1] starts not None,  # IN (b + 1,)
+    const double[::1] unit_weights,         # IN (b,) or None
+    double[:, ::1] by_row not None,         # IN (3, m) from `maximise_units`
+    double[:, ::1] partialled not None,     # IN (p - P, m) the other columns
+    double[:, :, ::1] response not None,    # OUT (b, 1, p), as in `partial_out`
+    double[:, ::1] scores not None,         # OUT (b, p)
+    double[:, ::1] curvatures not None,     # OUT (b, p)
+    double[:, ::1] hessian not None,        # IN and OUT (P, p) its last rows
+):
+    """Take each unit's intercept out of the last P columns, which are dummies."""
+    cdef Py_ssize_t b = starts.shape[0] - 1, m = places.shape[0], P = constants.shape[0]
+    cdef Py_ssize_t d = partialled.shape[0], p = d + P
+    cdef bint has_weights = unit_weights is not None
+    require(b > 0 and P > 0 and covers(&starts[0], b, m) and np.max(places) < P)
+    require(partialled.shape[1] == by_row.shape[1] == m and by_row.shape[0] == 3)
+    require(response.shape[0] == scores.shape[0] == curvatures.shape[0] == b)
+    require(response.shape[2] == scores.shape[1] == curvatures.shape[1] == p)
+    require(response.shape[1] == 1 and (not has_weights or unit_weights.shape[0] == b))
+    require(hessian.shape[0] == P and hessian.shape[1] == p)
+
+    cdef double[::1] shares = np.empty(P)
+    cdef Py_ssize_t i, j, r, work = 0
+    cdef double mass, gradient, weight, inverse
+    cdef double* totals
+    cdef double* masses
+    cdef double* products
+    with nogil:
+        for i in range(b):
+            totals, masses, mass, gradient = &scores[i, d], &curvatures[i, d], 0.0, 0.0
+            fill(totals, 0.0, P)
+            fill(masses, 0.0, P)
+            for r in range(starts[i], starts[i + 1]):
+                gradient += by_row[0, r]
+                mass += by_row[1, r]
+                if places[r] >= 0:
+                    totals[places[r]] += by_row[0, r]
+                    masses[places[r]] += by_row[1, r]
+            inverse = 1.0 / mass if mass > 0.0 else 0.0
+            for j in range(P):
+                shares[j] = masses[j] * inverse
+                response[i, 0, d + j] = shares[j] + constants[j] if inverse else 0.0
+                totals[j] += (constants[j] - response[i, 0, d + j]) * gradient
+                masses[j] *= 1.0 - shares[j]
+            for r in range(starts[i], starts[i + 1]):
+                if places[r] >= 0:
+                    products = &hessian[places[r], 0]
+                    weight = by_row[1, r] * (unit_weights[i] if has_weights else 1.0)
+                    for j in range(d):
+                        products[j] += weight * partialled[j, r]
+                    products[d + places[r]] += weight
+                    add_scaled(products + d, -weight, &shares[0], P)
+            count_work(&work, 2 * p * (starts[i + 1] - starts[i]))

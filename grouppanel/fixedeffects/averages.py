@@ -93,7 +93,7 @@ def _average(
         return averaging.means(list(at(moved, moved_common)))
 
     point = np.append(solution.profile.common, between.unknowns)
-    influence = np.hstack([solution.influence, between.own])
+    influence = np.hstack([solution.influence, solution.own_influence])
     steps = difference_steps(point, (influence**2).sum(axis=0))
     steps *= with_slopes * (_THROUGH_JUMPS if jumps else 1)
     slopes = jacobian(means, point, steps, shorten=not jumps)

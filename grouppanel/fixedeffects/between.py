@@ -8,8 +8,7 @@ alias. An effect that a unit does not estimate is held at the average, and its o
 effects make up for that.
 """
 
-from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.fixedeffects.normal import Regression
 from grouppanel.fixedeffects.profile import Geometry, Profile
 from grouppanel.numerics.elimination import diagonal, independent_columns, invert
+from grouppanel.numerics.stacks import count_marks, products, stack_times, totals
 from grouppanel.panel.weighting import quantile, take, weighted
 
 # Graham and Powell (2012) trim below N^(-1/3) / 2 standard deviations of the change in
@@ -48,12 +48,15 @@ def near_stayers(
 
 def _keeping(geometry: Geometry, estimated: BoolArray) -> FloatArray:
     """Return K (N, k, k): a unit's effects are ``average + K (its own - average)``."""
-    keep = estimated[:, :, None] * np.eye(estimated.shape[1])
-    partly = np.flatnonzero(estimated.any(axis=1) & ~estimated.all(axis=1))
-    products, free = geometry.products[partly], estimated[partly]
-    among_free = products * free[:, :, None] * free[:, None, :]
-    making_up = invert(among_free, diagonal(products)) @ products
-    keep[partly] = np.where(free[:, None, :], keep[partly], making_up)
+    n_units, k = estimated.shape
+    keep = np.zeros((n_units, k * k))
+    keep[:, :: k + 1] = estimated
+    keep, counts = keep.reshape(n_units, k, k), estimated @ np.ones(k)
+    if len(partly := np.flatnonzero((counts > 0) & (counts < k))):
+        whole, free = geometry.products[partly], estimated[partly]
+        among_free = whole * free[:, :, None] * free[:, None, :]
+        making_up = invert(among_free, diagonal(whole)) @ whole
+        keep[partly] = np.where(free[:, None, :], keep[partly], making_up)
     return keep
 
 
@@ -65,9 +68,11 @@ def _instruments(
     A unit that cannot tell a slope from its intercept thus has no say in that slope.
     """
     k, instruments = estimated.shape[1], np.zeros_like(columns)
-    instruments[:, :, :k] = estimated[:, :, None] * np.eye(k)
-    never = np.flatnonzero(~estimated.any(axis=0))
-    instruments[:, :, never] = columns[:, :, never]
+    for j, marks in enumerate(estimated.T):
+        if marks.any():
+            instruments[:, j, j] = marks
+        else:
+            instruments[:, :, j] = columns[:, :, j]
     for alias, moved in enumerate(geometry.moved_effects.T):
         if moved.any():
             last = np.flatnonzero(moved)[-1]
@@ -75,72 +80,101 @@ def _instruments(
     return instruments
 
 
-@dataclass(frozen=True)
 class Between:
-    """The solution of that system, given a `Profile`."""
+    """The solution of that system for the `estimated` effects of a `Profile`.
+
+    `normal` holds a regression, the effects that it has, and those among them whose
+    estimates give way to its fitted values.
+    """
 
     unknowns: FloatArray  # (k + m,) zero where they are not `solved`
     solved: BoolArray
-    own: FloatArray  # (N, k + m) each unit's influence, given the common parameters
-    slopes: FloatArray  # (k + m, p) in the common parameters
-    counts: IntArray  # (k,) the units over which each effect is averaged
 
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         profile: Profile,
         estimated: BoolArray,
         normal: tuple[Regression, BoolArray, BoolArray] | None = None,
         unit_weights: FloatArray | None = None,
-    ) -> Self:
-        """Solve it for the `estimated` effects.
-
-        `normal` holds a regression, the effects that it has, and those among them whose
-        estimates give way to its fitted values.
-        """
+    ) -> None:
         geometry, k = profile.geometry, estimated.shape[1]
         values = np.where(np.isfinite(profile.effects), profile.effects, 0.0)
-        keep, falls = _keeping(geometry, estimated), profile.response
-        targets, falls = keep @ values[:, :, None], keep @ falls
-        moves = geometry.alias_moves
+        self._keep = keep = _keeping(geometry, estimated)
+        targets, moves = np.einsum("njk,nk->nj", keep, values), geometry.alias_moves
         if normal is not None:
             regression, used, replaced = normal
-            among = replaced[used]
+            keep = keep.copy()
             keep[:, replaced] = _keeping(geometry, geometry.identified)[:, replaced]
             keep[:, np.outer(replaced, used)] = np.eye(k)[np.outer(replaced, used)]
-            features = regression.features
-            targets[:, replaced, 0] = features @ regression.coefficients[:, among]
-            falls[:, replaced] = -np.tensordot(features, regression.slopes[:, among], 1)
+            coefficients = regression.coefficients[:, replaced[used]]
+            targets[:, replaced] = regression.features @ coefficients
+            self._keep[:, replaced] = 0.0
             estimated, moves = estimated | replaced, regression.alias_moves
-        columns = np.concatenate([keep, -keep @ moves], axis=2)
+        columns = keep
+        if moves.size:
+            columns = np.concatenate([keep, -products(keep, moves)], axis=2)
         instruments = _instruments(geometry, estimated, columns, moves)
-        weights, solved = _solver(weighted(instruments, unit_weights), columns)
+        self._weights, self.solved = _solver(
+            weighted(instruments, unit_weights), columns
+        )
+        self.unknowns = targets.ravel() @ self._weights.reshape(targets.size, -1)
+        self._profile, self._normal, self._estimated = profile, normal, estimated
+        self._targets, self._columns = targets, columns
 
-        unknowns = np.einsum("nku,nk->u", weights, targets[:, :, 0])
-        residuals = targets[:, :, 0] - columns @ unknowns
+    @property
+    def counts(self) -> IntArray:
+        """The (k,) numbers of units over which the effects are averaged."""
+        return count_marks(self._estimated)
+
+    @cached_property
+    def _loads(self) -> FloatArray:
+        """(f, replaced, k + m): the unknowns' derivatives in the regression's."""
+        assert self._normal is not None
+        regression, _, replaced = self._normal
+        return np.tensordot(regression.features.T, self._weights[:, replaced], 1)
+
+    @cached_property
+    def own(self) -> FloatArray:
+        """Each unit's (N, k + m) influence, given the common parameters."""
+        weights, columns = self._weights, self._columns
+        residuals = self._targets - stack_times(columns, self.unknowns)
         leverages = np.einsum("nku,nku->nk", weights, columns)
-        residuals = _unshrunk(residuals, leverages, estimated)
+        residuals = _unshrunk(residuals, leverages, self._estimated)
         own = np.einsum("nku,nk->nu", weights, residuals)
-        if normal is not None:
-            loads = np.einsum("nf,nku->fku", features, weights[:, replaced])
-            own += np.tensordot(regression.influence[:, :, among], loads, 2)
-        slopes = -np.tensordot(weights, falls, axes=([0, 1], [0, 1]))
-        return cls(unknowns, solved, own, slopes, estimated.sum(axis=0))
+        if self._normal is not None:
+            regression, used, replaced = self._normal
+            influence = regression.influence[:, :, replaced[used]]
+            own += np.tensordot(influence, self._loads, 2)
+        return own
+
+    @cached_property
+    def slopes(self) -> FloatArray:
+        """The (k + m, p) derivatives of the unknowns in the common parameters."""
+        of_effects = products(self._keep.mT, self._weights)
+        slopes = -np.tensordot(of_effects, self._profile.response, ([0, 1], [0, 1]))
+        if self._normal is not None:
+            regression, used, replaced = self._normal
+            among = regression.slopes[:, replaced[used]]
+            slopes += np.tensordot(self._loads, among, ([0, 1], [0, 1]))
+        return slopes
 
 
 def _solver(
     instruments: FloatArray, columns: FloatArray
 ) -> tuple[FloatArray, BoolArray]:
     """Return each estimate's (N, k, unknowns) weights, and mark the solved ones."""
-    flat, width = instruments.reshape(-1, columns.shape[2]), columns.shape[2]
-    products = flat.T @ flat
-    solved = independent_columns(products, products.diagonal())
-    basis, _ = np.linalg.qr(flat[:, solved])
-    system = basis.T @ columns.reshape(-1, width)[:, solved]
-    lengths = np.linalg.norm(system, axis=0)
-    weights = np.zeros_like(flat)
-    weights[:, solved] = basis @ np.linalg.pinv(system / lengths).T / lengths
-    return weights.reshape(columns.shape), solved
+    basis, width = instruments.reshape(-1, columns.shape[2]), columns.shape[2]
+    crossed = basis.T @ basis
+    solved = independent_columns(crossed, crossed.diagonal())
+    if np.count_nonzero(crossed) == width and solved.all():  # they are orthogonal
+        scales = crossed.diagonal() ** -0.5
+    else:
+        basis, scales = np.linalg.qr(basis[:, solved])[0], np.ones(solved.sum())
+    system = scales[:, None] * (basis.T @ columns.reshape(-1, width))[:, solved]
+    lengths, solution = np.linalg.norm(system, axis=0), np.zeros((len(scales), width))
+    inverse = np.linalg.lstsq(system / lengths, np.diag(scales), rcond=1e-15)[0]
+    solution[:, solved] = inverse.T / lengths
+    return np.dot(basis, solution).reshape(columns.shape), solved
 
 
 def _unshrunk(
@@ -149,26 +183,31 @@ def _unshrunk(
     """Undo the fit's pull on the residuals; an exact fit gets their typical size."""
     room = np.where(estimated, 1 - leverages, 0.0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        spare = np.where(room.sum(axis=0) > 0.5, room.sum(axis=0), np.inf)
-        typical = np.sqrt((residuals**2).sum(axis=0) / spare)
+        spare = totals(room)
+        typical = np.sqrt(totals(residuals**2) / np.where(spare > 0.5, spare, np.inf))
         return np.where(room > 0.01, residuals / np.sqrt(room), typical * estimated)
 
 
 def filled_effects(
-    profile: Profile, estimated: BoolArray, unknowns: FloatArray, move: FloatArray
+    profile: Profile,
+    estimated: BoolArray,
+    unknowns: FloatArray,
+    move: FloatArray | None = None,
 ) -> FloatArray:
     """Return the units' working effects, with the common parameters changed by `move`.
 
     A unit whose likelihood has no maximum keeps the values that fit its rows.
     """
     geometry, k = profile.geometry, estimated.shape[1]
-    average, along = unknowns[:k], geometry.alias_moves @ unknowns[k:]
-    effects = profile.effects - profile.response @ move + along
+    average, along = unknowns[:k], stack_times(geometry.alias_moves, unknowns[k:])
+    effects = profile.effects + along
+    if move is not None:
+        effects -= profile.falls(move)
     if not estimated.all():
         is_saturated = np.isinf(effects)
         is_finite = ~profile.diverging.any(axis=1, keepdims=True)
-        gaps = np.where(is_saturated, 0.0, effects - average)[:, :, None]
-        filled = average + (_keeping(geometry, estimated) @ gaps)[:, :, 0]
+        gaps = np.where(is_saturated, 0.0, effects - average)
+        filled = average + np.einsum("njk,nk->nj", _keeping(geometry, estimated), gaps)
         is_filled = (
             is_finite | is_saturated.any(axis=1, keepdims=True)
         ) & ~is_saturated

@@ -23,7 +23,9 @@ from grouppanel.inference.covariance import (
     sandwich,
     transform,
 )
+from grouppanel.numerics.batches import batches
 from grouppanel.numerics.elimination import invert
+from grouppanel.numerics.stacks import count_marks, totals
 from grouppanel.panel import levels
 from grouppanel.panel.design import Design
 from grouppanel.panel.dynamics import lagged_outcomes
@@ -274,11 +276,14 @@ class FixedEffects:
         p, parts = len(profile.common), profile.unit_curvatures
         if parts is not None:
             parts = self.clusters.unit_totals(parts)
-            shares = parts[:, profile.is_within] / parts[:, profile.is_within].sum(
-                axis=0
+            whole, chosen = totals(parts), profile.is_within
+            scales = 1 / np.where(chosen, whole, 1.0)
+            squares = sum(
+                np.einsum("np,np->p", *[parts[units] * scales] * 2)
+                for units in batches(len(parts), p)
             )
-            counts[:p][profile.is_within] = 1 / (shares**2).sum(axis=0)
-        n_estimated = plain.estimated.sum(axis=0)[profile.geometry.order]
+            counts[:p][chosen] = 1 / squares[chosen]
+        n_estimated = count_marks(plain.estimated)[profile.geometry.order]
         counts[p:] = np.where(plain.is_within[p:], n_estimated, counts[p:])
         return np.minimum(counts, self.clusters.count)
 
@@ -316,15 +321,16 @@ class FixedEffects:
     ) -> FloatArray:
         """Return the covariance of some estimates. The units are always a sample."""
         clusters = self.clusters
-        own = estimates.own * math.sqrt(clusters.shrinkage)
+        own, shrinkage = estimates.own, clusters.shrinkage
         if not estimates.slopes.any():
-            cov = clusters.of_units(own)
+            cov = shrinkage * clusters.of_units(own)
         elif cov_type == "cluster" and not clusters.crossing:
-            factor = math.sqrt(self.cluster_factor)
-            cov = clusters.of_units(own + factor * estimates.carried)
+            both = math.sqrt(self.cluster_factor / shrinkage) * estimates.carried
+            both += own
+            cov = shrinkage * clusters.of_units(both)
         else:
             cov = transform(estimates.slopes, self._by_rows(cov_type))
-            cov += clusters.of_units(own)
+            cov += shrinkage * clusters.of_units(own)
         lacking = ~np.isfinite(estimates.values)
         cov[lacking] = cov[:, lacking] = np.nan
         return cov

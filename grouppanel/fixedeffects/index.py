@@ -7,7 +7,7 @@ an infinite intercept from the start. Other separation shows as rows whose weigh
 vanished when the likelihood stops rising.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -17,12 +17,18 @@ import numpy as np
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.families._rows import GaussianRows, RowKernel
 from grouppanel.families.family import IndexFamily
-from grouppanel.fixedeffects._units import UnitRows
+from grouppanel.fixedeffects._units import (
+    maximise_units,
+    partial_out,
+    partial_out_dummies,
+)
 from grouppanel.fixedeffects.absorbing import without_levels
 from grouppanel.fixedeffects.instruments import second_stage
+from grouppanel.fixedeffects.periods import PeriodDummies
 from grouppanel.fixedeffects.profile import Geometry, Profile, Profiler
 from grouppanel.numerics.batches import IN_CACHE, batches
 from grouppanel.numerics.elimination import diagonal, invert
+from grouppanel.numerics.stacks import stack_times
 from grouppanel.panel.design import Design
 from grouppanel.panel.limits import MAX_CELLS, check_size
 from grouppanel.panel.scaling import Scaling
@@ -35,18 +41,33 @@ _MAX_STEPS, _MAX_HALVINGS = 100, 60
 _TOLERANCE, _FLAT = 1e-10, 1e-7  # on the Newton decrement, and on a row's weight
 _UNIT_TOLERANCE, _ROUGH_TOLERANCE = 1e-13, 1e-6
 _NEGLIGIBLE = 1e-6  # of a column's spread
+_ROUNDING = 1e-13  # of its size
 
 
 class Rows(NamedTuple):
     """What the kernel finds on the rows of some adjacent units."""
 
     units: slice
+    span: slice  # of the design's rows
     starts: IntArray  # from the first of those rows
-    partialled: FloatArray  # (p, m) X less its weighted regression on the unit's Z
-    scores: FloatArray
-    weights: FloatArray
-    skews: FloatArray  # times the row's leverage over its weight
-    unit_weights: FloatArray | None  # which none of those include
+    z: FloatArray  # (k, m) the working columns
+    by_row: FloatArray  # (3, m)
+    unit_weights: FloatArray | None  # which no value by row includes
+
+    @property
+    def scores(self) -> FloatArray:
+        """The log-likelihood's derivatives in the index."""
+        return self.by_row[0]
+
+    @property
+    def weights(self) -> FloatArray:
+        """Minus its second derivatives."""
+        return self.by_row[1]
+
+    @property
+    def skews(self) -> FloatArray:
+        """What causes bias, times the row's leverage over its weight."""
+        return self.by_row[2]
 
     def sums(self, values: FloatArray) -> FloatArray:
         """Add up (..., m) values by unit, with the units' weights."""
@@ -108,51 +129,63 @@ class IndexProfiler(Profiler):
         self.slopes = [j for j, name in enumerate(design.z_names) if name != INTERCEPT]
         self.has_intercept = len(self.slopes) < k
         scaling = Scaling.grouped(design)
-        self.shift, self._scale = scaling.shift[self.slopes], scaling.scale[k:-1]
+        self.shift, spreads = scaling.shift[self.slopes], scaling.scale[k:-1]
+        self.X_means = scaling.shift[k:-1] * self.has_intercept  # which it can undo
         if not self.has_intercept:  # dummies in the bar may stand for one
             spreads = np.array([column.std() for column in design.X.T])
-            self._scale = np.where(spreads > 0, spreads, self._scale)
+        # In a half panel or a resample, a column may be constant but for rounding.
+        sizes = np.hypot(scaling.scale[k:-1], self.X_means)
+        self._scale = np.where(spreads > _ROUNDING * sizes, spreads, sizes)
         self._resolution = family.resolution(design.y, scaling.y_scale)
-        self._rows = UnitRows(
-            y=design.y,
-            offset=design.offset,
-            weights=design.row_weights,
-            X=design.X.T,
-            Z=design.Z.T,
-            slopes=np.array(self.slopes, dtype=np.intp),
-            shift=self.shift,
-            starts=design.starts,
-            has_intercept=self.has_intercept,
-        )
+        self._dummies = PeriodDummies.find(design) if k == self.has_intercept else None
 
     def working_columns(self, rows: slice) -> FloatArray:
         """Return the (k, m) columns that the working effects multiply."""
-        slopes = (self.design.Z[rows, self.slopes] - self.shift).T
-        return np.pad(slopes, [(int(self.has_intercept), 0), (0, 0)], constant_values=1)
+        Z, lead = self.design.Z[rows], int(self.has_intercept)
+        columns = np.empty(Z.shape[::-1])
+        columns[:lead] = 1.0
+        for column, j, shift in zip(
+            columns[lead:], self.slopes, self.shift, strict=True
+        ):
+            np.subtract(Z[:, j], shift, out=column)
+        return columns
 
-    def _sweep(
+    def common_index(self, common: FloatArray, rows: slice) -> FloatArray:
+        """Return the part of some rows' index that is not their units' effects."""
+        design, dummies = self.design, self._dummies
+        d = len(common) if dummies is None else dummies.first
+        index = design.X[rows, :d] @ common[:d]
+        if dummies is not None:
+            index += dummies.times(common, rows)
+        if design.offset is not None:
+            index += design.offset[rows]
+        return index
+
+    def _maximised(
         self,
         kernel: RowKernel,
         common: FloatArray,
-        start: FloatArray,
-        expected: bool = False,
-        visit: Callable[[Rows], None] | None = None,
-    ) -> _Sweep:
-        """Maximise over every unit's effects, and show each batch's rows to `visit`."""
-        p, starts = len(common), self.design.starts
-        found, is_quadratic = (
-            _Sweep.starting(start, p),
-            isinstance(kernel, GaussianRows),
-        )
+        found: _Sweep,
+        expected: bool,
+        width: int,
+    ) -> Iterator[Rows]:
+        """Maximise over the effects in `found`, in batches that fit `width` columns."""
+        design, starts = self.design, self.design.starts
+        is_quadratic = isinstance(kernel, GaussianRows)
         may_separate = not (is_quadratic or self.family.has_identity_link)
-        for units in batches(len(start), (p + 3) * starts[-1] / len(start), IN_CACHE):
-            bounds = starts[units.start : units.stop + 1] - starts[units.start]
-            partialled, by_row = np.zeros((p, bounds[-1])), np.zeros((3, bounds[-1]))
-            loglikes = np.zeros(len(bounds) - 1)
-            self._rows.profile(
+        numbers_each = (width + 6) * design.n_rows / design.n_units + len(common)
+        for units in batches(design.n_units, numbers_each, IN_CACHE):
+            span = slice(starts[units.start], starts[units.stop])
+            bounds = starts[units.start : units.stop + 1] - span.start
+            z, by_row = self.working_columns(span), np.empty((3, bounds[-1]))
+            loglikes = np.empty(len(bounds) - 1)
+            maximise_units(
                 kernel,
-                common,
-                first=units.start,
+                design.y[span],
+                take(design.row_weights, span),
+                self.common_index(common, span),
+                z,
+                bounds,
                 tolerance=0.0 if is_quadratic else _UNIT_TOLERANCE * self._resolution,
                 max_steps=1 if is_quadratic else _MAX_STEPS,
                 flat=_FLAT * self._resolution if may_separate else 0.0,
@@ -161,21 +194,58 @@ class IndexProfiler(Profiler):
                 loglikes=loglikes,
                 information=found.information[units],
                 inverse=found.inverse[units],
-                response=found.response[units],
-                partialled=partialled,
                 by_row=by_row,
             )
-            unit_weights = take(self.design.unit_weights, units)
-            scores, weights, skews = by_row
-            rows = Rows(units, bounds, partialled, scores, weights, skews, unit_weights)
-            is_plain = is_quadratic and self.design.row_weights is None
-            times_weights = partialled if is_plain else partialled * rows.weights
+            unit_weights = take(design.unit_weights, units)
             found.loglike += weighted(loglikes, unit_weights).sum()
-            found.scores[units] = rows.sums(partialled * rows.scores)
-            found.curvatures[units] = rows.sums(times_weights * partialled)
-            found.hessian += rows.times_unit_weights(times_weights) @ partialled.T
+            yield Rows(units, span, bounds, z, by_row, unit_weights)
+
+    def _rows_at(self, profile: Profile, expected: bool = False) -> Iterator[Rows]:
+        """Yield a profile's rows, where nothing is wanted of X."""
+        found = _Sweep.starting(profile.effects, 0)
+        return self._maximised(self.family.kernel, profile.common, found, expected, 0)
+
+    def _sweep(
+        self,
+        kernel: RowKernel,
+        common: FloatArray,
+        start: FloatArray,
+        expected: bool = False,
+        visit: Callable[[Rows, FloatArray], None] | None = None,
+    ) -> _Sweep:
+        """Maximise over every unit's effects, and take them out of X.
+
+        `visit` is shown each batch's rows, and the (p, m) columns that are left of X.
+        """
+        design, found = self.design, _Sweep.starting(start, len(common))
+        dummies = self._dummies if visit is None else None
+        d = len(common) if dummies is None else dummies.first
+        is_plain = isinstance(kernel, GaussianRows) and design.total_weights is None
+        for rows in self._maximised(kernel, common, found, expected, d):
+            units, partialled = rows.units, np.empty((d, rows.starts[-1]))
+            sums = found.response[units], found.scores[units], found.curvatures[units]
+            given = rows.z, rows.starts, found.inverse[units], rows.by_row
+            partial_out(design.X.T, rows.span.start, *given, partialled, *sums)
+            times_weights = partialled
+            if not is_plain:
+                times_weights = partialled * rows.times_unit_weights(rows.weights)
+            found.hessian[:d, :d] += times_weights @ partialled.T
+            if dummies is not None:
+                partial_out_dummies(
+                    dummies.places[rows.span],
+                    dummies.constants,
+                    rows.starts,
+                    rows.unit_weights,
+                    rows.by_row,
+                    partialled,
+                    *sums,
+                    found.hessian[d:],
+                )
             if visit is not None:
-                visit(rows)
+                visit(rows, partialled)
+        found.hessian[:d, d:] = found.hessian[d:, :d].T
+        found.scores = weighted(found.scores, design.unit_weights)
+        found.curvatures = weighted(found.curvatures, design.unit_weights)
         return found
 
     @cached_property
@@ -215,7 +285,7 @@ class IndexProfiler(Profiler):
             products=plain.information,
             variances=variances,
             aliases=aliases,
-            alias_moves=-plain.response @ aliases,
+            alias_moves=-stack_times(plain.response, aliases),
         )
 
     @cached_property
@@ -268,7 +338,9 @@ class IndexProfiler(Profiler):
         if family.has_identity_link:
             plain = self._least_squares
             common = self._invert(plain.hessian) @ plain.scores.sum(axis=0)
-            return self._evaluate(common, plain.effects - plain.response @ common)
+            return self._evaluate(
+                common, plain.effects - stack_times(plain.response, common)
+            )
         offset = design.offset
         if family.further_names:
             common[-1] = 1.0
@@ -287,12 +359,12 @@ class IndexProfiler(Profiler):
         """Take Newton steps, halving any that would lower the likelihood."""
         profile, is_quadratic = self._start(), self.family.is_least_squares
         for iteration in range(_MAX_STEPS):
-            gradient = profile.scores.sum(axis=0)
+            gradient = profile.gradient
             step = profile.bread @ gradient
             # Least squares takes one step, and a second to mend its rounding error.
             is_exact = is_quadratic and iteration > 0
             if is_exact or gradient @ step <= _TOLERANCE * self._resolution:
-                effects = profile.effects - profile.response @ step
+                effects = profile.effects - profile.falls(step)
                 loglike = min(profile.loglike + gradient @ step / 2, 0.0)
                 last = replace(profile, common=profile.common + step, effects=effects)
                 return replace(last, loglike=loglike) if is_quadratic else last
@@ -314,42 +386,41 @@ class IndexProfiler(Profiler):
         # A separated unit has no weights left, so it follows the unweighted tangent.
         is_separated = near.diverging.any(axis=1, keepdims=True)
         move, plain = common - near.common, self._least_squares.response
-        falls = near.response @ move
+        falls = near.falls(move)
         if is_separated.any():
-            falls = np.where(is_separated, plain @ move, falls)
+            falls = np.where(is_separated, stack_times(plain, move), falls)
         return self._evaluate(common, near.effects - falls)
 
     def llf(self, profile: Profile) -> float:
         """Return the full log-likelihood; for least squares, at the best variance."""
         return self.family.llf(profile.loglike, self._constant, self.design)
 
-    def _by_row(
-        self, profile: Profile, of: Callable[[Rows], FloatArray], expected: bool = False
+    def by_row(
+        self, profile: Profile, of: Callable[[Rows, FloatArray], FloatArray]
     ) -> FloatArray:
-        """Return (n, ...) values, which `of` gives for a batch with the rows last."""
+        """Return (n, ...) values; `of` visits as in `_sweep`, with the rows last."""
         parts: list[FloatArray] = []
-        point = profile.common, profile.effects
-        self._sweep(self.family.kernel, *point, expected, lambda r: parts.append(of(r)))
+        point = self.family.kernel, profile.common, profile.effects
+        self._sweep(*point, visit=lambda *shown: parts.append(of(*shown)))
         return np.concatenate(parts, axis=-1).T
 
     def row_scores(self, profile: Profile) -> FloatArray:
         """Return the rows' (n, p) profile scores."""
-        return self._by_row(
-            profile, lambda rows: rows.times_unit_weights(rows.partialled * rows.scores)
+        return self.by_row(
+            profile, lambda rows, rest: rows.times_unit_weights(rest * rows.scores)
         )
 
     def leverages(self, profile: Profile) -> FloatArray:
         """Return each row's on its unit's effects, in a family with a log link."""
-        return self._by_row(profile, lambda rows: rows.skews, expected=True)
+        return np.concatenate([rows.skews for rows in self._rows_at(profile, True)])
 
     def index(self, profile: Profile) -> FloatArray:
         """Return each row's linear index."""
-        design = self.design
-        index = design.X @ profile.common
+        index = self.common_index(profile.common, slice(None))
         columns = self.working_columns(slice(None))
         for column, effects in zip(columns, profile.effects.T, strict=True):
-            index += column * np.repeat(effects, design.counts)
-        return index if design.offset is None else index + design.offset
+            index += column * np.repeat(effects, self.design.counts)
+        return index
 
     def influence_through_levels(
         self, profile: Profile, estimated: BoolArray
@@ -359,9 +430,9 @@ class IndexProfiler(Profiler):
         An intercept's is left at zero, as the levels' effects are centred.
         """
         design, (n_units, k) = self.design, estimated.shape
-        scores, weights = self._by_row(
-            profile, lambda r: r.times_unit_weights(np.array([r.scores, r.weights]))
-        ).T.copy()
+        scores, weights = np.hstack(
+            [r.times_unit_weights(r.by_row[:2]) for r in self._rows_at(profile)]
+        )
         sweep = Sweep.of(replace(design, dummies=None), weights)
         shares = weighted(estimated * 1.0, design.unit_weights)
         shares = estimated / shares.sum(axis=0).clip(1e-300)
@@ -379,12 +450,9 @@ class IndexProfiler(Profiler):
     def unit_squares(self, profile: Profile) -> FloatArray:
         """Return each unit's sum of squared Pearson residuals."""
         squares = np.empty(self.design.n_units)
-
-        def add(rows: Rows) -> None:
+        for rows in self._rows_at(profile, expected=True):
             weights = np.where(rows.weights > 0, rows.weights, np.inf)
             squares[rows.units] = unit_sums(rows.scores**2 / weights, rows.starts)
-
-        self._sweep(self.family.kernel, profile.common, profile.effects, True, add)
         return squares
 
     def bias(self, profile: Profile) -> Bias:
@@ -393,13 +461,12 @@ class IndexProfiler(Profiler):
 
         inverse = np.full_like(profile.inverse, np.nan)
 
-        def add(rows: Rows) -> None:
-            first, last = self.design.starts[[rows.units.start, rows.units.stop]]
-            Z, skews = self.working_columns(slice(first, last)), -0.5 * rows.skews
+        def add(rows: Rows, partialled: FloatArray) -> None:
+            skews = -0.5 * rows.skews
             if self.design.weights is not None and not self.family.has_identity_link:
-                skews, inverse[rows.units] = self._weighted_skews(profile, rows, Z)
-            scores[rows.units] = rows.sums(rows.partialled * skews)
-            pulls[rows.units] = unit_sums((Z * skews).T, rows.starts)
+                skews, inverse[rows.units] = self._weighted_skews(profile, rows)
+            scores[rows.units] = rows.sums(partialled * skews)
+            pulls[rows.units] = unit_sums((rows.z * skews).T, rows.starts)
 
         kernel = self.family.kernel
         found = self._sweep(kernel, profile.common, profile.effects, True, add)
@@ -410,18 +477,16 @@ class IndexProfiler(Profiler):
         return Bias(bread @ scores.sum(axis=0), scores, effects, inverse)
 
     def _weighted_skews(
-        self, profile: Profile, rows: Rows, Z: FloatArray
+        self, profile: Profile, rows: Rows
     ) -> tuple[FloatArray, FloatArray]:
         """Return the rows' parts in the bias, and the effects' variances.
 
         The variance of a unit's score is then no longer its information.
         """
-        design, counts = self.design, np.diff(rows.starts)
-        span = slice(*design.starts[[rows.units.start, rows.units.stop]])
+        design, counts, span, Z = self.design, np.diff(rows.starts), rows.span, rows.z
         assert design.weights is not None and design.row_weights is not None
         weights, is_used = design.weights[span], rows.weights > 0
-        eta = design.X[span] @ profile.common
-        eta += 0.0 if design.offset is None else design.offset[span]
+        eta = self.common_index(profile.common, span)
         eta += np.einsum("km,mk->m", Z, profile.effects[rows.units].repeat(counts, 0))
         _, with_score, slope = self.family.expected_terms(np.where(is_used, eta, 0.0))
 

@@ -14,17 +14,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grouppanel._typing import BoolArray, FloatArray
+from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.fixedeffects.index import IndexProfiler
 from grouppanel.fixedeffects.profile import Geometry, Profile
 from grouppanel.numerics.batches import IN_CACHE, batches
 from grouppanel.numerics.elimination import independent_vectors
 from grouppanel.numerics.rules import gauss_hermite
 from grouppanel.numerics.spectral import Spectrum
+from grouppanel.numerics.stacks import (
+    determinants,
+    eigensystems,
+    inverses,
+    lower_roots,
+    products,
+    totals,
+    transformed,
+)
 from grouppanel.panel.design import Design
+from grouppanel.panel.dynamics import lagged_outcomes
 from grouppanel.panel.mundlak import unit_summaries
 from grouppanel.panel.weighting import weighted
-from grouppanel.panel.within import unit_sums
+from grouppanel.panel.within import take_units, unit_means, unit_sums
 
 POINTS = {1: 15, 2: 7, 3: 5, 4: 3}  # of quadrature, by the number of effects
 _MAX_STEPS = 60
@@ -67,23 +77,62 @@ class _Sites(NamedTuple):
         Where nodes with these `spreads` missed the posterior, they move only part way.
         """
         whiten = np.linalg.inv(np.linalg.cholesky(cov))
-        volumes = np.linalg.det(np.linalg.solve(spreads, found.covariances))
+        volumes = determinants(found.covariances) / determinants(spreads)
         blend = np.where(volumes < _COLLAPSED, _COLLAPSED, 0.0)[:, None, None]
-        covariances = whiten @ (found.covariances + blend * spreads) @ whiten.T
-        values, vectors = np.linalg.eigh(covariances)
-        axes = whiten.T @ vectors
-        precisions = (axes * (1 / values.clip(1e-12, 1) - 1)[:, None]) @ axes.mT
-        gaps = (found.means - means) @ whiten.T @ whiten
-        return cls(precisions, precisions @ found.means[:, :, None] + gaps[:, :, None])
+        values, vectors = eigensystems(
+            transformed(whiten, found.covariances + blend * spreads)
+        )
+        excess = (1 / values.clip(1e-12, 1) - 1)[:, None]
+        precisions = transformed(whiten.T, products(vectors * excess, vectors.mT))
+        gaps = np.dot(found.means - means, whiten.T @ whiten)
+        pulls = products(precisions, found.means[:, :, None]) + gaps[:, :, None]
+        return cls(precisions, pulls)
 
     def posteriors(
         self, means: FloatArray, cov: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """Return the centres and covariances that they give with a prior."""
         precision = np.linalg.inv(cov)
-        covariances = np.linalg.inv(precision + self.precisions)
-        centres = covariances @ (self.pulls + (means @ precision)[:, :, None])
-        return centres[:, :, 0], covariances
+        covariances = inverses(precision + self.precisions)
+        pulls = self.pulls + np.dot(means, precision)[:, :, None]
+        return products(covariances, pulls)[:, :, 0], covariances
+
+
+class _Rows(NamedTuple):
+    """What the units' likelihoods depend on, given the common parameters."""
+
+    y: FloatArray
+    base: FloatArray  # the index, but for the effects
+    weights: FloatArray | None
+    X: FloatArray
+    starts: IntArray
+
+    @classmethod
+    def of(cls, profiler: IndexProfiler, profile: Profile) -> "_Rows":
+        """Return the design's rows, or one for each unit where that is as good."""
+        design, base = (
+            profiler.design,
+            profiler.common_index(profile.common, slice(None)),
+        )
+        rows = cls(design.y, base, design.row_weights, design.X, design.starts)
+        if profiler.family.has_gamma_conjugate and not profiler.slopes:
+            return rows._pooled(profile)
+        return rows
+
+    def _pooled(self, profile: Profile) -> "_Rows":
+        """Add up counts and exposures, which is all that a Poisson intercept sees."""
+        starts, counts = self.starts, np.diff(self.starts)
+        largest = np.maximum.reduceat(self.base, starts[:-1])
+        exposures = weighted(np.exp(self.base - largest.repeat(counts)), self.weights)
+        # A profile has X's means by exposure, except where no row has any weight.
+        X, lost = profile.response[:, 0].copy(), np.flatnonzero(profile.diverging)
+        if len(lost):
+            rows, bounds = take_units(starts, lost)
+            for means, column in zip(X.T, self.X.T, strict=True):
+                means[lost] = unit_means(column[rows], bounds, exposures[rows])
+        y = unit_sums(weighted(self.y, self.weights), starts)
+        base = largest + np.log(unit_sums(exposures, starts))
+        return _Rows(y, base, None, X, np.arange(len(starts)))
 
 
 def _filled_moves(geometry: Geometry) -> FloatArray:
@@ -106,8 +155,13 @@ def _features(design: Design, profile: Profile, moves: FloatArray) -> FloatArray
 
     The means of X enter as one index, so that many regressors cost nothing.
     """
-    of_X, of_Z = np.split(unit_summaries(design), [len(design.x_names)], axis=1)
-    index = of_X @ np.where(profile.is_within, profile.common, 0.0)
+    common, lagged = profile.common * profile.is_within, lagged_outcomes(design)
+    lags = [j for j, name in enumerate(design.x_names) if name in lagged]
+    summaries = unit_summaries(design.select(lags, range(len(design.z_names))), lagged)
+    of_lags, of_Z = np.split(summaries, [len(lags)], axis=1)
+    index = of_lags @ common[lags]
+    common[lags] = 0.0
+    index += design.unit_means(design.X @ common)
     moves = moves * np.sqrt(profile.geometry.mean_squares)[:, None]
     moves = moves.reshape(design.n_units, -1)
     columns = np.column_stack([moves, of_Z, index])
@@ -137,7 +191,8 @@ class NormalEffects:
         self._weights = profiler.design.unit_weights
         self._weighted_features = weighted(self._features, self._weights)
         # The intercept undoes a regressor's mean exactly, and quadrature only nearly.
-        self._X_means = profiler.design.X.mean(axis=0) * profiler.has_intercept
+        self._X_means = profiler.X_means
+        self._rows = _Rows.of(profiler, profile)
         self._rule = gauss_hermite(POINTS[k], k)
         self._information = profile.information[:, used][:, :, used] / dispersion
         # In these coordinates a typical unit's estimates have a variance of 1.
@@ -157,7 +212,9 @@ class NormalEffects:
         coefficients = self._weighted_features.T @ tamed
         gaps = tamed - features @ coefficients
         cov, at_floor = self._floored(gaps.T @ gaps / n_units)
-        sites = _Sites(self._information, self._information @ start[:, :, None])
+        sites = _Sites(
+            self._information, products(self._information, start[:, :, None])
+        )
         length, share = np.inf, 1.0
         change: np.ndarray = np.zeros_like(cov)
         for iteration in range(_MAX_STEPS, -1, -1):
@@ -171,7 +228,7 @@ class NormalEffects:
             if is_last or not np.isfinite(hessian).all():
                 break
             sites = _Sites.matching(found, covariances, means, cov)
-            gradient, before = scores.sum(axis=0), change
+            gradient, before = totals(scores), change
             following, at_floor = self._next_cov(gradient, hessian, cov)
             change = np.linalg.solve(cov, following - cov)
             if np.trace(change @ before) < -0.5 * np.trace(before @ before):
@@ -211,21 +268,19 @@ class NormalEffects:
         """Return the units' scores and minus the Hessian, in the coefficients and S."""
         features, axes, precision = self._features, self._axes, np.linalg.inv(cov)
         (n_units, f), k = features.shape, len(cov)
-        sampled, u = self._weighted_features, (found.means - means) @ precision
-        weights = precision - precision @ found.covariances @ precision
+        sampled, u = self._weighted_features, np.dot(found.means - means, precision)
+        weights = precision - transformed(precision, found.covariances)
         of_means = (features[:, :, None] * u[:, None, :]).reshape(n_units, f * k)
         squares = u[:, :, None] * u[:, None, :] - weights
-        of_spread = 0.5 * np.einsum("njk,sjk->ns", squares, axes)
+        of_spread = 0.5 * np.tensordot(squares, axes, ([1, 2], [1, 2]))
 
         means_block = np.empty((f, k, f, k))
         for a, b in np.ndindex(k, k):
             means_block[:, a, :, b] = (sampled.T * weights[:, a, b]) @ features
-        cross = np.einsum("sjk,nk->njs", precision @ axes, u) - found.with_spread
+        cross = np.tensordot(u, (precision @ axes).T, 1) - found.with_spread
         cross = np.tensordot(sampled.T, cross, 1).reshape(f * k, -1)
-        moved = weights[:, None] @ axes
-        spread_block = 0.5 * np.einsum(
-            "nsjk,ntkj->st", weighted(moved, self._weights), moved
-        )
+        fourth = np.tensordot(weighted(weights, self._weights), weights, (0, 0))
+        spread_block = 0.5 * np.einsum("jakb,sak,tbj->st", fourth, axes, axes)
         blocks = [[means_block.reshape(f * k, -1), cross], [cross.T, spread_block]]
         scores = weighted(np.hstack([of_means, of_spread]), self._weights)
         return scores, np.block(blocks)
@@ -242,7 +297,7 @@ class NormalEffects:
         n_units, p = len(features), found.with_common.shape[2]
         with_common = weighted(found.with_common, self._weights)
         of_means = np.tensordot(features.T, with_common[:, :k], 1).reshape(n, p)
-        slopes = np.vstack([of_means, with_common[:, k:].sum(axis=0)])
+        slopes = np.vstack([of_means, totals(with_common[:, k:])])
         free = n if at_floor or Spectrum.of(hessian).values[0] < 0.01 else len(hessian)
         inverse = Spectrum.of(hessian[:free, :free]).positive_inverse(1e-6)[:n]
         influence = scores[:, :free] @ inverse.T * np.sqrt(n_units / (n_units - f))
@@ -271,53 +326,76 @@ class NormalEffects:
         covariances: FloatArray,
         with_common: bool,
     ) -> Iterator[_Posteriors]:
-        design, (points, masses) = self._profiler.design, self._rule
-        precision, p = np.linalg.inv(cov), len(design.x_names) if with_common else 0
-        log_masses = np.log(masses) + 0.5 * (points**2).sum(axis=1)
-        width = len(masses) * design.n_rows / design.n_units
-        for units in batches(design.n_units, width, IN_CACHE):
-            roots = np.linalg.cholesky(covariances[units])
-            nodes = centres[units, None] + points @ roots.mT  # (b, nodes, k)
-            loglikes, of_common = self._at_nodes(units, nodes, p)
-            gaps = nodes - means[units, None]
-            u = gaps @ precision
-            logs = loglikes + log_masses - 0.5 * (gaps * u).sum(axis=2)
-            weights = np.exp(logs - logs.max(axis=1, keepdims=True))[:, :, None]
-            weights /= weights.sum(axis=1, keepdims=True)
-            of_spread = 0.5 * np.einsum("nqj,sjk,nqk->nqs", u, self._axes, u)
-            both = np.concatenate([u, of_spread], axis=2)
-            centred = (weights * (both - weights.mT @ both)).mT
-            posterior_means = weights.mT @ nodes
-            deviations = nodes - posterior_means
+        """Yield those of some units. Values by node are (..., nodes, units)."""
+        (points, masses), starts = self._rule, self._rows.starts
+        precision, p = np.linalg.inv(cov), self._rows.X.shape[1] if with_common else 0
+        log_masses = (np.log(masses) + 0.5 * (points**2).sum(axis=1))[:, None]
+        width = len(masses) * (starts[-1] / len(means) + 4 * len(cov))
+        for units in batches(len(means), width, IN_CACHE):
+            roots = lower_roots(covariances[units]).transpose(1, 2, 0)
+            nodes = np.array([np.dot(points, each) for each in roots])
+            nodes += centres[units].T[:, None]
+            losses, slopes = self._at_nodes(units, nodes)
+            gaps = nodes - means[units].T[:, None]
+            u = np.tensordot(precision, gaps, 1)
+            logs = log_masses - losses - 0.5 * np.einsum("kqn,kqn->qn", gaps, u)
+            weights = np.exp(logs - logs.max(axis=0))
+            weights /= weights.sum(axis=0)
+            posterior_means = np.einsum("qn,kqn->kn", weights, nodes)
+            deviations = nodes - posterior_means[:, None]
+            pulls = weights * deviations
+            of_spread = np.tensordot(0.5 * self._axes, u[:, None] * u, 2)
+            of_common = np.zeros((len(posterior_means.T), len(cov) + len(of_spread), 0))
+            if p:
+                both = np.concatenate([u, of_spread])
+                both -= np.einsum("qn,cqn->cn", weights, both)[:, None]
+                of_common = self._with_scores(units, weights * both, slopes)
+            with_spread = np.einsum("kqn,sqn->ksn", pulls, of_spread)
             yield _Posteriors(
-                posterior_means[:, 0],
-                (weights * deviations).mT @ deviations,
-                centred[:, : len(cov)] @ of_spread,
-                centred @ of_common,
+                posterior_means.T,
+                np.einsum("jqn,kqn->jkn", pulls, deviations).T,
+                np.tensordot(precision, with_spread, 1).transpose(2, 0, 1),
+                of_common,
             )
 
+    def _span(self, units: slice) -> tuple[slice, IntArray]:
+        """Return some units' rows, and where each unit starts among those."""
+        starts = self._rows.starts[units.start : units.stop + 1]
+        return slice(starts[0], starts[-1]), starts - starts[0]
+
     def _at_nodes(
-        self, units: slice, nodes: FloatArray, p: int
+        self, units: slice, nodes: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """Return (b, nodes) log-likelihoods, and their scores in the first p of X."""
-        design, kernel = self._profiler.design, self._profiler.family.kernel
-        starts = design.starts[units.start : units.stop + 1]
-        rows, counts = slice(starts[0], starts[-1]), design.counts[units]
-        base = design.X[rows] @ self._profile.common
-        if design.offset is not None:
-            base += design.offset[rows]
-        index = np.tile(base, (nodes.shape[1], 1))
-        columns = self._profiler.working_columns(rows)[self._used]
-        for column, effect in zip(columns, nodes.T, strict=True):
-            index += column * np.repeat(effect, counts, axis=1)
-        y, slopes = np.tile(design.y[rows], len(index)), np.empty_like(index)
-        kernel.evaluate_losses(y, index.ravel(), slopes.ravel())
-        if design.row_weights is not None:
-            index *= design.row_weights[rows]
-            slopes *= design.row_weights[rows]
-        scores = np.empty((*nodes.shape[:2], p))
-        for j in range(p):
-            column = design.X[rows, j] - self._X_means[j]
-            scores[:, :, j] = unit_sums((slopes * column).T, starts - starts[0])
-        losses = unit_sums(index.T, starts - starts[0])
-        return -losses / self._dispersion, -scores / self._dispersion
+        """Return the units' losses, and the (nodes, rows) slopes in the index."""
+        given, (rows, starts) = self._rows, self._span(units)
+        index = _by_row(nodes, starts)
+        if self._profiler.slopes:
+            columns = self._profiler.working_columns(rows)[self._used]
+            index = np.einsum("km,kqm->qm", columns, index)[None]
+        index = np.add(index[0], given.base[rows], order="C")
+        y, slopes = np.tile(given.y[rows], len(index)), np.empty_like(index)
+        self._profiler.family.kernel.evaluate_losses(y, index.ravel(), slopes.ravel())
+        if given.weights is not None:
+            index *= given.weights[rows]
+            slopes *= given.weights[rows]
+        return _by_unit(index, starts) / self._dispersion, slopes
+
+    def _with_scores(
+        self, units: slice, values: FloatArray, slopes: FloatArray
+    ) -> FloatArray:
+        """Return the (units, c, p) sums over nodes of `values` times X's scores."""
+        rows, starts = self._span(units)
+        by_row = np.einsum("cqm,qm->cm", _by_row(values, starts), slopes)
+        X = (self._rows.X[rows] - self._X_means).T
+        return _by_unit(X[:, None] * by_row, starts).T / -self._dispersion
+
+
+def _by_row(values: FloatArray, starts: IntArray) -> FloatArray:
+    """Repeat (..., units) values for each of a unit's rows."""
+    is_same = starts[-1] == values.shape[-1]
+    return values if is_same else values.repeat(np.diff(starts), axis=-1)
+
+
+def _by_unit(values: FloatArray, starts: IntArray) -> FloatArray:
+    """Add up (..., rows) values."""
+    return values if starts[-1] < len(starts) else unit_sums(values.T, starts).T

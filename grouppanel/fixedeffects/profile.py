@@ -8,6 +8,7 @@ import numpy as np
 
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.fixedeffects.absorbing import Projection
+from grouppanel.numerics.stacks import count_marks, stack_times, totals
 from grouppanel.panel.design import Design
 
 _ROUNDING = 1e-10  # as a share of a sum of squares
@@ -34,12 +35,12 @@ class Geometry:
     @property
     def is_ever_identified(self) -> BoolArray:
         """Mark the (k,) effects that some unit identifies."""
-        return np.count_nonzero(self.identified, axis=0) > 0
+        return count_marks(self.identified) > 0
 
     @property
     def mean_squares(self) -> FloatArray:
         """The (k,) diagonal of `products`, averaged over the units."""
-        return self.products.mean(axis=0).diagonal()
+        return totals(self.products).diagonal() / len(self.products)
 
     @cached_property
     def moved_effects(self) -> BoolArray:
@@ -50,7 +51,7 @@ class Geometry:
     def reported(self, effects: FloatArray) -> FloatArray:
         """Return (..., k) working effects in the user's units."""
         is_infinite = np.isinf(effects)
-        values = np.where(is_infinite, 0.0, effects) @ self.basis.T
+        values = np.dot(np.where(is_infinite, 0.0, effects), self.basis.T)
         return np.where(is_infinite[..., self.order], effects[..., self.order], values)
 
 
@@ -73,6 +74,15 @@ class Profile:
     converged: bool = True
     unit_curvatures: FloatArray | None = None  # (N, p) parts of the Hessian's diagonal
 
+    @property
+    def gradient(self) -> FloatArray:
+        """The sum of the `scores`."""
+        return totals(self.scores)
+
+    def falls(self, move: FloatArray) -> FloatArray:
+        """Return how far the (N, k) effects fall if `common` rises by `move`."""
+        return stack_times(self.response, move)
+
     @cached_property
     def influence(self) -> FloatArray:
         """Each unit's (N, p) influence on `common`."""
@@ -87,7 +97,7 @@ class Profile:
     def rank(self) -> int:
         """The number of free parameters, the units' effects among them."""
         free = (self.bread.diagonal() != 0) | self.infinite
-        return int(free.sum() + self.geometry.identified.sum())
+        return int(free.sum() + np.count_nonzero(self.geometry.identified))
 
 
 class Profiler(ABC):

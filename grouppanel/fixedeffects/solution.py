@@ -1,5 +1,6 @@
 """All the estimates that follow from one profile, with their influence functions."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +13,7 @@ from grouppanel.fixedeffects.between import Between, filled_effects, near_stayer
 from grouppanel.fixedeffects.index import IndexProfiler
 from grouppanel.fixedeffects.normal import POINTS, NormalEffects, Regression
 from grouppanel.fixedeffects.profile import Profile, Profiler
+from grouppanel.numerics.stacks import count_marks
 from grouppanel.panel import levels
 
 _ROWS_FOR_OWN_VARIANCE = 5  # to spare, after a unit's effects
@@ -43,76 +45,43 @@ class Linearised(NamedTuple):
         return Linearised(values, own, carried, other.slopes)
 
 
-@dataclass(frozen=True)
-class Solution:
-    """A profile, and each unit's `influence` on its common parameters."""
+class UnitEffects(ABC):
+    """The estimates that follow from a profile, in a panel or in a resample of it."""
 
-    profiler: Profiler
     profile: Profile
-    influence: FloatArray
-    is_corrected: bool = False
-
-    @classmethod
-    def maximum(cls, profiler: Profiler) -> "Solution":
-        """Return that of maximum likelihood."""
-        profile = profiler.maximise()
-        return cls(profiler, profile, profile.influence)
 
     @property
-    def residual_df(self) -> int:
-        """The rows, less all that is estimated or absorbed."""
-        design = self.profiler.design
-        absorbed = design.n_units if design.entity_effects else 0
-        return design.n_rows - self.profile.rank - absorbed - self._n_levels
-
-    @cached_property
-    def _n_levels(self) -> int:
-        return levels.count_swept(self.profiler.design)
+    @abstractmethod
+    def unit_weights(self) -> FloatArray | None:
+        """The units' sampling weights."""
 
     @property
-    def is_nonlinear(self) -> bool:
-        """Whether the family is built in, and has a link that bends."""
-        profiler = self.profiler
-        return (
-            isinstance(profiler, IndexProfiler)
-            and not profiler.family.has_identity_link
-        )
-
-    @cached_property
-    def _spare_rows(self) -> IntArray:
-        design, profile = self.profiler.design, self.profile
-        spare = design.counts - profile.geometry.identified.sum(axis=1)
-        return (spare - design.entity_effects) * ~profile.diverging.any(axis=1)
-
-    @cached_property
+    @abstractmethod
     def dispersion(self) -> float:
         """The variance of a score over its weight: 1 unless that is left free."""
-        profiler, profile = self.profiler, self.profile
-        if not (
-            isinstance(profiler, IndexProfiler) and profiler.family.has_free_intercepts
-        ):
-            return 1.0
-        design = profiler.design
-        df = design.total(self._spare_rows, of_rows=False) - self._n_levels
-        df -= np.count_nonzero(profile.bread.diagonal())
-        if profiler.family.is_least_squares:
-            return -2 * profile.loglike / df if df > 0 else np.nan
-        squares = design.total(profiler.unit_squares(profile), of_rows=False)
-        return (squares / df if df > 0 else 0) or 1.0
+
+    @property
+    @abstractmethod
+    def spare_rows(self) -> IntArray:
+        """Each unit's number of rows, less its effects."""
+
+    @abstractmethod
+    def unit_squares(self) -> FloatArray | None:
+        """Return each unit's sum of squared residuals, in a linear model."""
+
+    @property
+    def normal(self) -> tuple[Regression, BoolArray, BoolArray] | None:
+        """The regression of ``normal.py``, where it stands in for some estimates."""
+        return None
 
     @cached_property
     def trimmed(self) -> BoolArray:
         """Mark the (N, k) slopes of near-stayers."""
-        profiler, geometry = self.profiler, self.profile.geometry
-        weights = profiler.design.unit_weights
+        geometry, weights = self.profile.geometry, self.unit_weights
         trimmed = near_stayers(geometry, None, weights)
-        if (
-            trimmed.any()
-            and isinstance(profiler, IndexProfiler)
-            and not self.is_nonlinear
-        ):
-            spare = self._spare_rows
-            own = profiler.unit_squares(self.profile) / spare.clip(1)
+        if trimmed.any() and (squares := self.unit_squares()) is not None:
+            spare = self.spare_rows
+            own = squares / spare.clip(1)
             noise = np.where(spare < _ROWS_FOR_OWN_VARIANCE, self.dispersion, own)
             trimmed = near_stayers(geometry, np.nan_to_num(noise, nan=1.0), weights)
         return trimmed
@@ -136,6 +105,112 @@ class Solution:
         return np.where(self.profile.diverging, clipped, effects)
 
     @cached_property
+    def between(self) -> Between:
+        """The averages of the effects, and the steps along the aliases."""
+        return Between(self.profile, self.estimated, self.normal, self.unit_weights)
+
+    def common_values(
+        self, move: FloatArray | None = None, unknowns: FloatArray | None = None
+    ) -> FloatArray:
+        """Return `common` after the steps along the aliases, or at other estimates."""
+        profile, k = self.profile, self.estimated.shape[1]
+        unknowns = self.between.unknowns if unknowns is None else unknowns
+        common = profile.common if move is None else profile.common + move
+        return common + profile.geometry.aliases @ unknowns[k:]
+
+    def parameters(
+        self, move: FloatArray | None = None, unknowns: FloatArray | None = None
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return `common` and the working effects, perhaps at other estimates."""
+        unknowns = self.between.unknowns if unknowns is None else unknowns
+        effects = filled_effects(self.profile, self.estimated, unknowns, move)
+        return self.common_values(move, unknowns), effects
+
+    @cached_property
+    def values(self) -> FloatArray:
+        """The coefficients: infinite or NaN where they are not estimated."""
+        profile, geometry, between = self.profile, self.profile.geometry, self.between
+        common, k = self.common_values(), len(geometry.basis)
+        is_lost = (profile.bread.diagonal() == 0) & ~geometry.is_aliased
+        is_lost |= geometry.aliases[:, ~between.solved[k:]].any(axis=1)
+        common[is_lost] = np.nan
+        common[profile.infinite] = np.inf * np.sign(profile.common[profile.infinite])
+        averages = geometry.basis @ between.unknowns[:k]
+        averages[~between.solved[geometry.order]] = np.nan
+        return np.concatenate([common, averages])
+
+
+@dataclass(frozen=True)
+class Solution(UnitEffects):
+    """A profile, and each unit's `influence` on its common parameters."""
+
+    profiler: Profiler
+    profile: Profile
+    influence: FloatArray
+    is_corrected: bool = False
+
+    @classmethod
+    def maximum(cls, profiler: Profiler) -> "Solution":
+        """Return that of maximum likelihood."""
+        profile = profiler.maximise()
+        return cls(profiler, profile, profile.influence)
+
+    @property
+    def unit_weights(self) -> FloatArray | None:
+        """The units' sampling weights."""
+        return self.profiler.design.unit_weights
+
+    @cached_property
+    def residual_df(self) -> int:
+        """The rows, less all that is estimated or absorbed."""
+        design = self.profiler.design
+        absorbed = design.n_units if design.entity_effects else 0
+        return design.n_rows - self.profile.rank - absorbed - self._n_levels
+
+    @cached_property
+    def _n_levels(self) -> int:
+        return levels.count_swept(self.profiler.design)
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether the family is built in, and has a link that bends."""
+        profiler = self.profiler
+        return (
+            isinstance(profiler, IndexProfiler)
+            and not profiler.family.has_identity_link
+        )
+
+    @cached_property
+    def spare_rows(self) -> IntArray:
+        """Each unit's number of rows, less its effects: none if those are infinite."""
+        design, profile = self.profiler.design, self.profile
+        spare = design.counts - design.entity_effects
+        spare -= sum(profile.geometry.identified.T)
+        return spare * (sum(profile.diverging.T) == 0)
+
+    @cached_property
+    def dispersion(self) -> float:
+        """The variance of a score over its weight: 1 unless that is left free."""
+        profiler, profile = self.profiler, self.profile
+        if not (
+            isinstance(profiler, IndexProfiler) and profiler.family.has_free_intercepts
+        ):
+            return 1.0
+        design = profiler.design
+        df = design.total(self.spare_rows, of_rows=False) - self._n_levels
+        df -= np.count_nonzero(profile.bread.diagonal())
+        if profiler.family.is_least_squares:
+            return -2 * profile.loglike / df if df > 0 else np.nan
+        squares = design.total(profiler.unit_squares(profile), of_rows=False)
+        return (squares / df if df > 0 else 0) or 1.0
+
+    def unit_squares(self) -> FloatArray | None:
+        """Return each unit's sum of squared residuals, in a linear model."""
+        if self.is_nonlinear or not isinstance(self.profiler, IndexProfiler):
+            return None
+        return self.profiler.unit_squares(self.profile)
+
+    @cached_property
     def normal(self) -> tuple[Regression, BoolArray, BoolArray] | None:
         """The regression of ``normal.py``, where it stands in for some estimates.
 
@@ -155,69 +230,48 @@ class Solution:
         return None if regression is None else (regression, used, replaced)
 
     @cached_property
-    def between(self) -> Between:
-        """The averages of the effects, and the steps along the aliases."""
-        profiler, profile, design = self.profiler, self.profile, self.profiler.design
-        found = Between.of(profile, self.estimated, self.normal, design.unit_weights)
+    def own_influence(self) -> FloatArray:
+        """Each unit's on the unknowns of `between`, given the common parameters."""
+        profiler, own = self.profiler, self.between.own
         has_slopes = isinstance(profiler, IndexProfiler) and profiler.slopes
-        if has_slopes and profiler.projection is not None:
-            assert isinstance(profiler, IndexProfiler)
-            through = profiler.influence_through_levels(profile, self.estimated)
-            found.own[:, : through.shape[1]] += through
-        return found
-
-    def parameters(
-        self, move: FloatArray | None = None, unknowns: FloatArray | None = None
-    ) -> tuple[FloatArray, FloatArray]:
-        """Return `common` and the working effects, perhaps at other estimates."""
-        profile, k = self.profile, self.estimated.shape[1]
-        move = np.zeros_like(profile.common) if move is None else move
-        unknowns = self.between.unknowns if unknowns is None else unknowns
-        common = profile.common + move + profile.geometry.aliases @ unknowns[k:]
-        return common, filled_effects(profile, self.estimated, unknowns, move)
+        if not has_slopes or profiler.projection is None:
+            return own
+        assert isinstance(profiler, IndexProfiler)
+        through = profiler.influence_through_levels(self.profile, self.estimated)
+        return own + np.pad(through, [(0, 0), (0, own.shape[1] - through.shape[1])])
 
     def linearised(
         self, values: FloatArray, in_common: FloatArray, in_unknowns: FloatArray
     ) -> Linearised:
         """Return estimates whose derivatives in those two sets are given."""
         slopes = in_common + in_unknowns @ self.between.slopes
-        own = self.between.own @ in_unknowns.T
-        return Linearised(values, own, self.influence @ slopes.T, slopes)
+        own = np.dot(self.own_influence, in_unknowns.T)
+        return Linearised(values, own, np.dot(self.influence, slopes.T), slopes)
 
     @cached_property
     def common(self) -> Linearised:
         """The common parameters, as far as variation within units tells them."""
-        own, slopes = np.zeros_like(self.influence), np.eye(len(self.profile.common))
+        own, slopes = np.zeros(self.influence.shape), np.eye(len(self.profile.common))
         return Linearised(self.profile.common, own, self.influence, slopes)
 
     @cached_property
     def coefficients(self) -> Linearised:
-        """The coefficients: infinite or NaN where they are not estimated."""
-        profile, geometry, between = self.profile, self.profile.geometry, self.between
+        """The `values`, with their influence functions."""
+        geometry = self.profile.geometry
         (p, m), k = geometry.aliases.shape, len(geometry.basis)
-        in_unknowns = np.block(
-            [[np.zeros((p, k)), geometry.aliases], [geometry.basis, np.zeros((k, m))]]
-        )
-        values = np.pad(profile.common, (0, k)) + in_unknowns @ between.unknowns
-        is_lost = (profile.bread.diagonal() == 0) & ~geometry.is_aliased
-        is_lost |= geometry.aliases[:, ~between.solved[k:]].any(axis=1)
-        values[np.append(is_lost, ~between.solved[geometry.order])] = np.nan
-        values[:p][profile.infinite] = np.inf * np.sign(
-            profile.common[profile.infinite]
-        )
-        found = self.linearised(values, np.eye(p + k, p), in_unknowns)
-        found.own[:, p:][:, between.counts[geometry.order] == 1] = np.nan
+        in_unknowns = np.zeros((p + k, k + m))
+        in_unknowns[:p, k:], in_unknowns[p:, :k] = geometry.aliases, geometry.basis
+        found = self.linearised(self.values, np.eye(p + k, p), in_unknowns)
+        found.own[:, p:][:, self.between.counts[geometry.order] == 1] = np.nan
         return found
 
-    @property
+    @cached_property
     def is_within(self) -> BoolArray:
         """Mark the coefficients that rest on no regression across units.
 
         Those are common ones, and the slopes' averages.
         """
         geometry = self.profile.geometry
-        slopes = (self.estimated.sum(axis=0) > 0) & (
-            geometry.moved_effects.sum(axis=1) == 0
-        )
+        slopes = (count_marks(self.estimated) > 0) & ~geometry.moved_effects.any(axis=1)
         slopes[0] &= not geometry.has_intercept
         return np.append(self.profile.is_within, slopes[geometry.order])

@@ -184,6 +184,8 @@ def coefficient_covariance(
     """
     whole, lacking = fit.whole, ~np.isfinite(fit.coefficients())
     assert whole.covariance is not None
+    if fit.cov is not None and not with_effects:
+        return np.where(lacking | lacking[:, None], np.nan, fit.cov)
     combinations, size = combinations_of(whole), len(lacking)
     if with_effects:
         n_stacked, p = combinations.shape[1], len(whole.common)

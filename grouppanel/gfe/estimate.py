@@ -345,12 +345,14 @@ def estimate_mixture(
 def _in_reported_order(panel: Panel, fit: GroupFit) -> GroupFit:
     order = reported_order(panel.design, panel.effect_names, fit.effects)
     rows = np.append(np.arange(len(fit.common)), fit.places[order])
+    renumbered = np.empty_like(order)
+    renumbered[order] = np.arange(len(order))
     if (cov := fit.covariance) is not None:
         blocks = cov.blocks[order] if len(cov.blocks) else cov.blocks
-        cov = replace(cov, loadings=cov.loadings[rows], blocks=blocks)
+        cov = replace(cov, loadings=cov.loadings.take(rows, axis=0), blocks=blocks)
     return replace(
         fit,
-        labels=np.argsort(order)[fit.labels],
+        labels=renumbered[fit.labels],
         effects=fit.effects[order],
         unidentified=fit.unidentified[rows],
         infinite=fit.infinite[rows],

@@ -8,6 +8,7 @@ With p common parameters c, and k effects e_g in each of G groups, the system is
 The blocks A_g are eliminated, so the work is linear in G.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
@@ -19,9 +20,11 @@ from grouppanel._typing import FloatArray, IntArray
 
 def sum_by_group(values: FloatArray, labels: IntArray, n_groups: int) -> FloatArray:
     """Add up (N, ...) `values` into (G, ...)."""
-    totals = np.zeros((n_groups, *values.shape[1:]))
-    np.add.at(totals, labels, values)
-    return totals
+    shape = values.shape[1:]
+    width = math.prod(shape)
+    cells = (labels[:, None] * width + np.arange(width)).ravel()
+    totals = np.bincount(cells, values.ravel(), n_groups * width)
+    return totals.astype(np.float64, copy=False).reshape(n_groups, *shape)
 
 
 @dataclass(frozen=True)

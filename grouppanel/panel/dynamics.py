@@ -48,13 +48,14 @@ def written_as_lags(
 def lagged_outcomes(design: Design) -> list[str]:
     """Name the columns that the formula lags, and those that equal a lag of y."""
     names, columns = design.x_names + design.z_names, [*design.X.T, *design.Z.T]
-    lags = range(1, _LONGEST_LAG + 1)
-    found = (
-        name
-        for name, column in zip(names, columns, strict=True)
-        if name in design.lagged or any(_is_lag(design, column, lag) for lag in lags)
-    )
-    return list(dict.fromkeys(found))
+    n_rows, found = min(_FIRST_LOOK, design.n_rows), set(design.lagged)
+    firsts = np.hstack([design.X[:n_rows], design.Z[:n_rows]])
+    for lag in range(1, _LONGEST_LAG + 1):
+        before = np.flatnonzero(_shows_lag(design, lag, n_rows))
+        differs = _differ(firsts[before + lag].T, design.y[before]).any(axis=1)
+        alike = np.flatnonzero(~differs)
+        found.update(names[j] for j in alike if _is_lag(design, columns[j], lag))
+    return [name for name in dict.fromkeys(names) if name in found]
 
 
 def lag_sources(design: Design, column: FloatArray) -> IntArray | None:
@@ -80,11 +81,15 @@ def _shows_lag(design: Design, lag: int, n_rows: int) -> BoolArray:
     return shows
 
 
+def _differ(values: FloatArray, lagged: FloatArray) -> BoolArray:
+    return abs(values - lagged) > 1e-6 * abs(lagged)  # Stata stores floats
+
+
 def _is_lag(design: Design, column: FloatArray, lag: int) -> bool:
     """Say whether a column is the outcome `lag` periods before, where that shows."""
     for n_rows in (min(_FIRST_LOOK, design.n_rows), design.n_rows):
         before = np.flatnonzero(_shows_lag(design, lag, n_rows))
         lagged, values = design.y[before], column[before + lag]
-        if (abs(values - lagged) > 1e-6 * abs(lagged)).any():  # Stata stores floats
+        if _differ(values, lagged).any():
             return False
     return len(lagged) > 1 and bool(np.ptp(lagged))

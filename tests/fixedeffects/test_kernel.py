@@ -5,10 +5,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 from grouppanel.families.builtin import Gaussian, Logit, Poisson, Probit, Quantile
-from grouppanel.fixedeffects._units import UnitRows
+from grouppanel.fixedeffects._units import (
+    maximise_units,
+    partial_out,
+    partial_out_dummies,
+)
 
 RNG = np.random.default_rng(0)
-STARTS, P, K = np.array([0, 30, 55, 90]), 2, 2
+STARTS, FIRST, P, K = np.array([0, 25, 60]), 30, 2, 2
 X, Z, OFFSET = (
     RNG.normal(size=(P, 90)),
     RNG.normal(size=(2, 90)),
@@ -18,21 +22,39 @@ Y = RNG.integers(2, size=90).astype(float)
 COMMON, SHIFT = np.array([0.3, -0.2]), np.array([0.1])
 
 
-def rows(**changed):
-    given = {"y": Y, "offset": OFFSET, "X": X, "Z": Z, "slopes": np.array([1])}
-    given |= {"shift": SHIFT, "starts": STARTS, "has_intercept": True, "weights": None}
-    return UnitRows(**given | changed)
+def arguments(kernel, k=K):
+    """Return those of `maximise_units`, for the rows from `FIRST` on."""
+    z = np.array([np.ones(90), Z[1] - SHIFT])[:k, FIRST:].copy()
+    given = {"kernel": kernel, "y": Y[FIRST:], "weights": None, "z": z}
+    given |= {"base": (OFFSET + COMMON @ X)[FIRST:], "starts": STARTS}
+    given |= {"tolerance": 1e-20, "max_steps": 50, "flat": 0.0, "expected": False}
+    shapes = {"loglikes": 2, "information": (2, k, k), "inverse": (2, k, k)}
+    return given | {"effects": np.zeros((2, k))} | buffers(by_row=(3, 60), **shapes)
 
 
-def buffers(n_units=2, n_rows=60):
-    shapes = [
-        (n_units, K),
-        n_units,
-        *[(n_units, K, K)] * 2,
-        (n_units, K, P),
-        (P, n_rows),
-    ]
-    return [np.zeros(shape) for shape in [*shapes, (3, n_rows)]]
+def buffers(**shapes):
+    return {name: np.full(shape, np.nan) for name, shape in shapes.items()}
+
+
+def for_columns(found, columns=X, n_used=P):
+    """Return the arguments of `partial_out`, after those of `maximise_units`."""
+    p, k = len(columns), len(found["z"])
+    given = {name: found[name] for name in ("z", "starts", "inverse", "by_row")}
+    shapes = {"response": (2, k, p), "scores": (2, p), "curvatures": (2, p)}
+    given |= buffers(partialled=(n_used, 60), **shapes)
+    return given | {"X": columns, "first_row": FIRST}
+
+
+def for_dummies(found):
+    """Return those of `partial_out_dummies`, and the same columns written out."""
+    places, constants = np.arange(90) % 4 - 1, np.array([-0.2, 0.0, 0.4])
+    columns = np.vstack([X, (places == np.arange(3)[:, None]) + constants[:, None]])
+    partial_out(**(given := for_columns(found, columns)))
+    for name in ("X", "first_row", "z", "inverse"):
+        del given[name]
+    given |= {"places": places[FIRST:], "constants": constants}
+    given |= {"unit_weights": np.array([0.5, 2.0]), "hessian": np.zeros((3, P + 3))}
+    return given, columns
 
 
 def twin(family, span):
@@ -52,16 +74,35 @@ def twin(family, span):
     "family", [Gaussian(), Logit(), Probit(), Poisson(), Quantile(0.3).smoothed(0.5)]
 )
 def test_the_kernel_matches_its_twin(family):
-    effects, loglikes, *matrices, partialled, by_row = found = buffers()
-    rows().profile(family.kernel, COMMON, 1, 1e-20, 50, 0.0, False, *found)
+    maximise_units(**(found := arguments(family.kernel)))
+    partial_out(**(rest := for_columns(found)))
     terms, expected = zip(
         twin(family, slice(30, 55)), twin(family, slice(55, 90)), strict=True
     )
-    for j, values in enumerate([effects, *matrices]):
-        assert_allclose(values, [each[j] for each in expected], atol=1e-8)
-    assert_allclose(partialled, np.hstack([each[-1] for each in expected]), atol=1e-8)
-    assert_allclose(by_row[:2], np.hstack(terms)[1:3], atol=1e-8)
-    assert loglikes.sum() == pytest.approx(np.hstack(terms)[0].sum())
+    for j, name in enumerate(["effects", "information", "inverse", "response"]):
+        assert_allclose((found | rest)[name], [e[j] for e in expected], atol=1e-8)
+    partialled = [each[-1] for each in expected]
+    assert_allclose(rest["partialled"], np.hstack(partialled), atol=1e-8)
+    for i, (columns, rows) in enumerate(zip(partialled, terms, strict=True)):
+        assert_allclose(rest["scores"][i], columns @ rows.score, atol=1e-8)
+        assert_allclose(rest["curvatures"][i], columns**2 @ rows.weight, atol=1e-8)
+    assert_allclose(found["by_row"][:2], np.hstack(terms)[1:3], atol=1e-8)
+    assert found["loglikes"].sum() == pytest.approx(np.hstack(terms)[0].sum())
+
+
+@pytest.mark.parametrize("first_effect", [0.0, -np.inf])
+def test_dummies_give_what_their_columns_do(first_effect):
+    found = arguments(Poisson().kernel, k=1)
+    found["effects"][0] = first_effect
+    maximise_units(**found)
+    given, columns = for_dummies(found)
+    partial_out_dummies(**given)
+    partial_out(**(dense := for_columns(found, columns, len(columns))))
+    for name in ("response", "scores", "curvatures"):
+        assert_allclose(given[name], dense[name], atol=1e-12)
+    weights = found["by_row"][1] * given["unit_weights"].repeat(np.diff(STARTS))
+    hessian = dense["partialled"] * weights @ dense["partialled"].T
+    assert_allclose(given["hessian"], hessian[P:], atol=1e-12)
 
 
 def test_the_smoothed_loss_has_its_own_derivatives_and_tends_to_the_check_loss():
@@ -75,24 +116,23 @@ def test_the_smoothed_loss_has_its_own_derivatives_and_tends_to_the_check_loss()
     assert_allclose(sharp, Quantile(0.3).derivatives(Y, eta).loglike, atol=1e-8)
 
 
-@pytest.mark.parametrize(
-    "changed",
-    [
-        {"offset": OFFSET[1:]},
-        {"weights": np.ones(89)},
-        {"slopes": np.array([2])},
-        {"starts": np.array([0, 30, 30, 90])},
-        {"starts": np.array([0, 30, 95])},
-    ],
-)
-def test_rows_that_do_not_agree_are_refused(changed):
-    with pytest.raises(ValueError, match="shapes"):
-        rows(**changed)
-
-
-@pytest.mark.parametrize(("first", "n_rows"), [(2, 60), (-1, 60), (1, 59)])
-def test_buffers_that_do_not_agree_are_refused(first, n_rows):
-    with pytest.raises(ValueError, match="shapes"):
-        rows().profile(
-            Logit().kernel, COMMON, first, 0.0, 5, 0.0, False, *buffers(2, n_rows)
-        )
+@pytest.mark.parametrize("kernel", [maximise_units, partial_out, partial_out_dummies])
+def test_buffers_that_do_not_agree_are_refused(kernel):
+    maximise_units(**(given := arguments(Logit().kernel, k=1)))
+    wrong = [
+        {"starts": np.array(each)} for each in ([0, 0, 60], [0, 25, 65], [-1, 9, 60])
+    ]
+    if kernel is maximise_units:
+        wrong += [{"weights": np.ones(59)}]
+    elif kernel is partial_out:
+        given = for_columns(given)
+        wrong += [{"first_row": -1}, {"first_row": FIRST + 1}]
+    else:
+        given, _ = for_dummies(given)
+        wrong += [{"places": given["places"] + 1}]
+    for name, values in given.items():
+        if isinstance(values, np.ndarray):
+            wrong += [{name: np.ascontiguousarray(values[..., 1:])}]
+    for changed in wrong:
+        with pytest.raises(ValueError, match="shapes"):
+            kernel(**given | changed)

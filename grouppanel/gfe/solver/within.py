@@ -22,6 +22,7 @@ from grouppanel.gfe.solver.step import SecondStep
 from grouppanel.inference.covariance import Covariance
 from grouppanel.numerics.bordered import sum_by_group
 from grouppanel.numerics.elimination import diagonal, invert
+from grouppanel.numerics.stacks import products, transformed
 from grouppanel.panel.weighting import deviation, weighted
 
 
@@ -48,7 +49,7 @@ def effect_moments(panel: Panel, solution: Solution) -> Moments:
 
 def step_given_common(panel: Panel, solution: Solution) -> SecondStep:
     """Return the second step that fits only the groups' effects."""
-    design, (common, _) = solution.profiler.design, solution.parameters()
+    design, common = solution.profiler.design, solution.common_values()
     if isinstance(panel.family, UserFamily):
         average = solution.between.unknowns[: len(panel.effect_names)]
         return LikelihoodStep(design, panel.family, Parameters(average, common))
@@ -61,13 +62,12 @@ def unit_fit(solution: Solution, with_covariance: bool) -> GroupFit:
     """Return the effects of groups that each have one unit, without `common`."""
     profile, geometry = solution.profile, solution.profile.geometry
     is_own = geometry.identified & ~profile.diverging
-    no_move = np.zeros_like(profile.common)
-    effects = filled_effects(profile, is_own, solution.between.unknowns, no_move)
+    effects = filled_effects(profile, is_own, solution.between.unknowns)
     is_saturated = np.isinf(effects).any(axis=1, keepdims=True)
     infinite = np.where(is_saturated, np.isinf(effects), profile.diverging)
     covariance = None
     if with_covariance:
-        blocks = geometry.basis @ profile.inverse @ geometry.basis.T
+        blocks = transformed(geometry.basis, profile.inverse)
         none = np.zeros((effects.size, 0))
         covariance = Covariance(none, np.zeros((0, 0)), solution.dispersion * blocks)
     return GroupFit(
@@ -86,11 +86,18 @@ def unit_fit(solution: Solution, with_covariance: bool) -> GroupFit:
 def group_responses(solution: Solution, labels: IntArray) -> FloatArray:
     """Return how the groups' flat effects fall as the common parameters rise."""
     profile, n_groups = solution.profile, int(labels.max()) + 1
-    information = weighted(profile.information, solution.profiler.design.unit_weights)
-    blocks = sum_by_group(information, labels, n_groups)
-    borders = sum_by_group(information @ profile.response, labels, n_groups)
-    responses = profile.geometry.basis @ invert(blocks, diagonal(blocks)) @ borders
-    return responses.reshape(n_groups * blocks.shape[1], -1)
+    if np.array_equal(labels, np.arange(len(labels))):
+        responses = profile.response
+    else:
+        information = weighted(profile.information, solution.unit_weights)
+        blocks = sum_by_group(information, labels, n_groups)
+        borders = sum_by_group(
+            products(information, profile.response), labels, n_groups
+        )
+        responses = invert(blocks, diagonal(blocks)) @ borders
+    if len(basis := profile.geometry.basis) > 1:
+        responses = basis @ responses
+    return responses.reshape(n_groups * len(basis), -1)
 
 
 def with_common(
@@ -107,17 +114,16 @@ def with_common(
 
     covariance = groups.covariance
     if covariance is not None and cov is not None:
-        carried = np.vstack([np.eye(p), -group_responses(solution, groups.labels)])
-        own, r = (
-            np.pad(covariance.loadings[-size:], [(p, 0), (0, 0)]),
-            len(covariance.core),
-        )
+        r = len(covariance.core)
+        loadings = np.zeros((p + size, r + p))
+        loadings[p:, :r], loadings[:p, r:] = covariance.loadings[-size:], np.eye(p)
+        np.negative(group_responses(solution, groups.labels), out=loadings[p:, r:])
         core = np.pad(covariance.core, (0, p))
         core[r:, r:] = np.nan_to_num(cov)
-        covariance = Covariance(np.hstack([own, carried]), core, covariance.blocks)
+        covariance = Covariance(loadings, core, covariance.blocks)
     return replace(
         groups,
-        common=solution.parameters()[0],
+        common=solution.common_values(),
         rank=groups.rank
         + solution.profile.rank
         - int(solution.profile.geometry.identified.sum()),
