@@ -25,6 +25,13 @@ _BANDWIDTH = 0.74
 _LEAST_RATIO = 5.0  # of a trimmed unit's standard error to the median one
 
 
+def _median(values: FloatArray, weights: FloatArray | None) -> float:
+    if weights is not None:
+        return float(quantile(values, 0.5, weights))
+    ordered, n = np.sort(values), len(values)  # several times quicker than np.median
+    return (ordered[(n - 1) // 2] + ordered[n // 2]) / 2
+
+
 def near_stayers(
     geometry: Geometry, noise: FloatArray | None, weights: FloatArray | None
 ) -> BoolArray:
@@ -40,9 +47,8 @@ def near_stayers(
             continue
         plain = geometry.variances[units, j]
         kinds = [plain] if noise is None else [plain, plain * noise[units]]
-        medians = [quantile(each, 0.5, take(weights, units)) for each in kinds]
-        is_noisy = np.array(kinds) > ratio**2 * np.array(medians)[:, None]
-        trimmed[units, j] = np.all(is_noisy, axis=0)
+        limits = [ratio**2 * _median(each, take(weights, units)) for each in kinds]
+        trimmed[units, j] = (kinds[0] > limits[0]) & (kinds[-1] > limits[-1])
     return trimmed
 
 
@@ -113,10 +119,14 @@ class Between:
         columns = keep
         if moves.size:
             columns = np.concatenate([keep, -products(keep, moves)], axis=2)
-        instruments = _instruments(geometry, estimated, columns, moves)
-        self._weights, self.solved = _solver(
-            weighted(instruments, unit_weights), columns
-        )
+        if moves.size or not estimated.all():
+            instruments = _instruments(geometry, estimated, columns, moves)
+            instruments = weighted(instruments, unit_weights)
+            self._weights, self.solved = _solver(instruments, columns)
+        else:  # the unknowns are plain means
+            mass = len(keep) if unit_weights is None else unit_weights.sum()
+            self._weights = weighted(keep / mass, unit_weights)
+            self.solved = np.ones(k, dtype=bool)
         self.unknowns = targets.ravel() @ self._weights.reshape(targets.size, -1)
         self._profile, self._normal, self._estimated = profile, normal, estimated
         self._targets, self._columns = targets, columns

@@ -136,6 +136,9 @@ class IndexProfiler(Profiler):
         # In a half panel or a resample, a column may be constant but for rounding.
         sizes = np.hypot(scaling.scale[k:-1], self.X_means)
         self._scale = np.where(spreads > _ROUNDING * sizes, spreads, sizes)
+        self.sums_of_squares = (
+            design.n_rows * np.append(self._scale, scaling.y_scale) ** 2
+        )
         self._resolution = family.resolution(design.y, scaling.y_scale)
         self._dummies = PeriodDummies.find(design) if k == self.has_intercept else None
 
@@ -257,7 +260,7 @@ class IndexProfiler(Profiler):
     def _invert(self, hessian: FloatArray, weight: float = 1.0) -> FloatArray:
         """Invert, keeping period dummies before a column that they span."""
         order = np.ix_(*[self.design.x_priority()] * 2)
-        sizes = weight * self.design.n_rows * self._scale**2
+        sizes = weight * self.sums_of_squares[:-1]
         inverse = np.empty_like(hessian)
         inverse[order] = invert(hessian[order], sizes[order[1][0]])
         return inverse

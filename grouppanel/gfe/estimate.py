@@ -29,6 +29,7 @@ from grouppanel.gfe.solver.first_stage import pooled_first_stage
 from grouppanel.gfe.solver.index import IndexStep
 from grouppanel.gfe.solver.instruments import EndogenousSlopesStep
 from grouppanel.gfe.solver.likelihood import LikelihoodStep
+from grouppanel.gfe.solver.moments import kmeans_weights
 from grouppanel.gfe.solver.panel import Panel
 from grouppanel.gfe.solver.step import Equations, SecondStep, Solution
 from grouppanel.grouping.labels import reported_order
@@ -256,7 +257,8 @@ def estimate_within(
     solution, coefficients = effects.solution, effects.coefficients
     p, has_cov = len(solution.profile.common), cov_type != "bootstrap"
     cov = effects.covariance(coefficients, cov_type) if has_cov else None
-    moments, converged = within.effect_moments(panel, solution), effects.converged
+    weights, converged = kmeans_weights(panel.design), effects.converged
+    moments = within.effect_moments(solution, panel.effect_names, weights)
     if options.method == "fixed-effects":
         groups, classification = within.unit_fit(solution, has_cov), Classification()
         loglike, llf = solution.profile.loglike, solution.profiler.llf(solution.profile)

@@ -15,16 +15,18 @@ from grouppanel.base.grouped import GroupedResults
 from grouppanel.base.margins import MarginsTable
 from grouppanel.base.mixture import MixtureResults
 from grouppanel.base.options import Run
-from grouppanel.base.resampling import statistic_draws
+from grouppanel.base.resampling import Shortcut, statistic_draws
 from grouppanel.base.results import Effects, LikelihoodResults
 from grouppanel.base.user_functions import UserFunction, warn_unless_finite
 from grouppanel.families.family import IndexFamily
 from grouppanel.fixedeffects.estimate import FixedEffects
 from grouppanel.fixedeffects.hausman import Benchmark, as_benchmark
+from grouppanel.fixedeffects.resamples import UnitFits
 from grouppanel.gfe import covariance, estimate, predict, report
 from grouppanel.gfe.options import Options
 from grouppanel.gfe.record import Fit, GroupFit
 from grouppanel.gfe.solver.moments import kmeans_weights
+from grouppanel.gfe.solver.resamples import WithinDraws
 from grouppanel.gfe.solver.step import Equations
 from grouppanel.grouping.custom import without_spread
 from grouppanel.grouping.kmeans import summarize
@@ -413,6 +415,26 @@ class GFEResults(GroupedResults, LikelihoodResults):
 
     def _resample_options(self, units: IntArray) -> Options:
         return self._fit.options.for_units(units)
+
+    def _within_draws(self) -> WithinDraws | None:
+        fit, names = self._fit, self.model._effect_names
+        if fit.within is None or not self.model._family.is_least_squares:
+            return None
+        if (fits := UnitFits.of(self._estimator)) is None:
+            return None
+        groups, weights = (
+            (self._labels(), self._group_values()),
+            kmeans_weights(self._design),
+        )
+        return WithinDraws(fits, fit.options, self._shown, *groups, names, weights)
+
+    def _params_shortcut(self) -> Shortcut | None:
+        draws = self._within_draws()
+        return None if draws is None else draws.params
+
+    def _draw_shortcut(self) -> Shortcut | None:
+        draws = self._within_draws()
+        return draws.with_groups if draws and draws.has_groups else None
 
     def _draw(self, refit: Self, units: IntArray) -> FloatArray:
         values = super()._draw(refit, units)

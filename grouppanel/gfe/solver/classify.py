@@ -114,17 +114,8 @@ class Classifier:
 
     def _by_noise(self) -> Groups:
         """Apply rule (12)."""
-        moments, options = self.moments, self.options
-        # A resample may hold no unit with two rows.
-        noise = 0.0 if moments.noise is None else float(moments.noise.sum())
-        threshold = options.xi * noise
-        clustering, losses = fewest_groups(
-            moments.values,
-            threshold,
-            max_groups=options.n_groups,
-            weights=moments.weights,
-            **self.search,
-        )
+        threshold = _threshold(self.moments, self.options)
+        clustering, losses = _within_noise(self.moments, self.options, self.run)
         selection = {
             "n_groups": np.array(list(losses)),
             "loss": np.array(list(losses.values())),
@@ -164,6 +155,33 @@ class Classifier:
         count = int(counts[selection["bic"].argmin()])
         best, found = by_count[count]
         return best.labels, replace(found, selection=selection, capped=count == largest)
+
+
+def _threshold(moments: Moments, options: Options) -> float:
+    # A resample may hold no unit with two rows.
+    return 0.0 if moments.noise is None else options.xi * float(moments.noise.sum())
+
+
+def _within_noise(
+    moments: Moments, options: Options, run: Run
+) -> tuple[Clustering, dict[int, float]]:
+    return fewest_groups(
+        moments.values,
+        _threshold(moments, options),
+        max_groups=options.n_groups,
+        weights=moments.weights,
+        n_starts=options.n_starts,
+        **vars(run),
+    )
+
+
+def clustered(moments: Moments, options: Options) -> Clustering:
+    """Return the partition of a `Classifier` that never needs the second step."""
+    run = Run(options.seed)
+    if options.selection == "noise":
+        return _within_noise(moments, options, run)[0]
+    search = {"weights": moments.weights, "n_starts": options.n_starts, **vars(run)}
+    return kmeans(moments.values, options.n_groups, **search)
 
 
 def classify_on_each_moment(moments: Moments, options: Options) -> Groups:

@@ -12,11 +12,11 @@ from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.families.driver import Parameters
 from grouppanel.fixedeffects.between import filled_effects
-from grouppanel.fixedeffects.solution import Solution
+from grouppanel.fixedeffects.solution import Solution, UnitEffects
 from grouppanel.gfe.record import GroupFit
 from grouppanel.gfe.solver.index import IndexStep
 from grouppanel.gfe.solver.likelihood import LikelihoodStep
-from grouppanel.gfe.solver.moments import Moments, kmeans_weights
+from grouppanel.gfe.solver.moments import Moments
 from grouppanel.gfe.solver.panel import Panel
 from grouppanel.gfe.solver.step import SecondStep
 from grouppanel.inference.covariance import Covariance
@@ -26,13 +26,14 @@ from grouppanel.numerics.stacks import products, transformed
 from grouppanel.panel.weighting import deviation, weighted
 
 
-def effect_moments(panel: Panel, solution: Solution) -> Moments:
+def effect_moments(
+    solution: UnitEffects, names: tuple[str, ...], weights: FloatArray | None
+) -> Moments:
     """Return the centred effects, each in units of the information that a unit has."""
     profile, estimated = solution.profile, solution.estimated
     dispersion = np.nan_to_num(solution.dispersion)
-    weights = kmeans_weights(panel.design)
     information = np.average(
-        np.abs(diagonal(profile.information)), 0, panel.design.unit_weights
+        np.abs(diagonal(profile.information)), 0, solution.unit_weights
     )
     scale = np.sqrt(information / (dispersion or 1.0))
     values = solution.bounded(solution.parameters()[1]) * scale
@@ -44,7 +45,7 @@ def effect_moments(panel: Panel, solution: Solution) -> Moments:
         np.average(noise, 0, weights), deviation(values, weights) ** 2 * (1 + 1e-9)
     )
     order = profile.geometry.order
-    return Moments(values[:, order], panel.effect_names, noise[order], weights)
+    return Moments(values[:, order], names, noise[order], weights)
 
 
 def step_given_common(panel: Panel, solution: Solution) -> SecondStep:
