@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from grouppanel._errors import PanelDataError
-from grouppanel._typing import FloatArray
+from grouppanel._typing import FloatArray, IntArray
 from grouppanel.base.describe import listed
 from grouppanel.base.testing import Test
-from grouppanel.fixedeffects.hausman import Benchmark, compare
+from grouppanel.fixedeffects.hausman import Benchmark, Comparison, compare
 from grouppanel.report.content import Report, Table
 
 _FAR = 2.0  # in standard errors of fixed effects
@@ -68,50 +68,73 @@ class Contrast:
     everything: Benchmark
 
     @cached_property
+    def _places(self) -> dict[str, int]:
+        """Where the finite ones stand in `params`."""
+        names, is_finite = (
+            self.params.index.tolist(),
+            np.isfinite(self.params.to_numpy()),
+        )
+        return {name: j for j, name in enumerate(names) if is_finite[j]}
+
+    @cached_property
     def reference(self) -> Benchmark:
         """The estimates that can be compared."""
-        return self.everything.among(self.params.index[np.isfinite(self.params)])
+        return self.everything.among(self._places)
 
-    def test(self, errors: pd.Series, influence: FloatArray | None) -> HausmanTest:
-        """Return the test, given the units' `influence` on `params` if it is known."""
-        reference, names = self.reference, self.reference.values.index
-        if names.empty:
+    @cached_property
+    def _compared(self) -> IntArray:
+        """Where those stand in `params`."""
+        return np.array([self._places[n] for n in self.reference.names], dtype=np.intp)
+
+    def outcome(self, influence: FloatArray | None) -> Comparison:
+        """Compare, given the units' `influence` on `params` if it is known."""
+        if not len(places := self._compared):
             raise PanelDataError(
                 "No coefficient can be compared with fixed effects: that needs a "
                 "regressor that varies within units, and rows to spare."
             )
-        values = self.params[names]
         if influence is not None:
-            influence = influence[:, self.params.index.get_indexer(names)]
-        table = {
+            influence = influence.take(places, axis=1)
+        return compare(self.reference, self.params.to_numpy()[places], influence)
+
+    def test(self, errors: pd.Series, influence: FloatArray | None) -> HausmanTest:
+        """Return the `outcome`, with a table of both estimates."""
+        reference, places = self.reference, self._compared
+        values, theirs = self.params.to_numpy()[places], reference.values.to_numpy()
+        columns = {
             "estimate": values,
-            "std_err": errors[names],
-            "fixed_effects": reference.values,
+            "std_err": errors.to_numpy()[places],
+            "fixed_effects": theirs,
             "fixed_effects_std_err": reference.errors,
-            "difference": values - reference.values,
+            "difference": values - theirs,
         }
-        outcome = compare(reference, values.to_numpy(), influence)
-        return HausmanTest(*outcome, pd.DataFrame(table), reference.correction)
+        table = pd.DataFrame(columns, self.params.index[places])
+        return HausmanTest(*self.outcome(influence), table, reference.correction)
 
     def far_estimates(self, remedy: str) -> Iterator[str]:
         """Yield a warning if a coefficient is far from that of fixed effects."""
-        reference = self.reference
-        gaps = (self.params[reference.values.index] - reference.values).abs()
-        is_far = gaps - reference.remaining_bias > _FAR * reference.errors
-        if not is_far.any():
+        reference, names = self.reference, self.reference.names
+        values, theirs = (
+            self.params.to_numpy()[self._compared],
+            reference.values.to_numpy(),
+        )
+        gaps = np.abs(values - theirs)
+        far = np.flatnonzero(gaps - reference.remaining_bias > _FAR * reference.errors)
+        if not len(far):
             return
-        distances = (gaps / reference.errors)[is_far].sort_values(ascending=False)
-        worst, *others = distances.index
+        distances = gaps / reference.errors
+        worst, *rest = far[np.argsort(-distances[far], kind="stable")]
+        others = [names[j] for j in rest]
         yield (
-            f"Far from fixed effects: {worst} is {self.params[worst]:.4g} here and "
-            f"{reference.values[worst]:.4g} there, {distances[worst]:.1f} of their "
+            f"Far from fixed effects: {names[worst]} is {values[worst]:.4g} here and "
+            f"{theirs[worst]:.4g} there, {distances[worst]:.1f} of their "
             "standard errors apart"
             + (f"; over two apart too: {listed(others)}" if others else "")
             + f". The groups may leave differences between units that bias it. {remedy}"
         )
 
 
-def rejection_notes(test: HausmanTest, remedy: str) -> Iterator[str]:
+def rejection_notes(test: Comparison, remedy: str) -> Iterator[str]:
     """Yield what a summary says of a test that rejects."""
     if test.pvalue < _LEVEL:
         level = "< 0.001" if test.pvalue < 0.001 else f"= {test.pvalue:.3f}"

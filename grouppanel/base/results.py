@@ -641,7 +641,9 @@ class Results(Coefficients):
         if self._is_checked_unasked:
             with suppress(PanelDataError):
                 remedy = "" if self._design.unit_terms else self._remedy
-                return list(hausman.rejection_notes(self.hausman_test(), remedy))
+                with single_threaded_blas:
+                    outcome = self._contrast.outcome(self._params_influence())
+                return list(hausman.rejection_notes(outcome, remedy))
         return []
 
     def nlcom(

@@ -2,14 +2,13 @@ from grouppanel._typing import FloatArray, IntArray
 from grouppanel.families._rows import RowKernel
 
 def maximise_units(
-    kernel: RowKernel,
+    kernel: RowKernel | None,
     y: FloatArray,
     weights: FloatArray | None,
     base: FloatArray,
     z: FloatArray,
     starts: IntArray,
     tolerance: float,
-    max_steps: int,
     flat: float,
     expected: bool,
     effects: FloatArray,

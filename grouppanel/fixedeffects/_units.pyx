@@ -14,6 +14,7 @@ from grouppanel.numerics.work cimport count_work
 
 cdef enum:
     ROW_WORK = 100  # the operations that one row's log-likelihood is counted as
+    MAX_STEPS = 100
     MAX_HALVINGS = 60
 
 cdef double COLLINEAR = 1e-11  # as in numerics/elimination.py
@@ -62,12 +63,12 @@ cdef double evaluate(RowKernel kernel, Unit* u) noexcept nogil:
     return total
 
 
-cdef void invert(Unit* u) noexcept nogil:
+cdef inline void invert(Unit* u, Py_ssize_t k) noexcept nogil:
     """Fill in Z'WZ and its inverse, by Gauss and Jordan's elimination.
 
     An effect that earlier ones span gets zeros there.
     """
-    cdef Py_ssize_t a, b, c, k = u.k
+    cdef Py_ssize_t a, b, c
     cdef double* inverse = u.inverse
     cdef double pivot, ratio
     for a in range(k):
@@ -91,18 +92,43 @@ cdef void invert(Unit* u) noexcept nogil:
                     inverse[b * k + c] -= ratio * inverse[a * k + c]
 
 
-cdef double maximise(
-    RowKernel kernel, Unit* u, double tolerance, Py_ssize_t max_steps
-) noexcept nogil:
+cdef inline void find_step(Unit* u, Py_ssize_t k) noexcept nogil:
+    cdef Py_ssize_t a
+    invert(u, k)
+    for a in range(k):
+        u.gradient[a] = dot(u.z + a * u.m, u.score, u.T)
+    for a in range(k):
+        u.step[a] = dot(u.inverse + a * k, u.gradient, k)
+
+
+cdef inline double least_squares(Unit* u, Py_ssize_t k) noexcept nogil:
+    """Take the one step that is needed; return minus half the sum of squares."""
+    cdef Py_ssize_t a, t
+    cdef double residual, total = 0.0
+    for t in range(u.T):
+        residual = u.y[t] - u.base[t]
+        for a in range(k):
+            residual -= u.effects[a] * u.z[a * u.m + t]
+        u.eta[t], u.weight[t] = residual, u.w[t] if u.w else 1.0
+        u.score[t] = residual * u.weight[t]
+    find_step(u, k)
+    for a in range(k):
+        u.effects[a] += u.step[a]
+    for t in range(u.T):
+        residual = u.eta[t]
+        for a in range(k):
+            residual -= u.step[a] * u.z[a * u.m + t]
+        u.score[t] = residual * u.weight[t]
+        total += residual * u.score[t]
+    return -0.5 * total
+
+
+cdef double maximise(RowKernel kernel, Unit* u, double tolerance) noexcept nogil:
     """Take Newton steps, halving any that lowers the log-likelihood; return that."""
     cdef Py_ssize_t a, halving, _step
     cdef double trial, value = evaluate(kernel, u)
-    for _step in range(max_steps):
-        invert(u)
-        for a in range(u.k):
-            u.gradient[a] = dot(u.z + a * u.m, u.score, u.T)
-        for a in range(u.k):
-            u.step[a] = dot(u.inverse + a * u.k, u.gradient, u.k)
+    for _step in range(MAX_STEPS):
+        find_step(u, u.k)
         if not dot(u.gradient, u.step, u.k) > tolerance:
             break
         for a in range(u.k):
@@ -162,26 +188,26 @@ cdef bint covers(const Py_ssize_t* starts, Py_ssize_t b, Py_ssize_t m) noexcept:
 
 
 def maximise_units(
-    RowKernel kernel not None,
+    RowKernel kernel,                        # None for least squares
     const double[::1] y not None,            # IN (m,)
     const double[::1] weights,               # IN (m,) or None
     const double[::1] base not None,         # IN (m,)
     const double[:, ::1] z not None,         # IN (k, m)
     const Py_ssize_t[::1] starts not None,   # IN (b + 1,)
     double tolerance,                        # on twice the gain that a step promises
-    Py_ssize_t max_steps,                    # 1 says that the weights never change
     double flat,                             # a smaller score and weight become zero
     bint expected,                           # weigh by the expectation, and give skews
     double[:, ::1] effects not None,         # IN and OUT (b, k)
     double[::1] loglikes not None,           # OUT (b,)
     double[:, :, ::1] information not None,  # OUT (b, k, k) Z'WZ
     double[:, :, ::1] inverse not None,      # OUT (b, k, k) zero where it is collinear
-    double[:, ::1] by_row not None,          # OUT (3, m) score, weight, skew z'inverse z
+    double[:, ::1] by_row not None,          # OUT (3, m) score, weight, and skew
 ):
-    """Maximise over each unit's effects."""
+    """Maximise over each unit's effects. A skew comes times z' inverse z."""
     cdef Py_ssize_t b = starts.shape[0] - 1, k = z.shape[0], m = z.shape[1]
-    require(b > 0 and k > 0 and max_steps > 0 and covers(&starts[0], b, m))
-    require(y.shape[0] == base.shape[0] == by_row.shape[1] == m and by_row.shape[0] == 3)
+    require(b > 0 and k > 0 and covers(&starts[0], b, m))
+    require(y.shape[0] == base.shape[0] == m)
+    require(by_row.shape[0] == 3 and by_row.shape[1] == m)
     require(weights is None or weights.shape[0] == m)
     require(loglikes.shape[0] == effects.shape[0] == b and effects.shape[1] == k)
     require(information.shape[0] == inverse.shape[0] == b)
@@ -189,28 +215,36 @@ def maximise_units(
     require(inverse.shape[1] == inverse.shape[2] == k)
 
     cdef double[::1] scratch = np.empty(2 * k + m)
-    cdef bint has_weights = weights is not None
+    cdef bint has_weights = weights is not None, is_quadratic = kernel is None
     cdef Py_ssize_t i, at, work = 0
     cdef Unit u
-    u.k, u.m, u.gradient, u.step, u.eta = k, m, &scratch[0], &scratch[k], &scratch[2 * k]
+    u.k, u.m = k, m
+    u.gradient, u.step, u.eta = &scratch[0], &scratch[k], &scratch[2 * k]
     with nogil:
         fill(&by_row[0, 0], 0.0, 3 * m)
         for i in range(b):
             at, u.T = starts[i], starts[i + 1] - starts[i]
             u.y, u.base, u.z = &y[at], &base[at], &z[0, at]
             u.w = &weights[at] if has_weights else NULL
-            u.score, u.weight, u.effects = &by_row[0, at], &by_row[1, at], &effects[i, 0]
+            u.score, u.weight = &by_row[0, at], &by_row[1, at]
+            u.effects = &effects[i, 0]
             u.information, u.inverse = &information[i, 0, 0], &inverse[i, 0, 0]
             if fabs(u.effects[0]) == INFINITY:
                 loglikes[i] = 0.0
-                invert(&u)  # with no weight left, to zeros
-                continue
-            loglikes[i] = maximise(kernel, &u, tolerance, max_steps)
-            if max_steps > 1 or expected:
+                fill(u.information, 0.0, k * k)
+                fill(u.inverse, 0.0, k * k)
+            elif not is_quadratic:
+                loglikes[i] = maximise(kernel, &u, tolerance)
                 finish_rows(kernel, &u, flat, &by_row[2, at] if expected else NULL)
-                invert(&u)
-            if expected:
-                times_leverage(&u, &by_row[2, at])
+                invert(&u, k)
+                if expected:
+                    times_leverage(&u, &by_row[2, at])
+            elif k == 1:  # with a constant k, the compiler unrolls the loops over it
+                loglikes[i] = least_squares(&u, 1)
+            elif k == 2:
+                loglikes[i] = least_squares(&u, 2)
+            else:
+                loglikes[i] = least_squares(&u, k)
             count_work(&work, u.T * (4 * ROW_WORK + k * k * k))
 
 
@@ -275,7 +309,6 @@ def partial_out(
                 u.z, u.inverse = &z[0, at], &inverse[i, 0, 0]
                 u.score, u.weight = &by_row[0, at], &by_row[1, at]
                 x, rest = &X[j, first_row + at], &partialled[j, at]
-                # With a constant k, the compiler unrolls the loops over the effects.
                 if k == 1:
                     partial_out_unit(&u, 1, x, rest, &scores[i, j], &curvatures[i, j])
                 elif k == 2:

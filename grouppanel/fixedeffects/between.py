@@ -52,13 +52,19 @@ def near_stayers(
     return trimmed
 
 
+def _partly(estimated: BoolArray) -> IntArray:
+    """Return the units that estimate some of their effects, but not all."""
+    counts = sum(estimated.T)
+    return np.flatnonzero((counts > 0) & (counts < estimated.shape[1]))
+
+
 def _keeping(geometry: Geometry, estimated: BoolArray) -> FloatArray:
     """Return K (N, k, k): a unit's effects are ``average + K (its own - average)``."""
     n_units, k = estimated.shape
     keep = np.zeros((n_units, k * k))
     keep[:, :: k + 1] = estimated
-    keep, counts = keep.reshape(n_units, k, k), estimated @ np.ones(k)
-    if len(partly := np.flatnonzero((counts > 0) & (counts < k))):
+    keep = keep.reshape(n_units, k, k)
+    if k > 1 and len(partly := _partly(estimated)):
         whole, free = geometry.products[partly], estimated[partly]
         among_free = whole * free[:, :, None] * free[:, None, :]
         making_up = invert(among_free, diagonal(whole)) @ whole
@@ -106,6 +112,7 @@ class Between:
         geometry, k = profile.geometry, estimated.shape[1]
         values = np.where(np.isfinite(profile.effects), profile.effects, 0.0)
         self._keep = keep = _keeping(geometry, estimated)
+        self._kept = estimated
         targets, moves = np.einsum("njk,nk->nj", keep, values), geometry.alias_moves
         if normal is not None:
             regression, used, replaced = normal
@@ -160,7 +167,9 @@ class Between:
     @cached_property
     def slopes(self) -> FloatArray:
         """The (k + m, p) derivatives of the unknowns in the common parameters."""
-        of_effects = products(self._keep.mT, self._weights)
+        keep, weights = self._keep, self._weights
+        of_effects, partly = weights * diagonal(keep)[:, :, None], _partly(self._kept)
+        of_effects[partly] = keep[partly].mT @ weights[partly]
         slopes = -np.tensordot(of_effects, self._profile.response, ([0, 1], [0, 1]))
         if self._normal is not None:
             regression, used, replaced = self._normal

@@ -5,7 +5,9 @@ influence functions. So neither need be efficient, and errors may be heteroskeda
 and correlated within units.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -51,14 +53,21 @@ class Benchmark:
         return cls(values, influence, clusters, factor, np.zeros(len(values)), units)
 
     @property
+    def names(self) -> list[str]:
+        """Those of the coefficients."""
+        return self.values.index.tolist()
+
+    @cached_property
     def errors(self) -> FloatArray:
         """Their standard errors, by the clusters that nest the units."""
         return np.sqrt(self.factor * self.clusters.of_units(self.influence).diagonal())
 
-    def among(self, names: pd.Index) -> "Benchmark":
+    def among(self, names: Collection[str]) -> "Benchmark":
         """Return the estimates that have one of these names, and an error."""
-        kept = self.values.index.isin(names) & np.isfinite(self.values + self.errors)
-        kept = np.asarray(kept & (self.errors > 0))
+        kept = np.isfinite(self.values.to_numpy() + self.errors) & (self.errors > 0)
+        kept &= np.array([name in names for name in self.names], dtype=bool)
+        if kept.all():
+            return self
         return replace(
             self,
             values=self.values[kept],
@@ -132,9 +141,10 @@ def as_benchmark(fit: FixedEffects, everything: bool = False) -> Benchmark:
     else:
         found, kept = fit.solution.common, fit.plain.profile.is_within
     places = np.flatnonzero(kept)
+    labels = pd.Index([names[j] for j in places], dtype=object)
     return Benchmark(
-        pd.Series(found.values[places], [names[j] for j in places]),
-        (found.own + found.carried)[:, places],
+        pd.Series(found.values[places], labels),
+        (found.own + found.carried).take(places, axis=1),
         fit.clusters,
         fit.cluster_factor,
         fit.remaining_bias[places],

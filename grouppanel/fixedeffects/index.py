@@ -100,7 +100,7 @@ class _Sweep:
     scores: FloatArray
     curvatures: FloatArray
     hessian: FloatArray
-    loglike: float = 0.0
+    loglikes: FloatArray
 
     @classmethod
     def starting(cls, effects: FloatArray, p: int) -> Self:
@@ -113,6 +113,7 @@ class _Sweep:
             scores=np.zeros((n_units, p)),
             curvatures=np.zeros((n_units, p)),
             hessian=np.zeros((p, p)),
+            loglikes=np.zeros(n_units),
         )
 
 
@@ -174,34 +175,29 @@ class IndexProfiler(Profiler):
     ) -> Iterator[Rows]:
         """Maximise over the effects in `found`, in batches that fit `width` columns."""
         design, starts = self.design, self.design.starts
-        is_quadratic = isinstance(kernel, GaussianRows)
-        may_separate = not (is_quadratic or self.family.has_identity_link)
+        may_separate = not self.family.has_identity_link
         numbers_each = (width + 6) * design.n_rows / design.n_units + len(common)
         for units in batches(design.n_units, numbers_each, IN_CACHE):
             span = slice(starts[units.start], starts[units.stop])
             bounds = starts[units.start : units.stop + 1] - span.start
             z, by_row = self.working_columns(span), np.empty((3, bounds[-1]))
-            loglikes = np.empty(len(bounds) - 1)
             maximise_units(
-                kernel,
+                None if isinstance(kernel, GaussianRows) else kernel,
                 design.y[span],
                 take(design.row_weights, span),
                 self.common_index(common, span),
                 z,
                 bounds,
-                tolerance=0.0 if is_quadratic else _UNIT_TOLERANCE * self._resolution,
-                max_steps=1 if is_quadratic else _MAX_STEPS,
+                tolerance=_UNIT_TOLERANCE * self._resolution,
                 flat=_FLAT * self._resolution if may_separate else 0.0,
                 expected=expected,
                 effects=found.effects[units],
-                loglikes=loglikes,
+                loglikes=found.loglikes[units],
                 information=found.information[units],
                 inverse=found.inverse[units],
                 by_row=by_row,
             )
-            unit_weights = take(design.unit_weights, units)
-            found.loglike += weighted(loglikes, unit_weights).sum()
-            yield Rows(units, span, bounds, z, by_row, unit_weights)
+            yield Rows(units, span, bounds, z, by_row, take(design.unit_weights, units))
 
     def _rows_at(self, profile: Profile, expected: bool = False) -> Iterator[Rows]:
         """Yield a profile's rows, where nothing is wanted of X."""
@@ -301,7 +297,8 @@ class IndexProfiler(Profiler):
         return self._profile(common, self._sweep(self.family.kernel, common, start))
 
     def _profile(self, common: FloatArray, found: _Sweep) -> Profile:
-        scores, hessian, loglike = found.scores, found.hessian, found.loglike
+        scores, hessian = found.scores, found.hessian
+        loglike = weighted(found.loglikes, self.design.unit_weights).sum()
         if self.family.further_names:
             further = self.family.further_terms(self.design, common[-1])
             scores[:, -1] += unit_sums(further.score, self.design.starts)
@@ -311,12 +308,14 @@ class IndexProfiler(Profiler):
         bread = self._invert(hessian * self._free, weight)
         is_lost = (bread.diagonal() == 0) & (self._free.diagonal() > 0)
         identified = self.geometry.identified
-        has_lost_rank = (diagonal(found.inverse) > 0) != identified
+        diverging = (diagonal(found.inverse) > 0) != identified
+        if diverging.any():
+            diverging = identified & diverging.any(axis=1, keepdims=True)
         return Profile(
             geometry=self.geometry,
             common=common,
             effects=found.effects,
-            diverging=identified & has_lost_rank.any(axis=1, keepdims=True),
+            diverging=diverging,
             information=found.information,
             inverse=found.inverse,
             response=found.response,
@@ -326,6 +325,7 @@ class IndexProfiler(Profiler):
             infinite=is_lost & (np.abs(common) * self._scale > _NEGLIGIBLE),
             loglike=loglike,
             unit_curvatures=found.curvatures,
+            unit_loglikes=found.loglikes,
         )
 
     def _mean_weight(self, found: _Sweep) -> float:
@@ -386,11 +386,11 @@ class IndexProfiler(Profiler):
 
     def at(self, common: FloatArray, near: Profile) -> Profile:
         """Return the profile at `common`, starting the effects from their tangents."""
-        # A separated unit has no weights left, so it follows the unweighted tangent.
-        is_separated = near.diverging.any(axis=1, keepdims=True)
         move, plain = common - near.common, self._least_squares.response
         falls = near.falls(move)
-        if is_separated.any():
+        if near.diverging.any():
+            # A separated unit has no weights left: it follows the unweighted tangent.
+            is_separated = near.diverging.any(axis=1, keepdims=True)
             falls = np.where(is_separated, stack_times(plain, move), falls)
         return self._evaluate(common, near.effects - falls)
 
@@ -452,6 +452,8 @@ class IndexProfiler(Profiler):
 
     def unit_squares(self, profile: Profile) -> FloatArray:
         """Return each unit's sum of squared Pearson residuals."""
+        if self.family.is_least_squares and profile.unit_loglikes is not None:
+            return -2 * profile.unit_loglikes
         squares = np.empty(self.design.n_units)
         for rows in self._rows_at(profile, expected=True):
             weights = np.where(rows.weights > 0, rows.weights, np.inf)

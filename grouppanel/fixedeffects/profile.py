@@ -30,7 +30,7 @@ class Geometry:
     @property
     def is_aliased(self) -> BoolArray:
         """Mark the common parameters that variation within units cannot tell."""
-        return np.count_nonzero(self.aliases, axis=1) > 0
+        return (self.aliases != 0).any(axis=1)
 
     @property
     def is_ever_identified(self) -> BoolArray:
@@ -73,6 +73,7 @@ class Profile:
     loglike: float  # for least squares, minus half the sum of squares
     converged: bool = True
     unit_curvatures: FloatArray | None = None  # (N, p) parts of the Hessian's diagonal
+    unit_loglikes: FloatArray | None = None  # (N,) the kernel's, without unit weights
 
     @property
     def gradient(self) -> FloatArray:

@@ -152,6 +152,7 @@ class UnitFits:
             response=response,
             scores=np.zeros((len(units), 0)),
             unit_curvatures=None,
+            unit_loglikes=None,
         )
 
 

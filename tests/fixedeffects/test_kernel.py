@@ -27,7 +27,7 @@ def arguments(kernel, k=K):
     z = np.array([np.ones(90), Z[1] - SHIFT])[:k, FIRST:].copy()
     given = {"kernel": kernel, "y": Y[FIRST:], "weights": None, "z": z}
     given |= {"base": (OFFSET + COMMON @ X)[FIRST:], "starts": STARTS}
-    given |= {"tolerance": 1e-20, "max_steps": 50, "flat": 0.0, "expected": False}
+    given |= {"tolerance": 1e-20, "flat": 0.0, "expected": False}
     shapes = {"loglikes": 2, "information": (2, k, k), "inverse": (2, k, k)}
     return given | {"effects": np.zeros((2, k))} | buffers(by_row=(3, 60), **shapes)
 
@@ -74,7 +74,9 @@ def twin(family, span):
     "family", [Gaussian(), Logit(), Probit(), Poisson(), Quantile(0.3).smoothed(0.5)]
 )
 def test_the_kernel_matches_its_twin(family):
-    maximise_units(**(found := arguments(family.kernel)))
+    maximise_units(
+        **(found := arguments(None if family.is_least_squares else family.kernel))
+    )
     partial_out(**(rest := for_columns(found)))
     terms, expected = zip(
         twin(family, slice(30, 55)), twin(family, slice(55, 90)), strict=True
