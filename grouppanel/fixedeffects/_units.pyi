@@ -41,3 +41,12 @@ def partial_out_dummies(
     curvatures: FloatArray,
     hessian: FloatArray,
 ) -> None: ...
+def unit_products(
+    X: FloatArray,
+    d: int,
+    first_row: int,
+    places: IntArray | None,
+    starts: IntArray,
+    values: FloatArray,
+    products: FloatArray,
+) -> None: ...

@@ -375,3 +375,31 @@ def partial_out_dummies(
                     products[d + places[r]] += weight
                     add_scaled(products + d, -weight, &shares[0], P)
             count_work(&work, 2 * p * (starts[i + 1] - starts[i]))
+
+
+def unit_products(
+    const double[:, ::1] X not None,        # IN (p, n), of which the first d are read
+    Py_ssize_t d,
+    Py_ssize_t first_row,                   # of the m among those n
+    const Py_ssize_t[::1] places,           # IN (m,) each row's later column, or None
+    const Py_ssize_t[::1] starts not None,  # IN (b + 1,)
+    const double[::1] values not None,      # IN (m,)
+    double[:, ::1] products not None,       # OUT (b, p), zero on entry
+):
+    """Multiply each unit's values by X, whose later columns are plain dummies."""
+    cdef Py_ssize_t b = starts.shape[0] - 1, m = values.shape[0], p = X.shape[0]
+    cdef Py_ssize_t i, j, r, T, work = 0, n_with_dummies = 0 if places is None else b
+    require(b > 0 and covers(&starts[0], b, m) and 0 <= d <= p)
+    require(0 <= first_row <= X.shape[1] - m)
+    require(products.shape[0] == b and products.shape[1] == p)
+    require(places is None or (places.shape[0] == m and np.max(places) < p - d))
+    with nogil:
+        for j in range(d):
+            for i in range(b):
+                r, T = starts[i], starts[i + 1] - starts[i]
+                products[i, j] = dot(&X[j, first_row + r], &values[r], T)
+            count_work(&work, 2 * m)
+        for i in range(n_with_dummies):
+            for r in range(starts[i], starts[i + 1]):
+                if places[r] >= 0:
+                    products[i, d + places[r]] += values[r]

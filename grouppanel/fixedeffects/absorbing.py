@@ -26,6 +26,7 @@ from grouppanel._typing import FloatArray, IntArray
 from grouppanel.families.family import IndexFamily
 from grouppanel.numerics.batches import batches
 from grouppanel.numerics.elimination import invert
+from grouppanel.numerics.stacks import stack_times
 from grouppanel.panel import levels as absorbed_levels
 from grouppanel.panel.design import Design
 from grouppanel.panel.rows import Rows
@@ -73,19 +74,24 @@ class Projection:
 
 def without_levels(
     design: Design, family: IndexFamily, groups: IntArray | None = None
-) -> tuple[Design, Projection | None]:
-    """Return the model without levels, given each unit's own effects or its group's."""
+) -> tuple[Design, Projection | None, FloatArray | None]:
+    """Return the model without levels, given each unit's own effects or its group's.
+
+    Last come the common coefficients, if they were found on the way.
+    """
     if not design.sweeps_levels:
-        return design, None
+        return design, None, None
     plain = design.absorbed().less_offset() if family.is_least_squares else design
     sweep = Sweep.of(plain, design.total_weights, groups)
     if family.is_least_squares:
-        fitted = sweep.fit([*plain.X.T, plain.y])
+        fitted, common = sweep.fit([*plain.X.T, plain.y]), None
     else:
-        fitted = _Newton(plain, family, sweep).maximise()
+        newton = _Newton(plain, family, sweep)
+        fitted = newton.maximise()
+        common = newton.common if fitted.converged else None
     effects = normalised(design, sweep, fitted, of_units=groups is None)
     projection = Projection(effects[:, -1].copy(), effects[:, :-1], fitted.converged)
-    return projection.design(design), projection
+    return projection.design(design), projection, common
 
 
 def net_of_levels(design: Design, column: FloatArray) -> FloatArray:
@@ -185,11 +191,15 @@ class _Newton:
         start, converged = np.zeros((len(self.levels), len(columns))), False
         for _ in range(_MAX_STEPS):
             sweep = replace(self.sweep, weights=self.weights)
-            fitted = sweep.fit(columns, start, tolerance)
-            products, sizes = sweep.products(columns, fitted), sweep.sizes(columns)
+            sizes = sweep.sizes(columns)
+            fitted = sweep.fit(columns, start, tolerance, sizes)
+            products = sweep.products(columns, fitted)
             step = invert(products[:-1, :-1], sizes[:-1]) @ products[:-1, -1]
             contrast = np.append(-step, 1.0)
-            change = Fitted(*(each @ contrast[:, None] for each in fitted[:2]))
+            change = Fitted(
+                fitted.levels @ contrast[:, None],
+                stack_times(fitted.effects, contrast[:, None]),
+            )
             move = sweep.residuals([], change)[:, 0]
             for rows in batches(design.n_rows, len(columns)):
                 move[rows] = design.X[rows] @ step - move[rows]

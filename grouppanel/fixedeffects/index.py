@@ -21,6 +21,7 @@ from grouppanel.fixedeffects._units import (
     maximise_units,
     partial_out,
     partial_out_dummies,
+    unit_products,
 )
 from grouppanel.fixedeffects.absorbing import without_levels
 from grouppanel.fixedeffects.instruments import second_stage
@@ -121,7 +122,9 @@ class IndexProfiler(Profiler):
     """The profile likelihood of an `IndexFamily`, on a ``grouped()`` design."""
 
     def __init__(self, design: Design, family: IndexFamily) -> None:
-        design, self.projection = without_levels(second_stage(design), family)
+        design, self.projection, self._guess = without_levels(
+            second_stage(design), family
+        )
         design, self._constant = family.kernel_design(design.absorbed())
         self.design, self.family = design, family
         k, p = len(design.z_names), len(design.x_names)
@@ -294,7 +297,26 @@ class IndexProfiler(Profiler):
         return np.outer(free, free).astype(np.float64)
 
     def _evaluate(self, common: FloatArray, start: FloatArray) -> Profile:
+        if self.family.is_least_squares:
+            return self._profile(common, self._moved_least_squares(common, start))
         return self._profile(common, self._sweep(self.family.kernel, common, start))
+
+    def _moved_least_squares(self, common: FloatArray, start: FloatArray) -> _Sweep:
+        """Return `_sweep`, of which only the effects and the scores depend on `common`.
+
+        The residuals are free of a unit's own columns, so X need not be.
+        """
+        design, dummies, plain = self.design, self._dummies, self._least_squares
+        d = len(common) if dummies is None else dummies.first
+        found, scores = _Sweep.starting(start, 0), np.zeros(plain.scores.shape)
+        for rows in self._maximised(GaussianRows(), common, found, False, d):
+            places = None if dummies is None else dummies.places[rows.span]
+            given = rows.span.start, places, rows.starts, rows.scores
+            unit_products(design.X.T, d, *given, scores[rows.units])
+        scores = weighted(scores, design.unit_weights)
+        return replace(
+            plain, effects=found.effects, scores=scores, loglikes=found.loglikes
+        )
 
     def _profile(self, common: FloatArray, found: _Sweep) -> Profile:
         scores, hessian = found.scores, found.hessian
@@ -348,6 +370,9 @@ class IndexProfiler(Profiler):
         if family.further_names:
             common[-1] = 1.0
             offset = design.X[:, -1] + (0.0 if offset is None else offset)
+        elif self._guess is not None and self._free.all() and not self.slopes:
+            common = self._guess
+            offset = self.common_index(common, slice(None))
         effects = np.zeros((design.n_units, len(design.z_names)))
         if self.has_intercept:
             effects[:, 0] = family.intercepts(

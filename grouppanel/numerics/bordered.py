@@ -8,7 +8,6 @@ With p common parameters c, and k effects e_g in each of G groups, the system is
 The blocks A_g are eliminated, so the work is linear in G.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
@@ -20,11 +19,9 @@ from grouppanel._typing import FloatArray, IntArray
 
 def sum_by_group(values: FloatArray, labels: IntArray, n_groups: int) -> FloatArray:
     """Add up (N, ...) `values` into (G, ...)."""
-    shape = values.shape[1:]
-    width = math.prod(shape)
-    cells = (labels[:, None] * width + np.arange(width)).ravel()
-    totals = np.bincount(cells, values.ravel(), n_groups * width)
-    return totals.astype(np.float64, copy=False).reshape(n_groups, *shape)
+    totals = np.zeros((n_groups, *values.shape[1:]))
+    np.add.at(totals, labels, values)
+    return totals
 
 
 @dataclass(frozen=True)

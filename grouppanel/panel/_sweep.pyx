@@ -9,8 +9,106 @@ import numpy as np
 
 cimport cython
 
-from grouppanel.numerics.vectors cimport add_scaled, fill
+from grouppanel.numerics.vectors cimport add_scaled
 from grouppanel.numerics.work cimport count_work
+
+cdef extern from *:
+    """
+    #if defined(__GNUC__)
+    #define GROUPPANEL_INLINED __attribute__((always_inline))
+    #define GROUPPANEL_PREFETCH __builtin_prefetch
+    #else
+    #define GROUPPANEL_INLINED
+    #define GROUPPANEL_PREFETCH (void)
+    #endif
+    """
+    # The return type of a function that is compiled anew for each constant argument.
+    ctypedef void inlined_void "GROUPPANEL_INLINED void"
+    void prefetch "GROUPPANEL_PREFETCH"(const void* address) noexcept nogil
+
+cdef enum:
+    WIDEST = 4  # the most columns that are held in registers at once
+    AHEAD = 16  # rows: the levels come in no order, so their values are asked for early
+
+
+cdef struct Visit:
+    # A pointer is NULL where `SweptRows.visit` has nothing to read or to write.
+    Py_ssize_t m, F, q, C, n, first, stop  # the unit has the rows first, ..., stop - 1
+    const double** columns
+    const Py_ssize_t** codes
+    const Py_ssize_t* first_level
+    const Py_ssize_t* periods
+    const Py_ssize_t* slopes
+    const double* weights
+    const double* Z
+    const double* shift
+    const double* levels
+    const double* effects  # (k, m) its owner's
+    double* by_owner       # likewise
+    double* by_level
+    double* values         # (its rows, m)
+    bint demeans
+
+
+cdef inline Py_ssize_t level(Visit* v, Py_ssize_t term, Py_ssize_t r) noexcept nogil:
+    return v.first_level[term] + v.codes[term][r]
+
+
+cdef inline Py_ssize_t cell(Visit* v, Py_ssize_t r) noexcept nogil:
+    return v.q + (v.periods[r] if v.periods else 0)
+
+
+cdef inline double slope(Visit* v, Py_ssize_t a, Py_ssize_t r) noexcept nogil:
+    return v.Z[v.slopes[a] * v.n + r] - v.shift[a]
+
+
+cdef inline inlined_void visit_unit(
+    Visit* v, Py_ssize_t at, Py_ssize_t width
+) noexcept nogil:
+    """Visit one unit's rows in the columns from `at` on; `width` is a constant."""
+    cdef double row[WIDEST]
+    cdef double means[WIDEST]
+    cdef Py_ssize_t a, j, r, later, m = v.m
+    cdef double weight, mass = 0.0
+    cdef double* values
+    for j in range(width):
+        means[j] = 0.0
+    for r in range(v.first, v.stop):
+        for j in range(width):
+            row[j] = v.columns[at + j][r] if v.columns else 0.0
+        for a in range(v.F if v.levels else 0):
+            add_scaled(row, -1.0, v.levels + level(v, a, r) * m + at, width)
+            later = level(v, a, min(r + AHEAD, v.n - 1)) * m + at + width - 1
+            prefetch(v.levels + later)
+            if v.by_level:
+                prefetch(v.by_level + later)
+        if v.effects:
+            for a in range(v.q):
+                add_scaled(row, -slope(v, a, r), v.effects + a * m + at, width)
+            if v.C:
+                add_scaled(row, -1.0, v.effects + cell(v, r) * m + at, width)
+        weight = v.weights[r] if v.weights else 1.0
+        mass += weight
+        values = v.values + (r - v.first) * m + at
+        for j in range(width):
+            values[j] = row[j]
+            means[j] += weight * row[j]
+    for j in range(width):
+        means[j] = means[j] / mass if v.demeans and mass else 0.0
+    for r in range(v.first, v.stop):
+        weight = v.weights[r] if v.weights else 1.0
+        values = v.values + (r - v.first) * m + at
+        for j in range(width):
+            row[j] = values[j] - means[j]
+        for j in range(width):
+            values[j] = row[j]
+        for a in range(v.F if v.by_level else 0):
+            add_scaled(v.by_level + level(v, a, r) * m + at, weight, row, width)
+        if v.by_owner:
+            for a in range(v.q):
+                add_scaled(v.by_owner + a * m + at, weight * slope(v, a, r), row, width)
+            if v.C:
+                add_scaled(v.by_owner + cell(v, r) * m + at, weight, row, width)
 
 
 cdef int require(bint shapes_agree) except -1:
@@ -71,31 +169,6 @@ cdef class SweptRows:
         self.has_weights, self.has_periods = weights is not None, periods is not None
         self.longest = counts.max()
 
-    cdef inline Py_ssize_t level(self, Py_ssize_t term, Py_ssize_t r) noexcept nogil:
-        return self.first_level[term] + (<const Py_ssize_t*> self.codes[term])[r]
-
-    cdef inline double weight(self, Py_ssize_t r) noexcept nogil:
-        return self.weights[r] if self.has_weights else 1.0
-
-    cdef inline Py_ssize_t cell(self, Py_ssize_t r) noexcept nogil:
-        return self.q + (self.periods[r] if self.has_periods else 0)
-
-    cdef inline double slope(self, Py_ssize_t j, Py_ssize_t r) noexcept nogil:
-        return self.Z[self.slopes[j], r] - self.shift[j]
-
-    cdef inline void demean(
-        self, Py_ssize_t first, Py_ssize_t T, Py_ssize_t m, double* values
-    ) noexcept nogil:
-        cdef double* means = values + T * m
-        cdef double mass = 0.0
-        cdef Py_ssize_t t
-        fill(means, 0.0, m)
-        for t in range(T):
-            mass += self.weight(first + t)
-            add_scaled(means, self.weight(first + t), values + t * m, m)
-        for t in range(T):
-            add_scaled(values + t * m, -1.0 / mass, means, m)
-
     def visit(
         self,
         Py_ssize_t m,
@@ -107,7 +180,7 @@ cdef class SweptRows:
         Py_ssize_t stop,
         double[:, :, ::1] by_owner=None,   # IN and OUT (G, k, m)
         double[:, ::1] by_level=None,      # IN and OUT (L, m)
-        double[:, ::1] by_row=None,        # OUT (m, their rows)
+        double[:, ::1] by_row=None,        # OUT (their rows, m)
     ):
         """Take the given coefficients' fit out of the columns; add up what is left."""
         cdef Py_ssize_t k = self.q + self.C
@@ -117,49 +190,36 @@ cdef class SweptRows:
         require(by_level is None or np.shape(by_level) == (self.L, m))
         require(effects is None or np.shape(effects) == (self.G, k, m))
         require(by_owner is None or np.shape(by_owner) == (self.G, k, m))
-        require(by_row is None or np.shape(by_row) == (m, self.starts[stop] - top))
+        require(by_row is None or np.shape(by_row) == (self.starts[stop] - top, m))
 
         cdef const Py_ssize_t[::1] sources = addresses(columns, np.float64, self.n)
-        cdef double[::1] scratch = np.empty((self.longest + 1) * m)
-        cdef bint has_columns = len(columns), has_effects = effects is not None
+        cdef double[::1] scratch = np.empty(self.longest * m)
+        cdef bint has_effects = effects is not None
         cdef bint to_owners = by_owner is not None, to_rows = by_row is not None
-        cdef Py_ssize_t n_read = self.F * (levels is not None)
-        cdef Py_ssize_t n_written = self.F * (by_level is not None)
-        cdef Py_ssize_t i, g, t, r, j, start, T, work = 0
-        cdef double* row
-        cdef double weight
+        cdef Py_ssize_t i, g, j, work = 0
+        cdef Visit v
+        with cython.boundscheck(False):  # there may be no level, or no slope
+            v.m, v.F, v.q, v.C, v.n = m, self.F, self.q, self.C, self.n
+            v.demeans = demeans
+            v.columns = <const double**> &sources[0] if columns else NULL
+            v.codes = <const Py_ssize_t**> &self.codes[0]
+            v.first_level, v.slopes = &self.first_level[0], &self.slopes[0]
+            v.Z, v.shift = &self.Z[0, 0], &self.shift[0]
+            v.periods = &self.periods[0] if self.has_periods else NULL
+            v.weights = &self.weights[0] if self.has_weights else NULL
+            v.levels = &levels[0, 0] if levels is not None else NULL
+            v.by_level = &by_level[0, 0] if by_level is not None else NULL
         with nogil, cython.boundscheck(False):
             for i in range(first, stop):
-                g, start = self.owners[i], self.starts[i]
-                T = self.starts[i + 1] - start
-                for t in range(T):
-                    r, row = start + t, &scratch[t * m]
-                    for j in range(m):
-                        row[j] = (<const double*> sources[j])[r] if has_columns else 0.0
-                    for j in range(n_read):
-                        add_scaled(row, -1.0, &levels[self.level(j, r), 0], m)
-                    if has_effects:
-                        for j in range(self.q):
-                            add_scaled(row, -self.slope(j, r), &effects[g, j, 0], m)
-                        if self.C:
-                            add_scaled(row, -1.0, &effects[g, self.cell(r), 0], m)
-                if demeans:
-                    self.demean(start, T, m, &scratch[0])
-                for t in range(T):
-                    r, row, weight = start + t, &scratch[t * m], self.weight(start + t)
-                    for j in range(n_written):
-                        add_scaled(&by_level[self.level(j, r), 0], weight, row, m)
-                    if to_owners:
-                        for j in range(self.q):
-                            add_scaled(
-                                &by_owner[g, j, 0], weight * self.slope(j, r), row, m
-                            )
-                        if self.C:
-                            add_scaled(&by_owner[g, self.cell(r), 0], weight, row, m)
-                    if to_rows:
-                        for j in range(m):
-                            by_row[j, r - top] = row[j]
-                count_work(&work, 4 * T * m * (self.F + self.q + 2))
+                g, v.first, v.stop = self.owners[i], self.starts[i], self.starts[i + 1]
+                v.effects = &effects[g, 0, 0] if has_effects else NULL
+                v.by_owner = &by_owner[g, 0, 0] if to_owners else NULL
+                v.values = &by_row[v.first - top, 0] if to_rows else &scratch[0]
+                for j in range(m // WIDEST):
+                    visit_unit(&v, j * WIDEST, WIDEST)
+                for j in range(m - m % WIDEST, m):
+                    visit_unit(&v, j, 1)
+                count_work(&work, 4 * (v.stop - v.first) * m * (self.F + self.q + 2))
 
 
 cdef inline Py_ssize_t root_of(Py_ssize_t* parents, Py_ssize_t level) noexcept nogil:

@@ -21,6 +21,9 @@ Dummy = tuple[str, int, float]  # as in `Design.dummies`
 SINGLETON = "singletons, alone in their level of a fixed effect"
 SEPARATED = "separated: a fixed effect predicts their outcome perfectly"
 
+_SAMPLED_ROWS = 20_000
+_MARGIN = 1e3  # by which those must show a column to be no collinear one
+
 
 def count(terms: Iterable[IntArray], clusters: Iterable[IntArray] = ()) -> int:
     """Return the parameters that some terms add to an intercept, as fixest counts them.
@@ -89,16 +92,32 @@ def has_intercept(design: Design) -> bool:
     return is_named or design.varying_periods or design.entity_effects
 
 
+def _left_by_levels(design: Design, order: list[int]) -> FloatArray:
+    """Return the cross-products of some common columns, free of the levels."""
+    one_group, plain = np.zeros(design.n_units, np.intp), design.select([], [])
+    sweep = Sweep.of(replace(plain, varying_periods=False), None, one_group)
+    columns = [design.X[:, j] for j in order]
+    return sweep.products(columns, sweep.fit(columns))
+
+
 def without_spanned_columns(design: Design) -> Design:
     """Drop the common columns that the levels and the earlier columns span."""
     order = [j for j in design.x_priority() if design.x_names[j] != INTERCEPT]
     if not (design.levels and order):
         return design
-    one_group, plain = np.zeros(design.n_units, np.intp), design.select([], [])
-    sweep = Sweep.of(replace(plain, varying_periods=False), None, one_group)
     columns = [design.X[:, j] for j in order]
-    products = sweep.products(columns, sweep.fit(columns))
-    spanned = np.array(order)[~independent_columns(products, sweep.sizes(columns))]
+    sizes = Sweep(Levels([], []), None, design.starts, np.zeros(1, np.intp)).sizes(
+        columns
+    )
+    if (stride := design.n_rows // _SAMPLED_ROWS) > 3:
+        # What is a column's own in the rows of a few levels is its own in all.
+        codes = max(design.levels.values(), key=np.max)
+        some = design.take_rows(codes % stride == codes[0] % stride)
+        if independent_columns(_left_by_levels(some, order), _MARGIN * sizes).all():
+            return design
+    spanned = np.array(order)[
+        ~independent_columns(_left_by_levels(design, order), sizes)
+    ]
     kept = [j for j in range(len(design.x_names)) if j not in spanned]
     return design.drop_collinear(kept, range(len(design.z_names)), "absorb=")
 

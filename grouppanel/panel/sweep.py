@@ -18,6 +18,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from grouppanel._typing import FloatArray, IntArray
+from grouppanel.numerics import stacks
 from grouppanel.numerics.batches import IN_CACHE, batches
 from grouppanel.numerics.elimination import diagonal, invert
 from grouppanel.panel._sweep import SweptRows, connect
@@ -25,7 +26,7 @@ from grouppanel.panel.design import Design
 from grouppanel.panel.labels import compact
 from grouppanel.panel.source import ABSORB
 from grouppanel.panel.terms import INTERCEPT
-from grouppanel.panel.weighting import weighted
+from grouppanel.panel.weighting import take, weighted
 from grouppanel.panel.within import starts_of
 
 TOLERANCE = 1e-10  # on what a step could still explain, as a share of a column's spread
@@ -171,12 +172,21 @@ class Sweep:
     def given(self, levels: FloatArray, columns: Columns = ()) -> Fitted:
         """Return the best effects given the levels'; without `columns`, for zeros."""
         sums = self._by_owner(levels.shape[1], columns, levels, self.demeans)
-        return Fitted(levels, self._inverse @ sums)
+        return Fitted(levels, stacks.products(self._inverse, sums))
+
+    @cached_property
+    def _has_only_unit_means(self) -> bool:
+        """Whether M is demeaning within units, which needs no pass of its own."""
+        if self.slopes or self.n_cells != 1:
+            return False
+        return bool(np.bincount(self.owners).max() == 1)
 
     def _by_level(self, levels: FloatArray, columns: Columns = ()) -> FloatArray:
         """Return ``D'W M (v - D levels)``."""
-        effects, sums = self.given(levels, columns).effects, np.zeros(levels.shape)
-        arguments = [*columns], levels, effects, self.demeans, 0, len(self.owners)
+        effects, demeans, sums = None, True, np.zeros(levels.shape)
+        if not self._has_only_unit_means:
+            effects, demeans = self.given(levels, columns).effects, self.demeans
+        arguments = [*columns], levels, effects, demeans, 0, len(self.owners)
         self._rows.visit(levels.shape[1], *arguments, by_level=sums)
         return sums
 
@@ -205,42 +215,41 @@ class Sweep:
 
     def sizes(self, columns: Columns) -> FloatArray:
         """Return the columns' weighted sums of squares, about their means."""
-        sizes, n_rows = np.zeros(len(columns)), self.starts[-1]
-        mass = n_rows if self.weights is None else self.weights.sum()
-        for j, column in enumerate(columns):
-            mean = (
-                column.mean() if self.weights is None else column @ self.weights / mass
-            )
-            for rows in batches(n_rows, 1):
-                gaps = column[rows] - mean
-                weights = None if self.weights is None else self.weights[rows]
-                sizes[j] += weighted(gaps, weights) @ gaps
-            sizes[j] += 1e-8 * mass * mean**2  # what rounding leaves of a constant
-        return sizes
+        n_rows, weights = self.starts[-1], self.weights
+        mass = n_rows if weights is None else weights.sum()
+        totals = [each.sum() if weights is None else each @ weights for each in columns]
+        means, sizes = np.array(totals) / mass, np.zeros(len(columns))
+        for rows in batches(n_rows, 8):
+            for j, column in enumerate(columns):
+                gaps = column[rows] - means[j]
+                sizes[j] += weighted(gaps, take(weights, rows)) @ gaps
+        return sizes + 1e-8 * mass * means**2  # what rounding leaves of a constant
 
     def fit(
         self,
         columns: Columns,
         start: FloatArray | None = None,
         tolerance: float = TOLERANCE,
+        sizes: FloatArray | None = None,
     ) -> Fitted:
         """Regress contiguous columns, perhaps from a guess of the levels' effects."""
         shape = self.levels.firsts[-1], len(columns)
         levels, converged = np.zeros(shape) if start is None else start, True
         if len(levels):
             totals = self._by_level(levels, columns)
-            step, converged = self.solve(totals, self.sizes(columns), tolerance)
+            sizes = self.sizes(columns) if sizes is None else sizes
+            step, converged = self.solve(totals, sizes, tolerance)
             levels = levels + step
         return self.given(levels, columns)._replace(converged=converged)
 
     def residual_batches(
         self, columns: Columns, fitted: Fitted
     ) -> Iterator[tuple[slice, FloatArray]]:
-        """Yield some rows, and their (m, rows) residuals."""
+        """Yield some rows, and their (rows, m) residuals."""
         m, starts = fitted.levels.shape[1], self.starts
         for units in batches(len(self.owners), m * starts[-1] / len(starts), IN_CACHE):
             rows = slice(starts[units.start], starts[units.stop])
-            values = np.empty((m, rows.stop - rows.start))
+            values = np.empty((rows.stop - rows.start, m))
             arguments = [*columns], *fitted[:2], self.demeans, units.start, units.stop
             self._rows.visit(m, *arguments, by_row=values)
             yield rows, values
@@ -250,14 +259,14 @@ class Sweep:
         fitted = fitted or self.fit(columns)
         values = np.empty((fitted.levels.shape[1], self.starts[-1]))
         for rows, batch in self.residual_batches(columns, fitted):
-            values[:, rows] = batch
+            values[:, rows] = batch.T
         return values.T
 
     def products(self, columns: Columns, fitted: Fitted) -> FloatArray:
         """Return the residuals' weighted cross-products."""
         total = np.zeros((len(columns),) * 2)
         for rows, batch in self.residual_batches(columns, fitted):
-            total += (
-                batch if self.weights is None else batch * self.weights[rows]
-            ) @ batch.T
+            if self.weights is not None:
+                batch *= np.sqrt(self.weights[rows, None])
+            total += batch.T @ batch
         return total

@@ -9,6 +9,7 @@ from grouppanel.fixedeffects._units import (
     maximise_units,
     partial_out,
     partial_out_dummies,
+    unit_products,
 )
 
 RNG = np.random.default_rng(0)
@@ -107,6 +108,21 @@ def test_dummies_give_what_their_columns_do(first_effect):
     assert_allclose(given["hessian"], hessian[P:], atol=1e-12)
 
 
+def for_products():
+    """Return the arguments of `unit_products`, with two plain dummies."""
+    places = np.arange(90) % 3 - 1
+    given = {"X": np.vstack([X, places == np.arange(2)[:, None]]), "d": P}
+    given |= {"first_row": FIRST, "places": places[FIRST:], "starts": STARTS}
+    return given | {"values": OFFSET[FIRST:], "products": np.zeros((2, P + 2))}
+
+
+@pytest.mark.parametrize("changed", [{}, {"places": None, "d": P + 2}])
+def test_the_products_are_by_unit(changed):
+    unit_products(**(given := for_products() | changed))
+    expected = np.add.reduceat((given["X"] * OFFSET).T[FIRST:], STARTS[:-1])
+    assert_allclose(given["products"], expected, atol=1e-12)
+
+
 def test_the_smoothed_loss_has_its_own_derivatives_and_tends_to_the_check_loss():
     eta, step = np.linspace(-2, 3, 90), 1e-5
     at, above, below = (
@@ -118,7 +134,9 @@ def test_the_smoothed_loss_has_its_own_derivatives_and_tends_to_the_check_loss()
     assert_allclose(sharp, Quantile(0.3).derivatives(Y, eta).loglike, atol=1e-8)
 
 
-@pytest.mark.parametrize("kernel", [maximise_units, partial_out, partial_out_dummies])
+@pytest.mark.parametrize(
+    "kernel", [maximise_units, partial_out, partial_out_dummies, unit_products]
+)
 def test_buffers_that_do_not_agree_are_refused(kernel):
     maximise_units(**(given := arguments(Logit().kernel, k=1)))
     wrong = [
@@ -129,6 +147,9 @@ def test_buffers_that_do_not_agree_are_refused(kernel):
     elif kernel is partial_out:
         given = for_columns(given)
         wrong += [{"first_row": -1}, {"first_row": FIRST + 1}]
+    elif kernel is unit_products:
+        given = for_products()
+        wrong += [{"d": -1}, {"d": P + 1}, {"first_row": FIRST + 1}]
     else:
         given, _ = for_dummies(given)
         wrong += [{"places": given["places"] + 1}]

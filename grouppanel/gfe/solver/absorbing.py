@@ -42,7 +42,7 @@ class AbsorbingStep(SecondStep):
 
     def maximise(self, labels: IntArray, start: Solution | None = None) -> Solution:
         """Fit the levels and the groups together; no `start` is needed."""
-        design, projection = without_levels(self.design, self.family, labels)
+        design, projection, _ = without_levels(self.design, self.family, labels)
         assert projection is not None
         step = IndexStep(design.absorbed(), self.family)
         found = step.maximise(labels)

@@ -26,7 +26,8 @@ def misclassified_share(panel: Panel, fit: GroupFit, ssr: float | None) -> float
     units = np.arange(
         0, design.n_units, min(stride, -(-design.n_units // _FEWEST_UNITS))
     )
-    some = fit.without_levels(design.take_units(units))
+    some = design if len(units) == design.n_units else design.take_units(units)
+    some = fit.without_levels(some)
     logs = unit_loglikes(some, family, fit.common, fit.effects, variance)
     chances = probabilities_of(logs + np.log(fit.masses))
     return float(1 - chances[range(len(units)), fit.labels[units]].mean())

@@ -19,7 +19,7 @@ from grouppanel.gfe.solver.likelihood import LikelihoodStep
 from grouppanel.gfe.solver.moments import Moments
 from grouppanel.gfe.solver.panel import Panel
 from grouppanel.gfe.solver.step import SecondStep
-from grouppanel.inference.covariance import Covariance
+from grouppanel.inference.covariance import Covariance, cluster_totals
 from grouppanel.numerics.bordered import sum_by_group
 from grouppanel.numerics.elimination import diagonal, invert
 from grouppanel.numerics.stacks import products, transformed
@@ -92,9 +92,8 @@ def group_responses(solution: Solution, labels: IntArray) -> FloatArray:
     else:
         information = weighted(profile.information, solution.unit_weights)
         blocks = sum_by_group(information, labels, n_groups)
-        borders = sum_by_group(
-            products(information, profile.response), labels, n_groups
-        )
+        borders = products(information, profile.response).reshape(len(labels), -1)
+        borders = cluster_totals(borders, labels).reshape(*blocks.shape[:2], -1)
         responses = invert(blocks, diagonal(blocks)) @ borders
     if len(basis := profile.geometry.basis) > 1:
         responses = basis @ responses
