@@ -37,6 +37,7 @@ _MAX_STEPS, _MAX_HALVINGS = 100, 40
 _DECREMENT = 1e-10
 _ROUGH_TOLERANCE = 1e-3  # of a sweep, while Newton's method is far from the maximum
 _SPANNED = 1e-7
+_VANISHING = 1e-6  # of the rows' mean weight
 _LONGEST_STEP = 10.0  # in a row's index
 
 
@@ -77,7 +78,7 @@ def without_levels(
 ) -> tuple[Design, Projection | None, FloatArray | None]:
     """Return the model without levels, given each unit's own effects or its group's.
 
-    Last come the common coefficients, if they were found on the way.
+    Last come the common coefficients, if finite ones were found on the way.
     """
     if not design.sweeps_levels:
         return design, None, None
@@ -88,7 +89,7 @@ def without_levels(
     else:
         newton = _Newton(plain, family, sweep)
         fitted = newton.maximise()
-        common = newton.common if fitted.converged else None
+        common = newton.common if fitted.converged and newton.is_finite else None
     effects = normalised(design, sweep, fitted, of_units=groups is None)
     projection = Projection(effects[:, -1].copy(), effects[:, :-1], fitted.converged)
     return projection.design(design), projection, common
@@ -150,6 +151,12 @@ class _Newton:
         self.effects = np.zeros((n_owners, k))
         self.levels = np.zeros(sweep.levels.firsts[-1])
         self.index = self._start()
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether no row is on its way to an infinite index, to judge by its weight."""
+        is_vanishing = self.weights < _VANISHING * self.weights.mean()
+        return not (is_vanishing & np.isfinite(self.index)).any()
 
     def _start(self) -> FloatArray:
         """Give every cell the intercept that fits its mean, which may be infinite."""

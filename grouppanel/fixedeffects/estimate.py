@@ -18,7 +18,6 @@ from grouppanel.fixedeffects.solution import Linearised, Solution
 from grouppanel.inference import cr2
 from grouppanel.inference.clusters import Clusters
 from grouppanel.inference.covariance import (
-    cluster_factor,
     inflated,
     sandwich,
     transform,
@@ -26,7 +25,6 @@ from grouppanel.inference.covariance import (
 from grouppanel.numerics.batches import batches
 from grouppanel.numerics.elimination import invert
 from grouppanel.numerics.stacks import count_marks, totals
-from grouppanel.panel import levels
 from grouppanel.panel.design import Design
 from grouppanel.panel.dynamics import lagged_outcomes
 from grouppanel.panel.terms import INTERCEPT
@@ -307,12 +305,9 @@ class FixedEffects:
     @property
     def cluster_factor(self) -> float:
         """The small-sample factor. Effects that are nested in clusters count once."""
-        profile, design = self.plain.profile, self.design
+        profile = self.plain.profile
         count = np.count_nonzero(profile.bread.diagonal()) + profile.effects.shape[1]
-        if self.clusters.crossing and not self.clusters.nesting.columns:
-            count = design.n_rows - self.plain.residual_df - levels.count_swept(design)
-        count += levels.count_swept(design, is_clustered=True)
-        factor = cluster_factor(self.clusters.count, design.n_rows, count)
+        factor = self.clusters.factor(self.design, count, profile.rank - count)
         return factor if self.plain.residual_df > 0 else math.nan
 
     @np.errstate(over="ignore", invalid="ignore")  # of an all but infinite effect

@@ -23,7 +23,6 @@ from grouppanel.inference.averages import Averaging
 from grouppanel.inference.clusters import Clusters
 from grouppanel.inference.covariance import (
     Covariance,
-    cluster_factor,
     dense_sandwich,
     grouped_sandwich,
     inflated,
@@ -32,7 +31,6 @@ from grouppanel.inference.covariance import (
 )
 from grouppanel.inference.delta import difference_steps, jacobian
 from grouppanel.numerics.batches import IN_MEMORY, batches
-from grouppanel.panel import levels
 from grouppanel.panel.limits import MAX_COLUMNS, check_size
 from grouppanel.panel.rows import Rows
 from grouppanel.panel.weighting import weighted
@@ -129,11 +127,7 @@ def _factor(panel: Panel, fit: GroupFit, cov_type: str, ssr: float | None) -> fl
     if df <= 0:
         return math.nan
     if cov_type == "cluster":
-        clusters = Clusters.of(panel.design)
-        count = fit.rank + levels.count_swept(panel.design, is_clustered=True)
-        if clusters.crossing and not clusters.nesting.columns:
-            count += panel.design.n_units * panel.design.entity_effects
-        return cluster_factor(clusters.count, n_rows, count)
+        return Clusters.of(panel.design).factor(panel.design, fit.rank)
     if cov_type == "robust":
         return n_rows / df
     return 1.0 if ssr is None else ssr / df

@@ -17,7 +17,8 @@ import numpy as np
 
 from grouppanel._errors import PanelDataError
 from grouppanel._typing import FloatArray, IntArray
-from grouppanel.inference.covariance import cluster_totals, sandwich
+from grouppanel.inference.covariance import cluster_factor, cluster_totals, sandwich
+from grouppanel.panel import levels
 from grouppanel.panel.design import Design
 from grouppanel.panel.labels import compact
 from grouppanel.panel.within import starts_of, take_units, varies_within
@@ -80,6 +81,18 @@ class Clusters:
         """The clusters of the other columns."""
         kept = {n: c for n, c in self.columns.items() if n not in self.crossing}
         return Clusters(kept, self.starts) if self.crossing else self
+
+    def factor(self, design: Design, n_coefficients: int, n_of_units: int = 0) -> float:
+        """Return `cluster_factor`, whose k leaves out what is nested in the clusters.
+
+        To `n_coefficients` it adds the absorbed levels that are not nested. If the
+        units are not either, it adds the `n_of_units` further effects that they have,
+        and those of ``EntityEffects``.
+        """
+        count = n_coefficients + levels.count_swept(design, is_clustered=True)
+        if self.crossing and not self.nesting.columns:
+            count += n_of_units + design.n_units * design.entity_effects
+        return cluster_factor(self.count, design.n_rows, count)
 
     def refuse_crossing(self, user: str, remedy: str = "") -> None:
         """Refuse clusters that split a unit."""
