@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 _Choice = TypeVar("_Choice")
 _PACKAGE = str(Path(__file__).parent)
-_silenced = ContextVar("silenced", default=False)
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 class PanelDataError(ValueError):
@@ -52,19 +52,34 @@ class ConvergenceWarning(PanelWarning):
     """
 
 
+class Counted(str):
+    """A message with a count of rows in it, which a frame's partitions can add up."""
+
+    parts: tuple[str, int, str]
+
+    @classmethod
+    def of(cls, before: str, count: int, after: str) -> "Counted":
+        """Return the three parts as one text, with spaces between them."""
+        message = cls(f"{before} {count:,} {after}")
+        message.parts = before, int(count), after
+        return message
+
+
 @contextmanager
-def silenced() -> Iterator[None]:
-    """Hold back our warnings in this thread, as for the fits of resamples."""
-    token = _silenced.set(True)
+def silenced() -> Iterator[list[str]]:
+    """Hold back our warnings in this thread, in the list that this yields."""
+    messages: list[str] = []
+    token = _held.set(messages)
     try:
-        yield
+        yield messages
     finally:
-        _silenced.reset(token)
+        _held.reset(token)
 
 
 def warn(message: str, category: type[Warning] = PanelWarning) -> None:
     """Warn at the user's own line, however deep in the package the cause lies."""
-    if _silenced.get():
+    if (held := _held.get()) is not None:
+        held.append(message)
         return
     frame: FrameType | None = sys._getframe()
     level = 1

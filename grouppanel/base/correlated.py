@@ -74,7 +74,7 @@ def design_for(
     if not by_default or INTERCEPT not in design.z_names or _obstacle(design, family):
         return design
     wider = mundlak.with_unit_terms(design)
-    has_rows_to_spare = design.n_rows > len(wider.x_names + wider.z_names)
+    has_rows_to_spare = design.nobs > len(wider.x_names + wider.z_names)
     return wider if has_rows_to_spare else design
 
 

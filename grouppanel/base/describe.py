@@ -105,7 +105,7 @@ def separating_terms_warnings(terms: Sequence[str]) -> Iterator[str]:
 
 def facts(design: Design) -> list[tuple[str, object]]:
     """Return the formula and the panel's shape."""
-    counts, source = design.counts, design.source
+    counts, source = design.unit_nobs, design.source
     periods = f"{counts.min():,} / {counts.mean():,.1f} / {counts.max():,}"
     formula = [] if source is None else [("Formula", source.request.formula)]
     step = []
@@ -124,7 +124,7 @@ def facts(design: Design) -> list[tuple[str, object]]:
     dropped = [*design.sample.missing.values(), *design.sample.dropped.values()]
     return [
         *formula,
-        ("Rows", design.n_rows),
+        ("Rows", design.nobs),
         (f"Units ({design.units.name})", design.n_units),
         ("Periods min/avg/max", periods),
         *step,
@@ -163,6 +163,11 @@ def notes(design: Design) -> list[str]:
         found.append(f"Dropped because of collinearity: {', '.join(sample.collinear)}.")
     if sample.outcome_one is not None:
         found.append(f"The outcome is 1 where {design.y_name} is {sample.outcome_one}.")
+    if design.is_condensed:
+        found.append(
+            "Fitted from a Dask frame. The result holds no rows, only each unit's "
+            "means and cross-products."
+        )
     found += _absorbed_units_notes(design)
     absorbed = {"unit": design.entity_effects, "period": design.has_time_effects}
     kinds = [kind for kind, present in absorbed.items() if present]

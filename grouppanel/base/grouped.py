@@ -398,6 +398,7 @@ class GroupedResults(Results):
         >>> model.fit(3, method="mixture").n_groups_test(39).pvalue
         0.025
         """
+        self._design.require_rows("n_groups_test()")
         run = Run.checked(seed, n_jobs, progress)
         n_boot, make = check_count("n_boot", n_boot, 2), self._likelihood_maker()
         if self._are_known:

@@ -22,8 +22,9 @@ from grouppanel.families.family import Family
 from grouppanel.families.separation import Separation, find_separation
 from grouppanel.inference.clusters import Clusters
 from grouppanel.panel.build import build_design, with_clusters
-from grouppanel.panel.design import Design
+from grouppanel.panel.design import Design, needs_rows
 from grouppanel.panel.encoder import Encoder
+from grouppanel.panel.foreign import is_dask_frame
 from grouppanel.panel.labels import match_labels
 from grouppanel.panel.mundlak import without_unit_terms
 from grouppanel.panel.rows import Rows
@@ -91,15 +92,33 @@ def _classes_with(option: str) -> list[str]:
     ]
 
 
-def formula_design(formula: str, data: Any, **options: Any) -> Design:
-    """Build a design, resolving other names in the scope of the user's call."""
+def formula_design(
+    formula: str,
+    data: Any,
+    *,
+    family: Family | None = None,
+    for_moments: bool = False,
+    **options: Any,
+) -> Design:
+    """Build a design, resolving other names in the scope of the user's call.
+
+    A Dask frame needs a Gaussian `family`. Its design is condensed, and has the
+    products that units are classified on only if it is built `for_moments`.
+    """
     frame: FrameType | None = sys._getframe()
     while frame and frame.f_globals.get("__name__", "").startswith("grouppanel."):
         if frame.f_code.co_name == "<module>":  # a docstring's example
             break
         frame = frame.f_back
     scope = {**frame.f_globals, **frame.f_locals} if frame else {}
-    return build_design(formula, data, scope=scope, **options)
+    if family is None or not is_dask_frame(data):
+        return build_design(formula, data, scope=scope, **options)
+    if not isinstance(family, Gaussian):
+        remedy = "Only Gaussian models can do without them. Fit a pandas frame."
+        raise needs_rows(f"A {family.label} model", remedy)
+    from grouppanel.panel.partitioned.build import build_condensed
+
+    return build_condensed(formula, data, scope, for_moments, **options)
 
 
 class Model(ABC):
@@ -240,7 +259,7 @@ class Model(ABC):
     def __repr__(self) -> str:
         design = self._design
         return (
-            f"<{type(self).__name__}: {self.formula}; {design.n_rows:,} rows, "
+            f"<{type(self).__name__}: {self.formula}; {design.nobs:,} rows, "
             f"{design.n_units:,} units>"
         )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -110,6 +111,8 @@ def _check_for_design(cov_type: str, design: Design) -> None:
             "cov_type='nonrobust', or give weights= if they are precisions."
         )
     clusters, where = Clusters.of(design), f"cov_type={cov_type!r}"
+    if cov_type in ("cr2", "robust", "fixed-t"):
+        design.require_rows(where, "Use 'cluster' or 'bootstrap'.")
     if cov_type in ("nonrobust", "robust", "fixed-t"):
         refuse(f"with {where}", cluster=bool(clusters.columns))
     if cov_type in ("cr2", "bootstrap"):
@@ -121,7 +124,10 @@ def _check_for_design(cov_type: str, design: Design) -> None:
 
 
 def cluster_columns(design: Design, cluster: Any) -> list[pd.Series]:
-    """Return the user's one or two columns of clusters, on all the rows of the data."""
+    """Return the user's one or two columns of clusters, on all the rows of the data.
+
+    Those of a condensed design are on its own rows.
+    """
     source = design.source
     assert source is not None
     is_list = isinstance(cluster, list | tuple) and len(cluster) != len(source.data)
@@ -134,10 +140,17 @@ def cluster_columns(design: Design, cluster: Any) -> list[pd.Series]:
         )
     frame, columns = Frame(pd.DataFrame(index=design.sample.index)), {}
     for number, each in enumerate(given, 1):
+        name = f"cluster {number}" if given[1:] else "cluster"
         if isinstance(each, str):
-            columns[each] = source.column(each).rename(each)
+            read = (
+                partial(aligning.named_column, design)
+                if design.is_condensed
+                else source.column
+            )
+            columns[each] = read(each).rename(each)
+        elif design.is_condensed:
+            columns[name] = aligning.by_row(design, each, "cluster").rename(name)
         else:
-            name = f"cluster {number}" if given[1:] else "cluster"
             name = f"_{name}" if name in source.data else name
             columns[name] = frame.aligned(each, name)
     return list(columns.values())

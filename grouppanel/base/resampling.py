@@ -96,8 +96,9 @@ def _are_of_units(labels: pd.Index, design: Design) -> bool:
     if not labels.is_unique:
         return False
     is_named = design.units.name is not None and design.units.name in labels.names
-    rows = design.row_series(design.y).index
-    return is_named or labels.equals(design.units) or labels.equals(rows)
+    if is_named or labels.equals(design.units):
+        return True
+    return not design.is_condensed and labels.equals(design.row_series(design.y).index)
 
 
 def bootstrap(

@@ -20,7 +20,14 @@ from grouppanel._errors import (
 )
 from grouppanel._parallel import single_threaded_blas
 from grouppanel._typing import BoolArray, FloatArray, IntArray, Progress, Seed
-from grouppanel.base import correlated, dependence, describe, hausman, resampling
+from grouppanel.base import (
+    correlated,
+    dependence,
+    describe,
+    hausman,
+    partitioned,
+    resampling,
+)
 from grouppanel.base.estimates import (
     Coefficients,
     Estimates,
@@ -355,7 +362,7 @@ class Results(Coefficients):
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return self._design.n_rows
+        return self._design.nobs
 
     @property
     def n_units(self) -> int:
@@ -386,11 +393,15 @@ class Results(Coefficients):
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted mean of each row used, in the input's order and with its index."""
+        if self._design.is_condensed:
+            return self.predict().rename("fitted")
         return self._design.row_series(self._fitted.copy(), "fitted")
 
     @property
     def resid(self) -> pd.Series:
         """The outcome minus `fittedvalues`."""
+        if self._design.is_condensed:
+            return partitioned.residuals(self)
         return self._design.row_series(self._design.y - self._fitted, "resid")
 
     def _new_rows(self, data: Any) -> tuple[Rows, Callable[[FloatArray], pd.Series]]:
@@ -429,7 +440,8 @@ class Results(Coefficients):
         Parameters
         ----------
         data : DataFrame, optional
-            The rows to predict; by default those used in the fit.
+            The rows to predict; by default those used in the fit. A Dask frame gives a
+            Dask Series.
         which : {"mean", "linear"}
             The expected outcome, or the linear index.
 
@@ -447,6 +459,9 @@ class Results(Coefficients):
         [1.4, 1.7]
         """
         linear = check_choice("which", which, ("mean", "linear")) == "linear"
+        if partitioned.is_needed(self._design, data):
+            method = partial(type(self).predict, which=which)
+            return partitioned.of_rows(self, method, data)["predicted"]
         if data is None:
             rows, label = self._new_rows(None)
             return label(self._predict_rows(rows, self._theta(), linear)).rename(
@@ -629,6 +644,7 @@ class Results(Coefficients):
         True
         """
         design = self._design
+        design.require_rows("cd_test()")
         return dependence.cd_test(design, design.y - self._fitted, self._is_fitted)
 
     @property
@@ -736,6 +752,7 @@ class Results(Coefficients):
         [0.11, 0.02]
         """
         design, rows = self._design, Rows.of(self._design)
+        design.require_rows("get_margeff()", "Combine the coefficients with nlcom().")
         if not self._margins_by_unit:
             rows = replace(rows, unit=np.full(design.n_rows, -1))
         encoder = self.model._encoder

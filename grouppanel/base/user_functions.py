@@ -45,6 +45,7 @@ def _accepts(fn: Any, n_arguments: int) -> bool:
 
 def _variables(design: Design) -> pd.DataFrame:
     """Return the columns that the formula read or made."""
+    design.require_rows("fn(coef, data)", "Write fn(coef), or fit a pandas frame.")
     read = [] if design.source is None else design.source.data.columns
     columns: dict[str, Any] = {
         name: aligning.named_column(design, name) for name in read

@@ -108,6 +108,7 @@ def _check_comparable(results: list[Any], names: list[str]) -> None:
                 "it cannot be fitted again."
             )
         design, first = result._design, results[0]._design
+        design.require_rows("cross_validate()")
         is_same = design.sample.index.equals(first.sample.index)
         is_same &= (design.y_name, design.units.name) == (
             first.y_name,

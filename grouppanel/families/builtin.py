@@ -17,7 +17,7 @@ from grouppanel.families.adaptor import UserFamily, check_likelihood
 from grouppanel.families.family import Family, IndexFamily, RowTerms, Transform
 from grouppanel.panel.design import Design
 from grouppanel.panel.rows import Rows
-from grouppanel.panel.source import TRIALS
+from grouppanel.panel.source import LOG_WEIGHTS, TRIALS
 from grouppanel.panel.weighting import weighted
 from grouppanel.panel.within import unit_sums
 
@@ -46,15 +46,19 @@ class Gaussian(_IdentityLink):
 
     def kernel_design(self, design: Design) -> tuple[Design, float]:
         """Return the design, and the normal density's constant."""
-        constant = -0.5 * design.total(design.counts, False) * math.log(2 * math.pi)
+        constant = -0.5 * design.total(design.unit_nobs, False) * math.log(2 * math.pi)
         return design, constant + log_weights(design) / 2
 
 
 def log_weights(design: Design) -> float:
     """Return the sum of the row weights' logs, which a normal density has half of."""
-    if design.weights is None:
+    if design.is_condensed:
+        logs = design.extra.get(LOG_WEIGHTS)
+    else:
+        logs = None if design.weights is None else np.log(design.weights)
+    if logs is None:
         return 0.0
-    return design.total(unit_sums(np.log(design.weights), design.starts), of_rows=False)
+    return design.total(unit_sums(logs, design.starts), of_rows=False)
 
 
 @record("family.squared")

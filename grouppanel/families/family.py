@@ -139,7 +139,7 @@ class IndexFamily(Family):
         """Return the full log-likelihood; for least squares, at the best variance."""
         if not self.is_least_squares:
             return loglike + constant
-        n_rows = design.total(design.counts, of_rows=False)
+        n_rows = design.total(design.unit_nobs, of_rows=False)
         variance = -2 * loglike / n_rows
         log_variance = math.log(variance) if variance else -math.inf
         return constant - n_rows / 2 * (log_variance + 1)

@@ -29,7 +29,6 @@ from grouppanel.panel.design import Design
 from grouppanel.panel.dynamics import lagged_outcomes
 from grouppanel.panel.terms import INTERCEPT
 from grouppanel.panel.weighting import weighted
-from grouppanel.panel.within import half_panels
 
 # A correction that takes more than this share of the estimates overshoots.
 _LARGEST_CORRECTION = 0.4
@@ -73,9 +72,9 @@ def best_correction(design: Design, family: Any) -> str | None:
     needed = needed_correction(design, family)
     needs_order = isinstance(family, UserFamily) or lagged_outcomes(design)
     width = len(family.effect_names(design)) + design.entity_effects
-    can_split = design.counts.max() >= 2 * (width + 1)
+    can_split = design.unit_nobs.max() >= 2 * (width + 1)
     if needed != "jackknife" or (
-        can_split and not (needs_order and design.period is None)
+        can_split and not (needs_order and design.periods is None)
     ):
         return needed
     return "analytical" if has_analytical_bias(design, family) else None
@@ -142,7 +141,7 @@ class FixedEffects:
         """The half panels that the jackknife fits, if it is the correction."""
         design, halves = self.design, []
         if self.correction == "jackknife":
-            for rows, weight in half_panels(design.counts):
+            for rows, weight in design.half_panels():
                 profiler = _profiler(design.take_rows(rows), self.family)
                 units = np.flatnonzero(np.bincount(design.unit[rows]))
                 halves.append(Half(weight, rows, units, Solution.maximum(profiler)))
@@ -260,7 +259,7 @@ class FixedEffects:
     @property
     def n_periods(self) -> float:
         """The mean number of rows for each effect, in units that have any to spare."""
-        counts, k = self.design.counts, self.plain.profile.effects.shape[1]
+        counts, k = self.design.unit_nobs, self.plain.profile.effects.shape[1]
         return float(counts[counts > k].mean()) / k if counts.max() > k else 1.0
 
     @property
@@ -307,7 +306,7 @@ class FixedEffects:
         if self.clusters.crossing and not self.clusters.nesting.columns:
             count = design.n_rows - self.plain.residual_df - levels.count_swept(design)
         count += levels.count_swept(design, is_clustered=True)
-        factor = cluster_factor(self.clusters.count, design.n_rows, count)
+        factor = cluster_factor(self.clusters.count, design.nobs, count)
         return factor if self.plain.residual_df > 0 else math.nan
 
     @np.errstate(over="ignore", invalid="ignore")  # of an all but infinite effect

@@ -187,7 +187,7 @@ class IndexProfiler(Profiler):
     def _invert(self, hessian: FloatArray, weight: float = 1.0) -> FloatArray:
         """Invert, keeping period dummies before a column that they span."""
         order = np.ix_(*[self.design.x_priority()] * 2)
-        sizes = weight * self.design.n_rows * self._scale**2
+        sizes = weight * self.design.nobs * self._scale**2
         inverse = np.empty_like(hessian)
         inverse[order] = invert(hessian[order], sizes[order[1][0]])
         return inverse

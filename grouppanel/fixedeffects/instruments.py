@@ -117,7 +117,7 @@ class FirstStage(NamedTuple):
         `n_effects` counts those of the owners, in the small-sample factor.
         """
         Q, fitted, found = self.instruments, self.coefficients, []
-        (w, m), clusters, n = fitted.shape, Clusters.of(design), design.n_rows
+        (w, m), clusters, n = fitted.shape, Clusters.of(design), design.nobs
         k = self.n_exogenous + w + n_effects
         k += levels.count_swept(design, is_clustered=cov_type == "cluster")
         for j in range(m):

@@ -63,7 +63,7 @@ class Solution:
         """The rows, less all that is estimated or absorbed."""
         design = self.profiler.design
         absorbed = design.n_units if design.entity_effects else 0
-        return design.n_rows - self.profile.rank - absorbed - self._n_levels
+        return design.nobs - self.profile.rank - absorbed - self._n_levels
 
     @cached_property
     def _n_levels(self) -> int:
@@ -81,7 +81,7 @@ class Solution:
     @cached_property
     def _spare_rows(self) -> IntArray:
         design, profile = self.profiler.design, self.profile
-        spare = design.counts - profile.geometry.identified.sum(axis=1)
+        spare = design.unit_nobs - profile.geometry.identified.sum(axis=1)
         return (spare - design.entity_effects) * ~profile.diverging.any(axis=1)
 
     @cached_property

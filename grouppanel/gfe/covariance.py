@@ -124,7 +124,7 @@ def _factor(panel: Panel, fit: GroupFit, cov_type: str, ssr: float | None) -> fl
     """Return the small-sample factor, or the error variance."""
     if cov_type == "nonrobust" and isinstance(panel.family, UserFamily):
         return 1.0  # its rows need not be its observations
-    n_rows = panel.design.n_rows
+    n_rows = panel.design.nobs
     df = n_rows - fit.rank - panel.n_absorbed
     if df <= 0:
         return math.nan

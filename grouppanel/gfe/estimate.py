@@ -330,7 +330,7 @@ def estimate_mixture(
     none = np.zeros(len(common) + effects.size, dtype=bool)
     whole = GroupFit(labels, common, effects, len(none), none, none, none)
     variances = likelihood.error_variances(found.working)
-    n_free = design.n_rows - design.entity_effects * design.n_units
+    n_free = design.nobs - design.entity_effects * design.n_units
     return Fit(
         options=options,
         classification=Classification(mixture.selection),

@@ -153,6 +153,7 @@ class GFE(GroupedModel):
             The terms in the bar differ between groups: ``"y ~ x + (1 + z | id)"``, or
             ``"y ~ x + (0 + C(year) | id)"`` for a path over time.
         data : DataFrame
+            For a Gaussian model it may be a Dask frame.
         time : str, optional
             The time column or index level.
         family : {"gaussian", "logit", "probit", "poisson", "negbin"} or Likelihood
@@ -201,6 +202,8 @@ class GFE(GroupedModel):
         design = formula_design(
             formula,
             data,
+            family=checked,
+            for_moments=True,
             time=time,
             time_step=time_step,
             missing=missing,

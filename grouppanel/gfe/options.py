@@ -32,10 +32,10 @@ from grouppanel.grouping import membership
 from grouppanel.grouping.labels import renumber
 from grouppanel.grouping.mixture.search import most_groups
 from grouppanel.inference.clusters import Clusters
-from grouppanel.panel.design import Design
+from grouppanel.panel.design import Design, needs_rows
 from grouppanel.panel.dynamics import lagged_outcomes
 from grouppanel.panel.limits import check_group_count
-from grouppanel.panel.source import INSTRUMENTS
+from grouppanel.panel.source import HALF, INSTRUMENTS, LOG_WEIGHTS
 
 WITHIN = ("within", "fixed-effects")  # the methods that give each unit its own effects
 METHODS = (*WITHIN, "mixture", "two-step", "joint", "double")
@@ -108,7 +108,7 @@ def check_assumptions(design: Design, family: Family, moments: Any) -> Assumptio
             "Only the Gaussian family can absorb EntityEffects. Leave them out, and "
             "put the intercept in the bar."
         )
-    unbalanced = design.n_rows < design.n_units * design.n_periods
+    unbalanced = design.nobs < design.n_units * design.n_periods
     if design.entity_effects and design.varying_periods and unbalanced:
         raise PanelDataError(
             "EntityEffects beside period effects in the bar need a balanced panel. "
@@ -126,6 +126,8 @@ def check_assumptions(design: Design, family: Family, moments: Any) -> Assumptio
         moments = "paths" if design.varying_periods else "means"
     elif not isinstance(moments, str | Measurements):
         moments = from_outside(moments, design)
+    if moments in ("ecdf", "paths"):
+        design.require_rows(f"moments={moments!r}", "Give measurements by unit.")
     if moments == "paths" and design.period is None:
         raise PanelDataError("moments='paths' needs time= to line the periods up.")
     if not family.effect_names(design):
@@ -230,6 +232,9 @@ def check_options(
         by_bic = by_bic or (method != "within" and panel.moments.noise is None)
         selection = "bic" if by_bic else "noise"
         n_groups = _most_groups(panel, selection, max_groups, method)
+    reads_noise = selection == "noise" and method != "within" and not panel.is_outside
+    if reads_noise and LOG_WEIGHTS in panel.design.extra:
+        raise needs_rows("The noise in moments beside weights=", "Give n_groups.")
     if selection != "noise":
         chooser = "BIC" if selection == "bic" else "you"
         refuse(f"here, where the number of groups is chosen by {chooser}", xi=xi != 1)
@@ -404,7 +409,9 @@ def _check_cov_type(panel: Panel, cov_type: str, method: str, correction: Any) -
 
 def _check_jackknife(panel: Panel, needs_spare_rows: bool) -> None:
     counts, outside = panel.split_counts, panel.is_outside
-    if panel.design.period is None and not outside:
+    if panel.design.is_condensed and not (outside or HALF in panel.design.extra):
+        panel.design.require_rows("The jackknife, without a lagged outcome,")
+    if panel.design.periods is None and not outside:
         raise PanelDataError(
             "bias_correction='jackknife' needs time= to tell a unit's early periods "
             "from its late ones."
@@ -435,7 +442,7 @@ def _check_double(panel: Panel, n_groups: int | str) -> None:
 
 
 def _most_groups(panel: Panel, selection: str, max_groups: Any, method: str) -> int:
-    n_rows, n_units = panel.design.n_rows, panel.design.n_units
+    n_rows, n_units = panel.design.nobs, panel.design.n_units
     if max_groups is not None:
         max_groups = check_group_count("max_groups", max_groups, n_units)
     if selection == "noise":

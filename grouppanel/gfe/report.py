@@ -66,7 +66,7 @@ def mixture_report(
         ("BIC", mixture.criterion("bic")),
     ]
     if fit.ssr is not None:
-        n_free = panel.design.n_rows - panel.n_absorbed
+        n_free = panel.design.nobs - panel.n_absorbed
         facts.append(
             ("Error std. dev.", (panel.design.weight_scale * fit.ssr / n_free) ** 0.5)
         )
@@ -156,7 +156,7 @@ def _doubts(panel: Panel, fit: Fit, within: Within) -> Iterator[str]:
     design, options = panel.design, fit.options
     needed = needed_correction(design, panel.family)
     if needed and options.correction != needed:
-        why = "needs time=" if design.period is None else "needs more periods"
+        why = "needs time=" if design.periods is None else "needs more periods"
         if not options.chose_correction:
             why = f"is bias_correction={needed!r}"
         yield (
@@ -185,9 +185,9 @@ def _doubts(panel: Panel, fit: Fit, within: Within) -> Iterator[str]:
             "unit(s) whose effects are infinite, and so may be biased. See GRE."
         )
     n_levels = levels.count(design.levels.values())
-    if needed and n_levels * _FEW_ROWS_A_LEVEL > design.n_rows:
+    if needed and n_levels * _FEW_ROWS_A_LEVEL > design.nobs:
         yield (
-            f"The levels of absorb= have {design.n_rows / n_levels:.0f} rows each. "
+            f"The levels of absorb= have {design.nobs / n_levels:.0f} rows each. "
             "Their effects add a bias that is not corrected, so the intervals may not "
             "cover."
         )

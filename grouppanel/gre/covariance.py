@@ -166,7 +166,7 @@ class Influence:
         if self.errors.cov_type != "cluster" or self.errors.is_legacy:
             return 1.0
         design, n_coefficients = self.likelihood.design, np.sum(~self.is_variance)
-        return cluster_factor(self.clusters.count, design.n_rows, n_coefficients)
+        return cluster_factor(self.clusters.count, design.nobs, n_coefficients)
 
     def _scores(self) -> Iterator[tuple[IntArray, IntArray, FloatArray]]:
         """Yield some units, the numbers of some columns, and those columns.

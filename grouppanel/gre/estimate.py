@@ -187,7 +187,7 @@ def _criteria(objective: Objective, found: Solution) -> dict[str, float]:
         llf = plain.evaluate(vector, found.labels, known=True)[0] + likelihood.constant
     n_params = likelihood.count_parameters(found.n_groups)
     design = likelihood.design
-    bic = n_params * np.log(design.total(design.counts, of_rows=False)) - 2 * llf
+    bic = n_params * np.log(design.total(design.unit_nobs, of_rows=False)) - 2 * llf
     icl = bic - 2 * sizes @ np.log(np.where(sizes > 0, sizes, 1) / sizes.sum())
     counts = {"occupied": found.n_groups, "n_params": n_params}
     return counts | {"llf": llf, "bic": bic, "icl": icl} | bayesian

@@ -149,6 +149,7 @@ class GRE(GroupedModel):
             The bar holds random coefficients, as in ``y ~ x + (1 + x | id)``, or one
             effect a period, as in ``y ~ x + (0 + C(year) | id)``.
         data : DataFrame
+            For a Gaussian model it may be a Dask frame.
         time : str, optional
             The column or index level of the periods.
         family : str or Likelihood
@@ -212,6 +213,7 @@ class GRE(GroupedModel):
         design = formula_design(
             formula,
             data,
+            family=family,
             time=time,
             time_step=time_step,
             missing=missing,

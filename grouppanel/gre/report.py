@@ -212,7 +212,7 @@ def boundaries(
             )
     if rho is not None and (held := np.abs(rho) > LARGEST_RHO - 1e-6).any():
         yield f"Rho is at its bound, {LARGEST_RHO} in size, in {_named(held)}."
-    if likelihood.count_parameters(len(working.by_group)) >= likelihood.design.n_rows:
+    if likelihood.count_parameters(len(working.by_group)) >= likelihood.design.nobs:
         yield _TOO_FEW_ROWS
     if not isinstance(likelihood, Gaussian):
         if _has_one_binary_row_an_effect(likelihood.design, likelihood.assumptions):

@@ -68,7 +68,7 @@ class IndexLikelihood(GroupLikelihood):
         self.order = np.arange(design.n_units)
         self.n_common, self.n_means = len(design.x_names), len(design.varying_names)
         self.n_tied = int(design.entity_effects and design.varying_periods)
-        self._counts = design.counts - design.entity_effects
+        self._counts = design.unit_nobs - design.entity_effects
         if family.is_least_squares:
             deviation = np.sqrt(2 * np.pi) * scaling.y_scale
             n_rows = design.total(self._counts, of_rows=False)

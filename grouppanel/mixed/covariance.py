@@ -96,7 +96,7 @@ class Inference:
             cov = clusters.of_units(np.vstack(list(panel.map(of_batch))))
         else:
             cov = sum(map(sandwich, panel.map(of_batch)), np.zeros((panel.p, panel.p)))
-        return cov * cluster_factor(clusters.count, design.n_rows, self._n_counted)
+        return cov * cluster_factor(clusters.count, design.nobs, self._n_counted)
 
     @property
     def _n_counted(self) -> int:

@@ -8,6 +8,7 @@ from grouppanel._errors import PanelDataError, warn
 from grouppanel._typing import Progress, Seed
 from grouppanel.base.model import Model, formula_design
 from grouppanel.base.options import COV_TYPES, Run, check_errors, refuse
+from grouppanel.families.builtin import Gaussian
 from grouppanel.mixed import report
 from grouppanel.mixed.estimate import estimate
 from grouppanel.mixed.options import (
@@ -112,6 +113,7 @@ class MixedCoefREML(Model):
             Such as ``"y ~ x * f + (1 + x | id)"``. ``||`` or several bars give a
             diagonal or block covariance, and ``(0 | id)`` no random part.
         data : DataFrame
+            For a Gaussian model it may be a Dask frame.
         time : str, optional
             The period column, for ``lag``, ``lead``, ``diff`` and ``TimeEffects``.
         time_step : optional
@@ -145,6 +147,7 @@ class MixedCoefREML(Model):
         design = formula_design(
             formula,
             data,
+            family=Gaussian(),
             time=time,
             time_step=time_step,
             missing=missing,
@@ -258,7 +261,7 @@ class MixedCoefREML(Model):
         fit = replace(
             estimate(design, panel, self._assumptions, options),
             units_left_out=self._design.n_units - design.n_units,
-            rows_left_out=self._design.n_rows - design.n_rows,
+            rows_left_out=self._design.nobs - design.nobs,
         )
         for message, category in report.warnings(fit, panel):
             warn(message, category)

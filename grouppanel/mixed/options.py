@@ -108,16 +108,16 @@ def check_design(design: Design, correlated: Any) -> Design:
             f"{unit} has one value, so nothing can vary across units. Name the column "
             f"that identifies the units, or write (0 | {unit})."
         )
-    if q and design.n_rows == design.n_units:
+    if q and design.nobs == design.n_units:
         raise PanelDataError(
             f"Every value of {unit} has one row, so its effect cannot be told from the "
             "error. Name the column that identifies the units."
         )
     n_absorbed = design.n_units if design.entity_effects else 0
-    if design.n_rows - n_absorbed <= p:
+    if design.nobs - n_absorbed <= p:
         absorbed = " and the unit effects" if n_absorbed else ""
         raise PanelDataError(
-            f"{design.n_rows:,} rows are too few for {p:,} coefficients{absorbed}. Use "
+            f"{design.nobs:,} rows are too few for {p:,} coefficients{absorbed}. Use "
             "fewer terms."
         )
     return design

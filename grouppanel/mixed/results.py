@@ -1,7 +1,7 @@
 """The results of `MixedCoefREML`."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from grouppanel._errors import PanelDataError, check_choice, check_count
 from grouppanel._parallel import make_rng, single_threaded_blas
 from grouppanel._typing import FloatArray, Seed
+from grouppanel.base import partitioned
 from grouppanel.base.results import LikelihoodResults
 from grouppanel.grouping.prediction import normal_log_density
 from grouppanel.inference import wald
@@ -214,6 +215,11 @@ class MixedCoefResults(LikelihoodResults):
         [0.41, 0.53]
         """
         check_choice("which", which, ("observation", "mean"))
+        if partitioned.is_needed(self._design, data):
+            method = partial(type(self).predict_interval, alpha=alpha, which=which)
+            return partitioned.of_rows(
+                self, method, data, ["predicted", "std_err", "lower", "upper"]
+            )
         rows, label = self._new_rows(data)
         cov, with_noise = None, which == "observation"
         if self.cov_type != "nonrobust" and not self._errors.is_legacy:

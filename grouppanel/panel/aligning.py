@@ -8,8 +8,9 @@ import pandas as pd
 
 from grouppanel._errors import PanelDataError
 from grouppanel.panel import foreign, frames
-from grouppanel.panel.design import Design
+from grouppanel.panel.design import Design, needs_rows
 from grouppanel.panel.labels import factorize, match_labels
+from grouppanel.panel.source import Source
 
 
 def named_column(design: Design, name: str) -> pd.Series:
@@ -19,7 +20,19 @@ def named_column(design: Design, name: str) -> pd.Series:
             f"{name!r} names a column, but this model was built from arrays. Pass "
             "the values instead."
         )
+    if design.is_condensed:
+        return frames.take(_read_by_unit(design, design.source, name), design.unit)
     return frames.take(design.source.column(name), design.sample.rows)
+
+
+def _read_by_unit(design: Design, source: Source, name: str) -> pd.Series:
+    """Read a column of a Dask frame, for each of the design's units."""
+    if source.dask_frame is None:
+        raise needs_rows(f"Reading the column {name!r}", "Pass its values by unit.")
+    from grouppanel.panel.partitioned import applying
+
+    values = applying.by_unit(source.dask_frame, str(design.units.name), name)
+    return frames.take(values, match_labels(values.index, design.units))
 
 
 def by_row(design: Design, values: Any, option: str) -> pd.Series:

@@ -1,6 +1,7 @@
 """Build a design from a formula and a frame."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from grouppanel._errors import PanelDataError, warn
 from grouppanel._parallel import single_threaded_blas
 from grouppanel._typing import BoolArray, FloatArray
 from grouppanel.panel import rank, spellings, weighting
-from grouppanel.panel.design import Design, Sample, take_columns
+from grouppanel.panel.design import Design, Sample, needs_rows, take_columns
 from grouppanel.panel.dynamics import written_as_lags
 from grouppanel.panel.factors import Categories
 from grouppanel.panel.frames import Frame, take
@@ -29,7 +30,7 @@ from grouppanel.panel.source import (
 )
 from grouppanel.panel.within import run_starts
 
-_VECTORS = ("time", "offset", "exposure", "weights", "unit_weights", "trials")
+VECTORS = ("time", "offset", "exposure", "weights", "unit_weights", "trials")
 
 
 def build_design(
@@ -41,7 +42,7 @@ def build_design(
     vectors. Names that are not columns are looked up in `scope`.
     """
     frame, scope = Frame(data), dict(scope or {})
-    for option in _VECTORS:
+    for option in VECTORS:
         value = options.get(option)
         if value is not None and not isinstance(value, str):
             name = f"_{option}" if option in frame else option
@@ -81,6 +82,12 @@ def with_clusters(design: Design, columns: Sequence[pd.Series]) -> tuple[Design,
     source = design.source
     assert source is not None
     given = {str(column.name): column for column in columns}
+    if design.is_condensed:  # the columns are then on its own rows
+        if any(column.hasnans for column in columns):
+            raise needs_rows(
+                "Dropping the rows that lack a cluster", "Drop them first."
+            )
+        return _with_cluster_codes(design, given), False
     names = dict.fromkeys([*source.request.cluster, *given])
     request = replace(source.request, cluster=tuple(names))
     source = replace(source, request=request, data=source.data.assign(**given))
@@ -95,9 +102,13 @@ def with_clusters(design: Design, columns: Sequence[pd.Series]) -> tuple[Design,
         source = replace(fresh.source, frame=source.frame)
         design = replace(fresh, sample=sample)
         used = {name: take(given[name], sample.rows) for name in given}
+    return replace(_with_cluster_codes(design, used), source=source), is_fresh
+
+
+def _with_cluster_codes(design: Design, columns: Mapping[str, pd.Series]) -> Design:
     extra = {k: v for k, v in design.extra.items() if not k.startswith(CLUSTER)}
-    extra |= {CLUSTER + name: factorize_units(used[name])[0] for name in used}
-    return replace(design, extra=extra, source=source), is_fresh
+    extra |= {CLUSTER + name: factorize_units(columns[name])[0] for name in columns}
+    return replace(design, extra=extra)
 
 
 def design_on_rows(source: Source, kept: BoolArray) -> Design:
@@ -110,7 +121,7 @@ def _design_of(
     request: Request, frame: Frame, scope: Mapping[str, Any], trusted: bool
 ) -> Design:
     reading = _read(request, frame, scope, trusted)
-    _warn_of_lost_units(reading)
+    _warn_if_units_are_lost(reading)
     source = Source(
         replace(reading.request, time=reading.time_name),
         _columns_read(reading),
@@ -118,31 +129,43 @@ def _design_of(
         frame,
         trusted=trusted,
     )
-    return check_design(replace(_assemble(reading), source=source))
+    return check_design(replace(assemble(reading), source=source))
 
 
 def _read(
     request: Request, frame: Frame, scope: Mapping[str, Any], trusted: bool
 ) -> Reading:
-    try:
+    with advising_on_names(request, frame):
         reading = Reading(request, frame, scope, trusted=trusted)
-    except PanelDataError as error:
-        if advice := spellings.for_unquoted(str(request.formula), frame.columns):
-            raise PanelDataError(f"{error}{advice}") from None
-        raise
     check_reading(reading)
     return reading
 
 
-def _warn_of_lost_units(reading: Reading) -> None:
+@contextmanager
+def advising_on_names(request: Request, frame: Frame) -> Iterator[None]:
+    """Add to an error that a column's name may need backticks."""
+    try:
+        yield
+    except PanelDataError as error:
+        if advice := spellings.for_unquoted(str(request.formula), frame.columns):
+            raise PanelDataError(f"{error}{advice}") from None
+        raise
+
+
+def _warn_if_units_are_lost(reading: Reading) -> None:
     layout = reading.layout
     if reading.missing and reading.rows is not None:
         n_lost = len(layout.units) - len(run_starts(layout.unit[reading.rows])[1:])
-        if n_lost:
-            warn(
-                f"{n_lost:,} unit(s) of {layout.units.name!r} have no complete row, "
-                "and are dropped."
-            )
+        warn_of_lost_units(n_lost, layout.units)
+
+
+def warn_of_lost_units(n_lost: int, units: pd.Index) -> None:
+    """Warn if some units have lost all their rows to missing values."""
+    if n_lost:
+        warn(
+            f"{n_lost:,} unit(s) of {units.name!r} have no complete row, and are "
+            "dropped."
+        )
 
 
 def _columns_read(reading: Reading) -> pd.DataFrame:
@@ -152,7 +175,8 @@ def _columns_read(reading: Reading) -> pd.DataFrame:
     return pd.DataFrame({name: read[name] for name in names}, copy=False)
 
 
-def _assemble(reading: Reading) -> Design:
+def assemble(reading: Reading) -> Design:
+    """Return the design of a reading's rows, with any collinear columns."""
     plan, values, n_rows = Plan(reading), reading.values, reading.n_rows
     y, outcome_one = _outcome(reading)
     X = plan.fill(plan.x, values, plan.period, n_rows)
@@ -185,8 +209,8 @@ def _assemble(reading: Reading) -> Design:
         extra[CLUSTER + text] = reading.labels[text].codes
 
     layout = reading.layout
-    unit = layout.unit if reading.rows is None else layout.unit[reading.rows]
-    starts = run_starts(unit)
+    unit = reading.kept_units
+    starts = run_starts(unit) if n_rows else np.zeros(1, dtype=np.intp)
     units = layout.units[unit[starts[:-1]]]
     lost_units = len(layout.units) - len(units)
     index = reading.namespace.frame.index
@@ -263,9 +287,9 @@ def check_design(design: Design, why: str = "the other columns") -> Design:
     y, starts = design.y, design.starts if design.entity_effects else None
     if y.min() == y.max():
         raise PanelDataError(
-            f"The outcome {design.y_name} is constant in the {len(y):,} row(s) used "
-            f"(always {design.sample.outcome_one or y[0]}), so there is nothing to "
-            "explain. Check the sample."
+            f"The outcome {design.y_name} is constant in the {design.nobs:,} row(s) "
+            f"used (always {design.sample.outcome_one or y[0]}), so there is nothing "
+            "to explain. Check the sample."
         )
     if starts is not None and not rank.Span([y], starts).independent([0]):
         raise PanelDataError(

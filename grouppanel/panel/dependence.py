@@ -28,6 +28,17 @@ def with_arguments(expressions: Iterable[Expression]) -> Iterator[Expression]:
         yield from with_arguments(filter(None, arguments))
 
 
+def panel_functions(expressions: Iterable[Expression]) -> set[str]:
+    """Return the names of those that the expressions call."""
+    sources = (s for e in with_arguments(expressions) for s in e.inputs.values())
+    return {source.function for source in sources if source.function}
+
+
+def looks_along_units(expressions: Iterable[Expression]) -> bool:
+    """Say whether a row's value needs its unit's other rows."""
+    return bool(panel_functions(expressions) - {"period_mean"})
+
+
 def depends_on_other_rows(reading: Reading, expression: Expression) -> bool:
     """Say whether an expression does, even with its summaries and lags held fixed."""
     if expression.tree is None:

@@ -2,6 +2,10 @@
 
 Row r of unit i has ``y[r] = X[r] theta + Z[r] alpha_i + ...``. Rows are sorted by unit
 and time, and unit i holds rows ``starts[i]:starts[i + 1]``.
+
+The design of a Dask frame is *condensed*: a few weighted rows stand in for each unit's.
+So `n_rows` and `counts` are the sizes of arrays, and `nobs` and `unit_nobs` those of
+the sample.
 """
 
 from collections.abc import Sequence
@@ -19,6 +23,9 @@ from grouppanel.panel.formula import TIME_EFFECTS
 from grouppanel.panel.source import (
     ABSORB,
     CLUSTER,
+    HALF,
+    LOG_WEIGHTS,
+    MULTIPLICITY,
     TRIALS,
     UNIT_WEIGHTS,
     WEIGHTS,
@@ -99,6 +106,8 @@ class Design:
         term's key, its level, and the share of the rows that centres it.
     weight_scale
         The mean of the row weights as they were given.
+    period_only
+        If the design is condensed, the columns that depend on the period alone.
     """
 
     y: FloatArray
@@ -126,6 +135,7 @@ class Design:
     unit_terms: tuple[str, ...] = ()
     dummies: dict[str, tuple[str, int, float]] | None = None
     weight_scale: float = 1.0
+    period_only: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("X", "Z"):
@@ -153,6 +163,52 @@ class Design:
     def counts(self) -> IntArray:
         """Each unit's number of rows."""
         return np.diff(self.starts)
+
+    @property
+    def multiplicities(self) -> FloatArray | None:
+        """How many of the sample's rows each row stands for, if it is a stand-in."""
+        return self.extra.get(MULTIPLICITY)
+
+    @property
+    def is_condensed(self) -> bool:
+        """Whether the rows are stand-ins."""
+        return MULTIPLICITY in self.extra
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether the user gave any weights or trials."""
+        given = LOG_WEIGHTS if self.is_condensed else WEIGHTS
+        return any(key in self.extra for key in (given, UNIT_WEIGHTS, TRIALS))
+
+    def require_rows(self, user: str, remedy: str = "") -> None:
+        """Refuse what the statistics of a Dask frame's units cannot give."""
+        if self.is_condensed:
+            raise needs_rows(user, remedy)
+
+    @cached_property
+    def unit_nobs(self) -> IntArray:
+        """Each unit's number of rows in the sample."""
+        if self.multiplicities is None:
+            return self.counts
+        totals = within.unit_sums(self.multiplicities, self.starts)
+        return np.rint(totals).astype(np.intp)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the sample."""
+        return int(self.unit_nobs.sum()) if self.is_condensed else self.n_rows
+
+    def half_panels(self) -> list[tuple[BoolArray, float]]:
+        """Return the rows of each half panel, and its weight in the jackknife."""
+        if not self.is_condensed:
+            return within.half_panels(self.counts)
+        half = self.extra[HALF]  # 0, 1 or 2: early, an odd middle row, or late
+        early = [half < 1, half < 2] if (half == 1).any() else [half < 1]
+        return [
+            (rows, float(np.average(rows, weights=self.multiplicities)) / len(early))
+            for first in early
+            for rows in (first, ~first)
+        ]
 
     @cached_property
     def unit(self) -> IntArray:
@@ -406,6 +462,7 @@ class Design:
 
     def row_series(self, values: FloatArray, name: str | None = None) -> pd.Series:
         """Label one value a row with the input's index, in the input's order."""
+        self.require_rows("A value for every row")
         rows, index = self.sample.rows, self.sample.index
         if rows is None:
             return pd.Series(values, index, name=name)
@@ -415,6 +472,15 @@ class Design:
         slot[rows] = np.arange(len(rows))
         used = slot >= 0
         return pd.Series(values[slot[used]], index[used], name=name)
+
+
+def needs_rows(user: str, remedy: str = "") -> PanelDataError:
+    """Return the error for something that a Dask frame cannot be used for."""
+    return PanelDataError(
+        f"{user} needs the rows, and a model of a Dask frame holds no rows: only each "
+        "unit's means and cross-products. "
+        + (remedy or "Fit a pandas frame, such as a sample of the units.")
+    )
 
 
 def take_columns(matrix: FloatArray, columns: Sequence[int]) -> FloatArray:

@@ -13,7 +13,7 @@ from grouppanel.panel.design import Design
 from grouppanel.panel.expressions import Expression
 from grouppanel.panel.terms import Column
 
-_LONGEST_LAG = 4  # of a column that the user made
+LAGS = (1, 2, 3, 4)  # that a column which the user made may be
 _FIRST_LOOK = 500  # rows, which rule out most columns
 
 
@@ -48,11 +48,12 @@ def written_as_lags(
 def lagged_outcomes(design: Design) -> list[str]:
     """Name the columns that the formula lags, and those that equal a lag of y."""
     names, columns = design.x_names + design.z_names, [*design.X.T, *design.Z.T]
-    lags = range(1, _LONGEST_LAG + 1)
+    # A condensed design's rows show no lags, so its `lagged` names them all.
+    lags = () if design.is_condensed else LAGS
     found = (
         name
         for name, column in zip(names, columns, strict=True)
-        if name in design.lagged or any(_is_lag(design, column, lag) for lag in lags)
+        if name in design.lagged or any(is_lag(design, column, lag) for lag in lags)
     )
     return list(dict.fromkeys(found))
 
@@ -62,8 +63,8 @@ def lag_sources(design: Design, column: FloatArray) -> IntArray | None:
 
     It is None unless the column is a plain lag of the outcome.
     """
-    for lag in range(1, _LONGEST_LAG + 1):
-        if _is_lag(design, column, lag):
+    for lag in LAGS:
+        if is_lag(design, column, lag):
             sources = np.full(design.n_rows, -1)
             shown = np.flatnonzero(_shows_lag(design, lag, design.n_rows))
             sources[shown + lag] = shown
@@ -80,11 +81,11 @@ def _shows_lag(design: Design, lag: int, n_rows: int) -> BoolArray:
     return shows
 
 
-def _is_lag(design: Design, column: FloatArray, lag: int) -> bool:
-    """Say whether a column is the outcome `lag` periods before, where that shows."""
+def is_lag(design: Design, column: FloatArray, lag: int) -> bool | None:
+    """Say whether a column is y of `lag` periods before; None if no row shows it."""
     for n_rows in (min(_FIRST_LOOK, design.n_rows), design.n_rows):
         before = np.flatnonzero(_shows_lag(design, lag, n_rows))
         lagged, values = design.y[before], column[before + lag]
         if (abs(values - lagged) > 1e-6 * abs(lagged)).any():  # Stata stores floats
             return False
-    return len(lagged) > 1 and bool(np.ptp(lagged))
+    return True if len(lagged) > 1 and np.ptp(lagged) else None

@@ -10,7 +10,11 @@ import pandas as pd
 from grouppanel._errors import PanelDataError, silenced, warn
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.panel import frames, levels, mundlak
-from grouppanel.panel.dependence import depends_on_other_rows, with_arguments
+from grouppanel.panel.dependence import (
+    depends_on_other_rows,
+    panel_functions,
+    with_arguments,
+)
 from grouppanel.panel.design import Design
 from grouppanel.panel.expressions import MEANS, Expression, Input
 from grouppanel.panel.factors import Categories, Numbers, Values, calculate, categorical
@@ -18,8 +22,8 @@ from grouppanel.panel.history import History
 from grouppanel.panel.inputs import Inputs
 from grouppanel.panel.labels import factorize, match_labels
 from grouppanel.panel.layout import Layout
-from grouppanel.panel.plan import Plan, combinations
-from grouppanel.panel.reading import Reading
+from grouppanel.panel.plan import Plan, combinations, one_column
+from grouppanel.panel.recalled import read_again
 from grouppanel.panel.rows import AHEAD, Rows
 from grouppanel.panel.terms import Column
 from grouppanel.panel.times import extend_axis
@@ -58,10 +62,7 @@ class Encoder:
         self._only_extra, self._forecasts = only_extra, forecasts
         try:
             with silenced():  # the user was told when the model was built
-                frame = frames.Frame(source.data)
-                self.reading = Reading(
-                    source.request, frame, source.borrowed, trusted=source.trusted
-                )
+                self.reading = read_again(source, design.units)
         except PanelDataError as error:
             raise PanelDataError(
                 f"The model's formula cannot be applied again. {error} A function "
@@ -160,6 +161,8 @@ class Encoder:
 
     def warn_of_other_rows(self, expressions: Iterable[Expression]) -> None:
         """Warn of each expression that cannot be computed a row at a time."""
+        if self.design.is_condensed:  # such an expression was refused
+            return
         for expression in expressions:
             key = expression.text, expression.is_argument
             if key not in self._depends:
@@ -175,11 +178,13 @@ class Encoder:
         """Return the frame's complete rows, and their positions in it."""
         reading, design = self.reading, self.design
         self.warn_of_other_rows(with_arguments(self._needed))
-        layout, history = self._place(frame)
+        layout, history = self._place(frame, self._needed)
         self._warn_of_new_unit_means(layout, len(frame))
         column = cache(partial(self._column, frame, history))
         inputs = Inputs(column, layout, reading.state, reading.means)
         complete = inputs.complete(self._needed + self._labels)[: len(frame)]
+        if history is not None and design.is_condensed:
+            self._warn_of_lost_history(inputs)
         period = self._fitted_periods(layout, complete)
         absorbed = self._fitted_levels(inputs, complete)
         at = np.flatnonzero(complete)
@@ -200,6 +205,39 @@ class Encoder:
         return self._fill(
             Rows(design.X, design.Z, unit, period, offset, extra), values
         ), at
+
+    def outcomes_of_used_rows(self, frame: frames.Frame) -> FloatArray:
+        """Return y where the fit would have used a row of its own frame, or NaN."""
+        reading, y = self.reading, np.full(len(frame), np.nan)
+        factors = list(reading.expressions.values())
+        layout, history = self._place(frame, factors)
+        column = cache(partial(self._column, frame, history))
+        inputs = Inputs(column, layout, reading.state, reading.means)
+        is_used = inputs.complete(factors)[: len(frame)]
+        known = np.append(match_labels(self.design.units, layout.units), -1)
+        is_used &= known[layout.unit[: len(frame)]] >= 0
+        if reading.time_name is not None:
+            is_used &= reading.time_column(frame).notna().to_numpy()
+        at = np.flatnonzero(is_used)
+        for text in reading.request.multipliers.values() if len(at) else ():
+            given = inputs.on_rows([weights := reading.expressions[text]], at)
+            at = at[one_column(reading.factor(weights, given), text) > 0]
+        for factor in factors if len(at) else ():
+            value = reading.factor(factor, inputs.on_rows([factor], at))
+            if not len(at := at[~value.missing()]):
+                return y
+        if len(at):
+            outcome = reading.expressions[self.design.y_name]
+            value = self._like_fitted(outcome, inputs.on_rows([outcome], at))
+            y[at] = self.as_outcomes(_plain(value))
+        return y
+
+    def as_outcomes(self, values: np.ndarray) -> FloatArray:
+        """Return the outcome's numbers, or codes of labels, as the fit has them."""
+        levels = getattr(self.reading.values[self.design.y_name], "levels", ())
+        if len(levels) > 2:
+            return pd.Index(levels).to_numpy(np.float64)[values]
+        return values.astype(np.float64)
 
     def _fitted_levels(
         self, inputs: Inputs, complete: BoolArray
@@ -237,16 +275,17 @@ class Encoder:
         is_drawn = match_labels(self.design.units, labels) >= 0
         return np.append(is_fitted & ~is_drawn, False)[unit]
 
-    def _place(self, frame: frames.Frame) -> tuple[Layout, History | None]:
+    def _place(
+        self, frame: frames.Frame, needed: Sequence[Expression]
+    ) -> tuple[Layout, History | None]:
         """Lay out the new rows, then the fitted rows that their lags may reach."""
         reading, fitted = self.reading, self.reading.layout
         unit, labels = np.full(len(frame), -1), fitted.units[:0]
         if reading.unit_name in frame:
             unit, labels = factorize(frame.column(reading.unit_name))
-        shifts = any(_shifts(s) for e in self._needed for s in e.inputs.values())
-        inputs = (s for e in with_arguments(self._needed) for s in e.inputs.values())
+        shifts = any(_shifts(s) for e in needed for s in e.inputs.values())
         by_period = self.design.varying_periods or self.design.has_time_effects
-        by_period |= any(source.function == "period_mean" for source in inputs)
+        by_period |= "period_mean" in panel_functions(needed)
         if shifts and reading.unit_name not in frame:
             raise frame.unknown(reading.unit_name)
         if fitted.axis is None or fitted.period is None or not (shifts or by_period):
@@ -299,6 +338,15 @@ class Encoder:
                     "To follow a scenario over time, predict each in a call of its own."
                 )
                 return
+
+    def _warn_of_lost_history(self, inputs: Inputs) -> None:
+        """Warn if no row of a frame has a lag that the fitted rows might have given."""
+        for name, gaps in inputs.gaps(self._needed).items():
+            if name not in self.reading.namespace.frame and gaps.all():
+                warn(
+                    f"{name} is missing in every row, so they get NaN. A model of a "
+                    "Dask frame holds no rows to take it from: add the earlier periods."
+                )
 
     def _warn_of_new_unit_means(self, layout: Layout, n_rows: int) -> None:
         inputs = (s for e in with_arguments(self._needed) for s in e.inputs.values())

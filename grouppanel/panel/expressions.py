@@ -107,7 +107,7 @@ class Namespace:
             isinstance(value, np.ndarray | list | pd.Categorical | pd.Index)
             and len(value if np.ndim(value) == 1 else ()) == len(self.frame)
         )
-        return name in self.frame or is_vector
+        return name in self.frame or (is_vector and self.frame.is_whole)
 
     def column(self, name: str) -> pd.Series:
         """Return a column in normal form."""

@@ -13,7 +13,7 @@ from formulaic.transforms.contrasts import (
     TreatmentContrasts,
 )
 
-from grouppanel._errors import PanelDataError
+from grouppanel._errors import Counted, PanelDataError
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.panel import frames
 from grouppanel.panel.expressions import Expression
@@ -90,14 +90,10 @@ def calculate(
     if expression.tree is None:
         return first
     names = {
-        key: _bind(value, _learnt(state, expression, key))
+        key: _bind(value, learnt_by(state, expression, key))
         for key, value in expression.names.items()
     }
-    # A lag's argument is summarised over all rows, and a factor over those used.
-    place = (
-        (WATCH, expression.text) if expression.is_argument else (expression.text, "")
-    )
-    failures = []
+    place, failures = place_of_summaries(expression), []
     # Floats first: ints overflow, and True + True is True. But "&" needs booleans,
     # and x.astype(str) may need the ints.
     keeps_order = expression.ranks and not expression.is_legacy
@@ -127,7 +123,22 @@ def calculate(
     ) from failures[0]
 
 
-def _learnt(state: TransformState, expression: Expression, key: str) -> dict[Any, Any]:
+def place_of_summaries(expression: Expression) -> tuple[str, str]:
+    """Return the key of an expression's summaries in a `TransformState`."""
+    # A lag's argument is summarised over all rows, and a factor over those used.
+    return (WATCH, expression.text) if expression.is_argument else (expression.text, "")
+
+
+def is_stateful(function: Any) -> bool:
+    """Say whether a function learns from the data, as ``center`` does."""
+    return function is not FUNCTIONS["C"] and bool(
+        getattr(function, "__is_stateful_transform__", False)
+    )
+
+
+def learnt_by(
+    state: TransformState, expression: Expression, key: str
+) -> dict[Any, Any]:
     """Return what a call has learnt. center(x) and lag(center(x)) share a mean."""
     shared = state.setdefault((expression.text, key), {})
     if expression.is_argument:  # which keeps it if the factor must learn again
@@ -138,9 +149,7 @@ def _learnt(state: TransformState, expression: Expression, key: str) -> dict[Any
 def _bind(value: Any, state: dict[str, Any]) -> Any:
     if value is FUNCTIONS["C"]:
         return categorical
-    if getattr(value, "__is_stateful_transform__", False):
-        return partial(_call_stateful, value, state)
-    return value
+    return partial(_call_stateful, value, state) if is_stateful(value) else value
 
 
 def _call_stateful(
@@ -231,7 +240,6 @@ def refuse_infinite(values: FloatArray, text: str) -> None:
     bad = (values > _LARGEST) | (values < -_LARGEST)
     if bad.any():
         cause = " (the log of zero?)" if "log" in text else ""
-        raise PanelDataError(
-            f"{text} is infinite or too large in {bad.sum():,} row(s), such as "
-            f"{values[bad][0]}{cause}. Drop those rows, or set them to NaN."
-        )
+        fault = f"{text} is infinite or too large in"
+        rest = f"such as {values[bad][0]}{cause}. Drop those rows, or set them to NaN."
+        raise PanelDataError(Counted.of(fault, bad.sum(), f"row(s), {rest}"))

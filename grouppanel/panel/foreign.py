@@ -17,6 +17,11 @@ def is_polars_frame(value: Any) -> bool:
     return _library(value) == "polars" and hasattr(value, "lazy")
 
 
+def is_dask_frame(value: Any) -> bool:
+    """Say whether this is a Dask DataFrame."""
+    return _library(value) in ("dask", "dask_expr") and hasattr(type(value), "merge")
+
+
 def is_frame(value: Any) -> bool:
     """Say whether this is a polars frame or an Arrow table."""
     is_table = _library(value) == "pyarrow" and hasattr(value, "column_names")

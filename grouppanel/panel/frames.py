@@ -40,11 +40,18 @@ _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 class Frame:
     """The columns and index levels of a user's data, by name. Never writes to it."""
 
+    is_whole = True  # and not a part of a Dask frame, which no vector can line up with
+
     def __init__(self, data: Any) -> None:
         self._polars = None
         if foreign.is_polars_frame(data):  # converted column by column, as asked for
             self._polars = data.lazy().collect()
             self._data = pd.DataFrame(index=pd.RangeIndex(self._polars.height))
+        elif foreign.is_dask_frame(data):
+            raise PanelDataError(
+                "This needs the rows in memory, and so cannot take a Dask frame. Pass "
+                "data.compute(), or a sample of it."
+            )
         elif foreign.is_frame(data):
             self._data = foreign.as_frame(data)
         elif isinstance(data, pd.DataFrame):

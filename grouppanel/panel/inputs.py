@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterable
 import numpy as np
 import pandas as pd
 
-from grouppanel._errors import PanelDataError, warn
+from grouppanel._errors import Counted, PanelDataError, warn
 from grouppanel._typing import BoolArray, IntArray
 from grouppanel.panel import frames
 from grouppanel.panel.expressions import Expression, Input
@@ -71,7 +71,8 @@ class Inputs:
         sources = {s.name: s for e in expressions for s in e.inputs.values()}
         return {name: frames.take(self.get(sources[name]), rows) for name in sources}
 
-    def _argument(self, source: Input) -> pd.Series:
+    def argument(self, source: Input) -> pd.Series:
+        """Return what a panel function is applied to, for every row of the frame."""
         argument = source.argument
         assert argument is not None
         if argument.tree is None:
@@ -87,11 +88,9 @@ class Inputs:
                 f"inside, as in C({source.function}(x))."
             )
         if result.hasnans and not argument.handles_missing:
-            warn(
-                f"{argument.text} is undefined in {result.isna().sum():,} row(s), "
-                "which count as missing."
-            )
-        return _fill(result, np.where(complete, np.cumsum(complete) - 1, -1))
+            fault, count = f"{argument.text} is undefined in", result.isna().sum()
+            warn(Counted.of(fault, count, "row(s), which count as missing."))
+        return take_or_missing(result, np.where(complete, np.cumsum(complete) - 1, -1))
 
     def _shifted_rows(self, periods: int, user: str) -> IntArray:
         if self._layout.axis is not None and not self._has_shifted:
@@ -100,10 +99,10 @@ class Inputs:
         return self._layout.shifted_rows(periods, user)
 
     def _panel_function(self, source: Input) -> pd.Series:
-        values, layout = self._argument(source), self._layout
+        values, layout = self.argument(source), self._layout
         if source.function in ("lag", "lead"):
             periods = source.periods if source.function == "lag" else -source.periods
-            return _fill(values, self._shifted_rows(periods, source.name))
+            return take_or_missing(values, self._shifted_rows(periods, source.name))
         if not frames.is_number(values):
             if frames.is_categorical(values):
                 frames.refuse_numbers_as_text(values)
@@ -127,7 +126,7 @@ def _required(expressions: Iterable[Expression]) -> list[Input]:
     return [s for e in expressions if not e.handles_missing for s in e.inputs.values()]
 
 
-def _fill(column: pd.Series, rows: IntArray) -> pd.Series:
+def take_or_missing(column: pd.Series, rows: IntArray) -> pd.Series:
     """Take rows, with a missing value where the row is -1."""
     if column.dtype == bool:
         column = column.astype("boolean")

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from grouppanel._errors import PanelDataError
+from grouppanel._errors import Counted, PanelDataError
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.panel.times import TimeAxis, irregular
 
@@ -45,12 +45,13 @@ class Layout:
     def _duplicates(self, rows: IntArray) -> PanelDataError:
         assert self.axis is not None and self.period is not None
         units, periods = self.units, self.axis.labels
-        return PanelDataError(
-            f"Duplicate ({units.name}, {periods.name}) pairs: {len(rows):,} extra "
-            f"row(s), the first at {units.name}={units[self.unit[rows[0]]]}, "
+        rest = (
+            f"extra row(s), the first at {units.name}={units[self.unit[rows[0]]]}, "
             f"{periods.name}={periods[self.period[rows[0]]]}. Drop or aggregate them, "
             "or leave out time= if nothing needs it."
         )
+        fault = f"Duplicate ({units.name}, {periods.name}) pairs:"
+        return PanelDataError(Counted.of(fault, len(rows), rest))
 
     def shifted_rows(self, periods: int, user: str) -> IntArray:
         """Return, for each row, the unit's row `periods` earlier, or -1."""

@@ -12,8 +12,13 @@ from grouppanel.panel.reading import Reading
 
 def check_reading(reading: Reading) -> None:
     """Raise or warn where the formula would fit something other than it says."""
-    _check_excluded(reading)
+    check_excluded(reading)
     _check_other_frames(reading)
+    warn_of_ratios(reading)
+
+
+def warn_of_ratios(reading: Reading) -> None:
+    """Warn of ``a / b`` between continuous factors."""
     for typed, factors in reading.formula.ratios.items():
         if all(_is_continuous(reading.values.get(factor.text)) for factor in factors):
             warn(
@@ -28,7 +33,7 @@ def _is_continuous(value: Values | None) -> bool:
     return len(np.unique(value.values)) > 2
 
 
-def _check_excluded(reading: Reading) -> None:
+def check_excluded(reading: Reading) -> None:
     """Refuse a misspelt name in ``. - name``, which leaves the column in."""
     frame = reading.namespace.frame
     for factor in sorted(reading.formula.excluded):

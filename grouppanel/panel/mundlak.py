@@ -17,6 +17,7 @@ from grouppanel.panel.design import Design
 from grouppanel.panel.dynamics import lagged_outcomes
 from grouppanel.panel.rank import Span
 from grouppanel.panel.rows import Rows
+from grouppanel.panel.source import FIRST_VALUES
 from grouppanel.panel.terms import INTERCEPT
 from grouppanel.panel.weighting import weighted
 from grouppanel.panel.within import varies_within
@@ -48,8 +49,12 @@ def with_unit_terms(design: Design) -> Design:
 def unit_summaries(design: Design, lagged: Sequence[str] | None = None) -> FloatArray:
     """Return each unit's means of ``[X Z]``, or first values for a lagged outcome."""
     lagged = lagged_outcomes(design) if lagged is None else lagged
-    is_lagged = np.isin(design.x_names + design.z_names, lagged)
+    names = design.x_names + design.z_names
+    is_lagged = np.isin(names, lagged)
     first = np.hstack([design.X[design.starts[:-1]], design.Z[design.starts[:-1]]])
+    if FIRST_VALUES in design.extra:
+        held = design.extra_names[FIRST_VALUES].get_indexer(names)
+        first = design.extra[FIRST_VALUES][design.starts[:-1]][:, held]
     means = np.hstack([design.unit_means(design.X), design.unit_means(design.Z)])
     return np.where(is_lagged, first, means)
 

@@ -95,10 +95,7 @@ class Newcomers:
 def outcomes(encoder: Encoder, rows: Rows) -> FloatArray:
     """Return the outcome of rows that an encoder read it for, coded as in the fit."""
     name = encoder.design.y_name
-    values, fitted = rows.extra[name], encoder.reading.values[name]
-    levels = getattr(fitted, "levels", ())
-    if len(levels) > 2:
-        return pd.Index(levels).to_numpy(np.float64)[values]
+    values = encoder.as_outcomes(rows.extra[name])
     if TRIALS in rows.extra:
         return weighting.shares_of_trials(values, rows.extra[TRIALS], name)
-    return values.astype(np.float64)
+    return values

@@ -11,7 +11,6 @@ from grouppanel._typing import FloatArray, IntArray
 from grouppanel.panel import limits, weighting
 from grouppanel.panel.factors import Categories, Numbers, Values
 from grouppanel.panel.formula import TIME_EFFECTS
-from grouppanel.panel.labels import compact
 from grouppanel.panel.reading import Reading
 from grouppanel.panel.source import ABSORB, MEMBERSHIP, TRIALS
 from grouppanel.panel.terms import INTERCEPT, Column, fill_columns, plan_columns
@@ -26,9 +25,7 @@ class Plan:
         layout = reading.layout
         if layout.period is not None and layout.axis is not None:
             axis = layout.axis
-            self.period, used = layout.period, np.arange(len(axis.labels))
-            if reading.rows is not None:
-                self.period, used = compact(self.period[reading.rows], len(used))
+            self.period, used = reading.used_periods()
             self.periods, self.used_periods = axis.labels[used], used
             self.ticks = None if axis.ticks is None else axis.ticks[used] / axis.stride
 
@@ -37,9 +34,7 @@ class Plan:
             return [c for c in columns if c.parts or not formula.entity_effects]
 
         self.scales = {
-            key: 1.0
-            if key == TRIALS
-            else float(np.mean(_numbers(reading.values[text])))
+            key: 1.0 if key == TRIALS else reading.mean_weight(text)
             for key, text in self.request.multipliers.items()
         }
         self.absorbed = {
@@ -56,7 +51,7 @@ class Plan:
             self.z += columns
         absorbed = []
         if formula.time_effects:
-            absorbed = self._time_effects(formula.entity_effects, reading.values)
+            absorbed = self._time_effects(reading)
         self.x += absorbed
         self.n_absorbed = len(absorbed)
         self.matrices = {
@@ -65,18 +60,17 @@ class Plan:
         }
         self._check(reading)
 
-    def _time_effects(
-        self, entity_effects: bool, values: Mapping[str, Values]
-    ) -> list[Column]:
+    def _time_effects(self, reading: Reading) -> list[Column]:
         """Return period dummies, centred so that an intercept is the average one."""
         assert self.period is not None and self.periods is not None
         n_periods = len(self.periods)
         limits.check_size(
             "Periods in TimeEffects", n_periods, limits.MAX_COLUMNS, "Use coarser ones."
         )
-        centred = entity_effects or any(column.name == INTERCEPT for column in self.x)
-        weights = weighting.product(*self.multipliers(values).values())
-        sizes = np.bincount(self.period, weights)
+        has_intercept = any(column.name == INTERCEPT for column in self.x)
+        centred = reading.formula.entity_effects or has_intercept
+        weights = weighting.product(*self.multipliers(reading.values).values())
+        sizes = reading.period_sizes(self.period, weights)
         shares = sizes / sizes.sum()
         coding = np.eye(n_periods) - (shares if centred else 0.0)
         return [

@@ -1,17 +1,19 @@
 """Apply a request to a frame: compile its factors, choose the rows, evaluate them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from grouppanel._errors import PanelDataError, check_choice, warn
-from grouppanel._typing import BoolArray, IntArray
+from grouppanel._errors import Counted, PanelDataError, check_choice, warn
+from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.panel import frames, weighting
 from grouppanel.panel.expressions import Expression, Namespace, compile_factor
 from grouppanel.panel.factors import (
     Categories,
+    Numbers,
     TransformState,
     Values,
     as_values,
@@ -19,10 +21,10 @@ from grouppanel.panel.factors import (
 )
 from grouppanel.panel.formula import Bar, Factor, Term, parse_formula, parse_terms
 from grouppanel.panel.inputs import Inputs
-from grouppanel.panel.labels import factorize_units
+from grouppanel.panel.labels import compact, factorize_units
 from grouppanel.panel.layout import Layout
 from grouppanel.panel.source import Request
-from grouppanel.panel.times import TimeAxis, read_time
+from grouppanel.panel.times import TimeAxis, read_time, reads_as_time
 
 _UNNAMED_TIME = "period"
 
@@ -81,14 +83,40 @@ class Reading:
         self.missing: dict[str, int] = {}
         self.dropped: dict[str, int] = {}
         self._warn_of_value_labels()
+        self._read_rows()
+
+    def _read_rows(self) -> None:
         self.rows = self._complete_rows()
         self.values = self._evaluate()
         self.labels = self._evaluate_labels()
+
+    def used_periods(self) -> tuple[IntArray, IntArray]:
+        """Return the kept rows' codes into the periods in use, and those periods."""
+        period, axis = self.layout.period, self.layout.axis
+        assert period is not None and axis is not None
+        if self.rows is None:
+            return period, np.arange(len(axis.labels))
+        return compact(period[self.rows], len(axis.labels))
+
+    def period_sizes(self, period: IntArray, weights: FloatArray | None) -> np.ndarray:
+        """Return the weight of each period in use, given the kept rows' codes."""
+        return np.bincount(period, weights)
+
+    def mean_weight(self, text: str) -> float:
+        """Return the mean of a factor that gives weights."""
+        value = self.values[text]
+        assert isinstance(value, Numbers)
+        return float(value.values.mean())
 
     @property
     def n_rows(self) -> int:
         """Number of kept rows."""
         return len(self.layout.unit if self.rows is None else self.rows)
+
+    @property
+    def kept_units(self) -> IntArray:
+        """Their units' codes."""
+        return self.layout.unit if self.rows is None else self.layout.unit[self.rows]
 
     def time_column(self, frame: frames.Frame) -> pd.Series:
         """Return the times of another frame."""
@@ -103,34 +131,38 @@ class Reading:
             name = frame.levels[other] or _UNNAMED_TIME
             level = frames.normalise(frame.index.get_level_values(other), name)
             # The other level may be a label, such as the region of a (region, firm).
-            if (other == 1 and _reads_as_time(level)) or (
+            if (other == 1 and reads_as_time(level)) or (
                 frame.levels[other] and self._could_be_time(name)
             ):
                 self.namespace.read.setdefault(name, level)
                 return name
-        if self.request.code_periods:
-            for bar in self.formula.bars:
-                for name in frame.columns:
-                    if any(_is_period_term(t, name) for t in bar.terms) and (
-                        self._could_be_time(name)
-                    ):
-                        return name
-        return None
+        names = self.names_coded_in_bars(frame.columns)
+        return next(filter(self._could_be_time, names), None)
+
+    def names_coded_in_bars(self, names: Sequence[str]) -> Iterator[str]:
+        """Yield those columns whose ``C(name)`` in a bar may mean a path over time."""
+        for bar in self.formula.bars if self.request.code_periods else ():
+            for name in names:
+                if any(_is_period_term(term, name) for term in bar.terms):
+                    yield name
 
     def _could_be_time(self, name: str) -> bool:
-        units = factorize_units(self.namespace.column(self.unit_name))
+        units = self._read_units()
         try:
             Layout(*units, *self._read_time(name)).sorted_rows()
         except PanelDataError:
             return False
         return True
 
+    def _read_units(self) -> tuple[IntArray, pd.Index]:
+        return factorize_units(self.namespace.column(self.unit_name))
+
     def _read_time(self, name: str, step: Any = None) -> tuple[IntArray, TimeAxis]:
         column = self.namespace.column(name)
         return read_time(column, step, legacy=self.request.is_legacy)
 
     def _place_rows(self) -> Layout:
-        units = factorize_units(self.namespace.column(self.unit_name))
+        units = self._read_units()
         if self.time_name is not None:
             if self.time_name == self.unit_name:
                 raise PanelDataError(
@@ -218,11 +250,13 @@ class Reading:
     def _refuse(self, gaps: Mapping[str, BoolArray]) -> None:
         for name, mask in gaps.items():
             if mask.any():
-                raise PanelDataError(
-                    f"Column {name!r} is missing in {mask.sum():,} row(s), the first "
-                    f"at index {self.namespace.frame.index[mask.argmax()]}. Fill or "
-                    "drop them, or pass missing='drop'."
+                first = self.namespace.frame.index[mask.argmax()]
+                rest = (
+                    f"row(s), the first at index {first}. Fill or drop them, or pass "
+                    "missing='drop'."
                 )
+                fault = f"Column {name!r} is missing in"
+                raise PanelDataError(Counted.of(fault, mask.sum(), rest))
 
     def _count_dropped(self, gaps: Mapping[str, BoolArray], n_rows: int) -> BoolArray:
         dropped = np.zeros(n_rows, dtype=bool)
@@ -232,10 +266,13 @@ class Reading:
                 self.missing[name] = self.missing.get(name, 0) + count
                 dropped |= mask
         if dropped.all():
-            raise self._no_rows_left()
+            raise self.no_rows_left()
         return dropped
 
-    def _no_rows_left(self) -> PanelDataError:
+    def no_rows_left(self, zero: str | None = None) -> Exception:
+        """Return the error; `zero` says which weight, if that took the last rows."""
+        if zero is not None:
+            return PanelDataError(f"{zero} in every complete row.")
         if not self.missing:
             return PanelDataError("The data has no rows.")
         causes = ", ".join(f"{name} in {n:,}" for name, n in self.missing.items())
@@ -250,43 +287,57 @@ class Reading:
         )
 
     def _evaluate(self) -> dict[str, Values]:
+        while (values := self._evaluate_or_drop()) is None:
+            self.forget(self.state)
+        return values
+
+    def forget(self, state: TransformState) -> None:
+        """Have center() and the like learn again, from the rows that are left."""
+        computed = {t for t, e in self.expressions.items() if e.tree is not None}
+        for key in [key for key in state if key[0] in computed]:
+            del state[key]
+
+    def _inputs_without_zeros(self) -> dict[str, pd.Series]:
         while True:
             inputs = self.inputs.on_rows(self.expressions.values(), self.rows)
-            if self._drop_zeros(inputs):
-                continue
-            computed = [t for t, e in self.expressions.items() if e.tree is not None]
-            values = {
-                text: (self.factor if text in self._valued else self.label)(e, inputs)
-                for text, e in self.expressions.items()
-                if text in self._valued or text in computed
-            }
-            undefined = {t: m for t in computed if (m := values[t].missing()).any()}
-            if not undefined:
-                return values
-            for text, mask in undefined.items():
-                message = f"{text} is undefined in {mask.sum():,} row(s)"
-                if self.request.missing == "raise":
-                    raise PanelDataError(
-                        f"{message}. Drop them, or pass missing='drop'."
-                    )
-                if not self.expressions[text].handles_missing:
-                    warn(f"{message}, which are dropped.")
-            kept = np.flatnonzero(~self._count_dropped(undefined, self.n_rows))
-            self.rows = kept if self.rows is None else self.rows[kept]
-            # center() and the like must learn from the rows that are left.
-            for key in [key for key in self.state if key[0] in computed]:
-                del self.state[key]
+            if not self._drop_zeros(inputs):
+                return inputs
+
+    def _evaluate_or_drop(self) -> dict[str, Values] | None:
+        """Return the factors; or drop the rows where one is undefined, and None."""
+        inputs = self._inputs_without_zeros()
+        computed = [t for t, e in self.expressions.items() if e.tree is not None]
+        values = {
+            text: (self.factor if text in self._valued else self.label)(e, inputs)
+            for text, e in self.expressions.items()
+            if text in self._valued or text in computed
+        }
+        undefined = {t: m for t in computed if (m := values[t].missing()).any()}
+        if not undefined:
+            return values
+        for text, mask in undefined.items():
+            say = partial(Counted.of, f"{text} is undefined in", mask.sum())
+            if self.request.missing == "raise":
+                raise PanelDataError(say("row(s). Drop them, or pass missing='drop'."))
+            if not self.expressions[text].handles_missing:
+                warn(say("row(s), which are dropped."))
+        kept = np.flatnonzero(~self._count_dropped(undefined, self.n_rows))
+        self.rows = kept if self.rows is None else self.rows[kept]
+        return None
 
     def _drop_zeros(self, inputs: Mapping[str, pd.Series]) -> bool:
         """Drop the rows where a weight is zero; say whether there were any."""
-        unit = self.layout.unit if self.rows is None else self.layout.unit[self.rows]
         for key, text in self.request.multipliers.items():
             value = self.factor(self.expressions[text], inputs)
-            is_zero = weighting.checked(key, text, value, unit, self.layout.units) == 0
-            if is_zero.all():
-                raise PanelDataError(f"{key}{text!r} is zero in every complete row.")
+            is_zero = (
+                weighting.checked(key, text, value, self.kept_units, self.layout.units)
+                == 0
+            )
             if is_zero.any():
-                self.dropped[f"{key}{text!r} is zero"] = int(is_zero.sum())
+                reason = f"{key}{text!r} is zero"
+                self.dropped[reason] = int(is_zero.sum())
+                if is_zero.all():
+                    raise self.no_rows_left(reason)
                 kept = np.flatnonzero(~is_zero)
                 self.rows = kept if self.rows is None else self.rows[kept]
                 return True
@@ -326,14 +377,6 @@ def _absorbed_terms(text: str | None) -> list[Term]:
     if not terms:
         raise PanelDataError(f"absorb={text!r} has no terms. Leave it out.")
     return terms
-
-
-def _reads_as_time(column: pd.Series) -> bool:
-    try:
-        read_time(column)
-    except PanelDataError:
-        return False
-    return True
 
 
 def _is_period_term(term: Term, time: str, labelled: bool = False) -> bool:

@@ -10,8 +10,15 @@ from grouppanel.panel.design import Design
 from grouppanel.panel.terms import INTERCEPT
 
 
-def _moments(columns: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _moments(
+    columns: FloatArray, weights: FloatArray | None
+) -> tuple[FloatArray, FloatArray]:
     """Return each column's mean and variance, without a temporary of its size."""
+    if weights is not None:
+        shares = weights / weights.sum()
+        means = columns[0] + [shares @ (x - x[0]) for x in columns.T]
+        pairs = zip(columns.T, means, strict=True)
+        return means, np.array([shares @ (x - mean) ** 2 for x, mean in pairs])
     means = columns.mean(axis=0)
     variances = np.array([x @ x for x in columns.T]) / len(columns) - means**2
     for j in np.flatnonzero(variances <= 1e-6 * means**2):  # too few digits are left
@@ -72,7 +79,8 @@ class Scaling:
     def _build(
         cls, design: Design, anchor: np.ndarray, centred: np.ndarray
     ) -> "Scaling":
-        parts = [_moments(m) for m in (design.Z, design.X, design.y[:, None])]
+        matrices = design.Z, design.X, design.y[:, None]
+        parts = [_moments(each, design.weights) for each in matrices]
         means, variances = (np.concatenate(part) for part in zip(*parts, strict=True))
         shift = np.where(centred & (anchor != np.arange(len(anchor))), means, 0.0)
         scale = np.sqrt(variances + (means - shift) ** 2)

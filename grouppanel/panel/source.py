@@ -10,6 +10,7 @@ import pandas as pd
 
 from grouppanel._errors import PanelDataError
 from grouppanel._records import UNSAVED, record
+from grouppanel._typing import FloatArray
 from grouppanel.panel.frames import Frame
 
 # The key of a matrix of unit characteristics, whose intercept nothing absorbs. No
@@ -19,6 +20,10 @@ MEMBERSHIP = "membership="
 # two.
 WEIGHTS, UNIT_WEIGHTS, TRIALS = "weights=", "unit_weights=", "trials="
 INSTRUMENTS, ABSORB, CLUSTER = "instruments", "absorb=", "cluster="
+
+# The keys that only a condensed design has: see ``condensed.py``.
+MULTIPLICITY, LOG_WEIGHTS, HALF = "multiplicity=", "log weights=", "half="
+FIRST_VALUES, PRODUCT_GAPS = "first values=", "product gaps="
 
 
 @record("panel.request")
@@ -80,12 +85,40 @@ class Request:
         return {key: text for key, text in given.items() if text is not None}
 
 
+@record("panel.learnt")
+class Learnt:
+    """What a formula learnt from the whole of a Dask frame, whose rows are not kept.
+
+    Attributes
+    ----------
+    state, means
+        As in a `Reading`.
+    examples
+        For each factor, inputs that give every one of its levels, or else one value.
+    times
+        The distinct values of the time column.
+    period_sizes
+        The weight of the rows that are used, in each period.
+    mean_weights
+        By the text of the factor that gives the weights.
+    """
+
+    state: dict[tuple[str, str], dict[Any, Any]] = field(default_factory=dict)
+    means: dict[str, pd.Series] = field(default_factory=dict)
+    examples: dict[str, pd.DataFrame] = field(default_factory=dict)
+    times: pd.Series | None = None
+    period_sizes: FloatArray | None = None
+    mean_weights: dict[str, float] = field(default_factory=dict)
+
+
 @record("panel.source")
 class Source:
     """A request, the columns that it read, and the names it took from the caller.
 
     `frame` is the user's whole frame, for columns that are asked for later. It is
     neither saved nor pickled. A source that is not `trusted` came from a file.
+
+    If the user's was a `dask_frame`, `data` has no rows, and `learnt` stands for them.
     """
 
     request: Request
@@ -93,6 +126,8 @@ class Source:
     borrowed: dict[str, Any]
     frame: Frame | None = field(default=None, metadata=UNSAVED)
     trusted: bool = field(default=False, metadata=UNSAVED)
+    learnt: Learnt | None = None
+    dask_frame: Any = field(default=None, metadata=UNSAVED)
 
     def column(self, name: str) -> pd.Series:
         """Return a column of the user's data, in normal form."""
@@ -112,7 +147,12 @@ class Source:
                 borrowed[name] = _ImportedAgain(value.__name__)
             elif _can_pickle(value):  # a lambda is left out: only predicting needs it
                 borrowed[name] = value
-        return {**self.__dict__, "frame": None, "borrowed": borrowed}
+        return {
+            **self.__dict__,
+            "frame": None,
+            "dask_frame": None,
+            "borrowed": borrowed,
+        }
 
 
 class _ImportedAgain:

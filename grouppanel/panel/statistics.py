@@ -13,7 +13,7 @@ and C. The unit axis is last, so that a loop over units reads adjacent numbers.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -101,6 +101,7 @@ def statistics_of(design: Design, **options: Any) -> UnitStatistics:
         design.starts,
         weights=design.row_weights,
         unit_weights=design.unit_weights,
+        nobs=design.unit_nobs,
         **options,
     )
 
@@ -113,6 +114,7 @@ def unit_statistics(
     *,
     weights: FloatArray | None = None,
     unit_weights: FloatArray | None = None,
+    nobs: IntArray | None = None,
     scaling: Scaling | None = None,
     demean: bool = False,
     keep: Literal["unit_E", "E_roots"] | None = None,
@@ -128,6 +130,8 @@ def unit_statistics(
         A positive weight for each row.
     unit_weights
         One for each unit. It multiplies the unit's part in `E` and `between`.
+    nobs
+        Each unit's number of rows in the sample, if those given only stand in for them.
     scaling
         How to centre and scale the columns as they are read.
     demean
@@ -188,4 +192,19 @@ def unit_statistics(
             statistics.unit_E[:] /= unit_weights
         if statistics.E_roots is not None:
             statistics.E_roots[:] /= roots.repeat(np.minimum(counts, k))[:, None]
-    return statistics
+    return statistics if nobs is None else _with_counts(statistics, nobs - demean)
+
+
+def _with_counts(statistics: UnitStatistics, counts: IntArray) -> UnitStatistics:
+    """Return the statistics of units that have more rows than those that gave them."""
+    more = counts - statistics.counts
+    if not more.any():
+        return statistics
+    larger = replace(statistics, counts=counts, within_df=statistics.within_df + more)
+    if (roots := statistics.E_roots) is None:
+        return larger
+    given, wanted = statistics.root_starts, larger.root_starts
+    places = np.arange(len(roots)) + np.repeat((wanted - given)[:-1], np.diff(given))
+    padded = np.zeros((wanted[-1], roots.shape[1]))
+    padded[places] = roots
+    return replace(larger, E_roots=padded)

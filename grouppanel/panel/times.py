@@ -75,12 +75,21 @@ def read_time(
     return codes, axis
 
 
+def reads_as_time(column: pd.Series) -> bool:
+    """Say whether a column's values can be put in order as periods."""
+    try:
+        read_time(column)
+    except PanelDataError:
+        return False
+    return True
+
+
 def fitted_axis(source: Source | None) -> TimeAxis | None:
     """Return the axis of the data that a design was built from, if it has time."""
     if source is None or (request := source.request).time is None:
         return None
     with silenced():  # the user was told when the model was built
-        column = source.column(request.time)
+        column = source.learnt.times if source.learnt else source.column(request.time)
         return read_time(column, request.time_step, legacy=request.is_legacy)[1]
 
 

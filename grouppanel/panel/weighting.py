@@ -7,7 +7,7 @@ Everywhere, None stands for equal weights.
 import numpy as np
 import pandas as pd
 
-from grouppanel._errors import PanelDataError
+from grouppanel._errors import Counted, PanelDataError
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.panel.factors import Numbers, Values
 from grouppanel.panel.source import TRIALS, UNIT_WEIGHTS
@@ -24,11 +24,12 @@ def checked(
         raise PanelDataError(f"{option} must be one column of numbers.")
     values = value.values
     if (is_negative := values < 0).any():
-        raise PanelDataError(
-            f"{option} is negative in {is_negative.sum():,} row(s), such as "
-            f"{values[is_negative][0]:g}. Correct those, or set them to zero to drop "
-            "the rows."
+        rest = (
+            f"row(s), such as {values[is_negative][0]:g}. Correct those, or set them "
+            "to zero to drop the rows."
         )
+        fault = f"{option} is negative in"
+        raise PanelDataError(Counted.of(fault, is_negative.sum(), rest))
     if key == TRIALS and (is_fraction := values % 1 > 0).any():
         raise PanelDataError(
             f"{option} must be whole numbers, but holds {values[is_fraction][0]:g}."

@@ -156,6 +156,7 @@ class QuasiBayesGrouped(GroupedModel):
         formula : str
             Such as ``"y ~ x + w + (1 + x | id)"``.
         data : DataFrame
+            For a Gaussian model it may be a Dask frame.
         time : str, optional
             The column of periods, if the formula needs them.
         loss : str or Likelihood
@@ -213,6 +214,7 @@ class QuasiBayesGrouped(GroupedModel):
         design = formula_design(
             formula,
             data,
+            family=family,
             time=time,
             matrices=matrices,
             columns=family.columns,

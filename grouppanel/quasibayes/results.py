@@ -393,7 +393,9 @@ class QuasiBayesGroupedResults(GroupedResults):
         variance = None
         if family.is_least_squares:
             squares = -2 * unit_loglikes(design, family, at.common, at.effects, None)
-            n_free = design.total(design.counts - design.entity_effects, of_rows=False)
+            n_free = design.total(
+                design.unit_nobs - design.entity_effects, of_rows=False
+            )
             by_unit = (squares * at.probabilities[:-1]).sum(axis=1)
             variance = design.total(by_unit, of_rows=False) / n_free
         if design.entity_effects:

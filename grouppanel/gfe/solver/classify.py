@@ -151,7 +151,7 @@ class Classifier:
         counts = np.array(sorted(by_count))
         solutions = [by_count[count][0] for count in counts]
         fixed, per_group = panel.bic_parameters(self.options.method)
-        size, n = fixed + counts * per_group, panel.design.n_rows
+        size, n = fixed + counts * per_group, panel.design.nobs
         penalty, selection = size * math.log(n), {"n_groups": counts}
         if panel.family.is_least_squares:
             ssr = np.array([-2 * solution.loglike for solution in solutions])

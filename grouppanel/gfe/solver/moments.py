@@ -21,9 +21,10 @@ from grouppanel.fixedeffects.absorbing import net_of_levels
 from grouppanel.gfe.solver.measurements import Measurements
 from grouppanel.panel.design import Design
 from grouppanel.panel.limits import MAX_CELLS, check_size
+from grouppanel.panel.source import PRODUCT_GAPS
 from grouppanel.panel.terms import INTERCEPT
 from grouppanel.panel.weighting import deviation, take, weighted
-from grouppanel.panel.within import unit_means, unit_sums, varies_within
+from grouppanel.panel.within import unit_sums, varies_within
 
 _QUANTILES = (np.arange(10) + 0.5) / 10
 
@@ -43,7 +44,9 @@ class Moments:
 def kmeans_weights(design: Design) -> FloatArray | None:
     """Return each unit's sampling weight, times the mean weight of its rows."""
     weights = design.total_weights
-    return None if weights is None else unit_means(weights, design.starts)
+    if weights is None or not design.has_weights:
+        return None
+    return unit_sums(weights, design.starts) / design.unit_nobs
 
 
 def unit_moments(design: Design, kind: str | Measurements, family: Family) -> Moments:
@@ -73,12 +76,19 @@ class _Rows(NamedTuple):
     weights: FloatArray | None
     total_weights: FloatArray | None
     unit_weights: FloatArray | None
+    multiplicities: FloatArray | None = None
 
     @classmethod
     def of(cls, design: Design, given: Measurements | None = None) -> Self:
         weights = kmeans_weights(design)
         if given is None or not given.outside:
-            return cls(design.starts, design.row_weights, design.total_weights, weights)
+            return cls(
+                design.starts,
+                design.row_weights,
+                design.total_weights,
+                weights,
+                design.multiplicities,
+            )
         units = np.repeat(np.arange(design.n_units), np.diff(given.starts))
         return cls(given.starts, None, take(design.unit_weights, units), weights)
 
@@ -91,9 +101,9 @@ def _outcome(design: Design, family: Family) -> FloatArray:
     return design.y
 
 
-def _follows_period(values: FloatArray, design: Design) -> bool:
+def _follows_period(name: str, values: FloatArray, design: Design) -> bool:
     if design.period is None:
-        return False
+        return name in design.period_only
     by_period = np.empty(design.n_periods)
     by_period[design.period] = values
     head = slice(1000)  # usually enough to say no
@@ -113,10 +123,12 @@ def _levels(design: Design, family: Family) -> Iterator[Variable]:
     if design.offset is not None and not is_in_outcome:
         common.append(("offset", design.offset))
     for name, column in zip(design.z_names, design.Z.T, strict=True):
-        if name != INTERCEPT and not _follows_period(column, design):
+        if name != INTERCEPT and not _follows_period(name, column, design):
             yield name, net(column)
     for name, column in common:
-        if varies_within(column, design.starts) and not _follows_period(column, design):
+        if varies_within(column, design.starts) and not _follows_period(
+            name, column, design
+        ):
             yield name, net(column)
 
 
@@ -134,6 +146,9 @@ def _products(design: Design, family: Family) -> Iterator[Variable]:
                 product *= values - np.repeat(design.unit_means(values), design.counts)
             else:
                 product *= values - np.average(values, weights=design.total_weights)
+        if design.is_condensed:
+            place = design.extra_names[PRODUCT_GAPS].get_loc(name)
+            product += design.extra[PRODUCT_GAPS][:, place]
         yield f"{name}:{design.y_name}", product
 
 
@@ -146,7 +161,7 @@ def _standardized(
         observed = values[seen]
         if len(observed) and observed.min() < observed.max():
             scale = deviation(observed, take(weights, seen))
-            values = values - observed.mean()
+            values = values - np.average(observed, weights=take(weights, seen))
             values /= scale
             yield name, values
 
@@ -189,7 +204,10 @@ def _averages(variables: Iterable[Variable], rows: _Rows) -> Moments:
         values -= np.repeat(means, counts)
         values[missing] = 0.0
         values = weighted(values, rows.weights)
-        within = totals(np.square(values, out=values))[used] / seen[used] ** 2
+        np.square(values, out=values)
+        if rows.multiplicities is not None:
+            values /= rows.multiplicities
+        within = totals(values)[used] / seen[used] ** 2
         repeated |= repeats
         columns.append(means)
         names.append(name)

@@ -19,10 +19,10 @@ def misclassified_share(panel: Panel, fit: GroupFit, ssr: float | None) -> float
     design, family = panel.design, panel.family
     if not isinstance(family, IndexFamily):
         return None
-    variance = 1.0 if ssr is None else ssr / design.n_rows
+    variance = 1.0 if ssr is None else ssr / design.nobs
     if fit.n_groups == 1 or not variance:
         return 0.0
-    stride = -(-design.n_rows * max(fit.n_groups, 8) // _MOST_ROWS)
+    stride = -(-design.nobs * max(fit.n_groups, 8) // _MOST_ROWS)
     units = np.arange(
         0, design.n_units, min(stride, -(-design.n_units // _FEWEST_UNITS))
     )

@@ -8,7 +8,7 @@ import numpy as np
 from grouppanel._typing import BoolArray, IntArray
 from grouppanel.families.family import Family
 from grouppanel.families.separation import Separation, find_separation
-from grouppanel.fixedeffects.instruments import endogenous
+from grouppanel.fixedeffects.instruments import endogenous, has_endogenous_slopes
 from grouppanel.gfe.solver.first_stage import with_fitted_values
 from grouppanel.gfe.solver.measurements import Measurements
 from grouppanel.gfe.solver.moments import Moments, unit_moments
@@ -61,6 +61,10 @@ class Panel:
     @cached_property
     def moments(self) -> Moments:
         """The scaled moments."""
+        if has_endogenous_slopes(self.design):
+            self.design.require_rows(
+                "Classifying on an endogenous slope", "Use method='joint'."
+            )
         return unit_moments(self.to_classify.absorbed, self.classify_on, self.family)
 
     def bic_parameters(self, method: str) -> tuple[int, int]:
@@ -79,7 +83,7 @@ class Panel:
         """Each unit's number of the rows that the jackknife splits."""
         if isinstance(self.classify_on, Measurements):
             return np.diff(self.classify_on.starts)
-        return self.design.counts
+        return self.design.unit_nobs
 
     def halves(self) -> list[tuple[BoolArray, float]]:
         """Return the rows of each half panel, and its weight in the jackknife.
@@ -87,14 +91,18 @@ class Panel:
         With outside measurements it is those that are split, as the bias comes from
         their noise.
         """
-        return half_panels(self.split_counts)
+        if isinstance(self.classify_on, Measurements):
+            return half_panels(self.split_counts)
+        return self.design.half_panels()
 
     def half_units(self) -> list[IntArray]:
         """Return the units that each of `halves` has."""
         return [np.flatnonzero(self._counts_in(rows)) for rows, _ in self.halves()]
 
     def _counts_in(self, rows: BoolArray) -> IntArray:
-        return np.add.reduceat(rows, starts_of(self.split_counts)[:-1], dtype=np.intp)
+        given = self.classify_on
+        starts = (given if isinstance(given, Measurements) else self.design).starts
+        return np.add.reduceat(rows, starts[:-1], dtype=np.intp)
 
     def take_half(self, rows: BoolArray) -> tuple["Panel", IntArray]:
         """Return the panel of one of `halves`, and the units that it has."""

@@ -39,7 +39,7 @@ class Gaussian(IntegratedLikelihood):
 
     def __init__(self, design: Design, assumptions: Assumptions) -> None:
         super().__init__(design.less_offset().absorbed(), assumptions)
-        n_rows = design.total(design.counts - design.entity_effects, of_rows=False)
+        n_rows = design.total(design.unit_nobs - design.entity_effects, of_rows=False)
         self.constant = -n_rows * np.log(np.sqrt(2 * np.pi) * self.scaling.y_scale)
         self.sum_only = assumptions.identifies_only_sum(design)
         self.variance_by_group = assumptions.variance == "group" and not self.sum_only

@@ -58,7 +58,7 @@ class Search:
             return None
         layout, design = self.likelihood.layout, self.likelihood.design
         assert isinstance(layout, NormalLayout)
-        sampling = self.likelihood.noise * design.n_units / design.n_rows
+        sampling = self.likelihood.noise * design.n_units / design.nobs
         variances = (layout.factors(self.pooled.by_group)[0] ** 2).sum(axis=1)
         return Hyperprior(
             centre=layout.means(self.pooled.by_group)[0],

@@ -186,7 +186,7 @@ class Influence:
         count = likelihood.n_common + n_effects
         n_groups, m = self.working.log_shares.shape
         spare_units = max(design.n_units - n_groups - (n_groups - 1) * m, 1)
-        factor = cluster_factor(self._clusters.count, design.n_rows, count)
+        factor = cluster_factor(self._clusters.count, design.nobs, count)
         return factor * (design.n_units - 1) / spare_units
 
     def _gap_covariance(self, slopes: FloatArray) -> FloatArray | float:

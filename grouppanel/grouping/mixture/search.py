@@ -132,7 +132,7 @@ class Search:
 
     @property
     def _n_sampled_rows(self) -> int:
-        return int(self.likelihood.design.counts[self.sample.units].sum())
+        return int(self.likelihood.design.unit_nobs[self.sample.units].sum())
 
     def _rounds(self, n_groups: int, has_splits: bool) -> tuple[int, int]:
         """Return the most rounds of starts, and the fresh starts in each.
@@ -257,7 +257,7 @@ class Search:
         n_params += (n_groups - 1) * len(self.terms.names)
         design = likelihood.design
         bic = (
-            n_params * np.log(design.total(design.counts, of_rows=False))
+            n_params * np.log(design.total(design.unit_nobs, of_rows=False))
             - 2 * found.llf
         )
         chances = found.objective.probabilities(

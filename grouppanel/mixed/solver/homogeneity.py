@@ -84,6 +84,7 @@ def pesaran_yamagata(design: Design) -> SlopeHomogeneityTest:
         columns[-1],
         design.starts,
         weights=design.weights,
+        nobs=design.unit_nobs,
         keep="unit_E",
     )
     assert found.unit_E is not None

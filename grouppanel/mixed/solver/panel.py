@@ -108,6 +108,7 @@ def scale_panel(design: Design, keep_unit_E: bool, n_jobs: int) -> ScaledPanel:
         starts=design.starts,
         weights=design.weights,
         unit_weights=copies,
+        nobs=design.unit_nobs,
         demean=design.entity_effects,
         keep="unit_E" if keep_unit_E else None,
         n_jobs=n_jobs,

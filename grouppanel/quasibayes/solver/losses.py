@@ -109,9 +109,10 @@ class QuadraticLoss(Loss):
 
     def approximate(self, state: State) -> float:
         """See Loss."""
-        counts = np.diff(self._rows[1])
-        if self._design.entity_effects and "instruments" not in self._family.options:
-            counts -= 1
+        if "instruments" in self._family.options:
+            counts = np.diff(self._rows[1])
+        else:
+            counts = self._design.unit_nobs - self._design.entity_effects
         n_free = self._design.total(counts, of_rows=False)
         return 0.5 / max(state.loss / max(n_free, 1), 1e-12)
 

@@ -5,6 +5,7 @@ A case's name, and its likelihood, belong to files that exist: add, but do not c
 
 from typing import NamedTuple
 
+import dask.dataframe as dd
 import numpy as np
 
 import grouppanel as gp
@@ -55,6 +56,7 @@ class Case(NamedTuple):
     formula: str
     assumed: dict  # the options of from_formula
     options: dict  # and of fit
+    is_partitioned: bool = False
 
     @property
     def likelihood(self):
@@ -71,8 +73,13 @@ class Case(NamedTuple):
             )
             return model.fit(**self.options), jobs[:3]
         data = _panel()
+        frame = dd.from_pandas(data, 3) if self.is_partitioned else data
         res = fit(
-            self.estimator, data, self.formula, fit_options=self.options, **self.assumed
+            self.estimator,
+            frame,
+            self.formula,
+            fit_options=self.options,
+            **self.assumed,
         )
         return res, data[7:10]
 
@@ -125,6 +132,12 @@ RING = [(unit, (unit + 1) % 40 + 1) for unit in range(1, 41)]
 
 CASES = {
     "mixed": mixed(RICH),
+    "mixed-dask": mixed(f"{RICH} + poly(spell, 2)", {"weights": "w"})._replace(
+        is_partitioned=True
+    ),
+    "gfe-dask": gfe("y ~ lag(y) + unit_mean(w) + (1 + x | id)")._replace(
+        is_partitioned=True
+    ),
     "mixed-correlated": mixed(FORMULA, {"correlated": True}),
     "mixed-unit": mixed(FORMULA, {"variance": "unit"}),
     "mixed-swamy": mixed(SLOPES, method="swamy"),

@@ -36,6 +36,8 @@ def main():
         if not path.exists():
             res, rows = case.fit()
             res.save(path)
+            if case.is_partitioned:  # a file cannot go back to the rows
+                res = gp.load(path)
             expected = expectations(res, rows.to_dict("list"), path)
             path.with_suffix(".json").write_text(json.dumps(expected) + "\n")
 
