@@ -111,8 +111,10 @@ def formula_design(
             break
         frame = frame.f_back
     scope = {**frame.f_globals, **frame.f_locals} if frame else {}
-    if family is None or not is_dask_frame(data):
+    if not is_dask_frame(data):
         return build_design(formula, data, scope=scope, **options)
+    if family is None:
+        raise needs_rows("This class")
     if not isinstance(family, Gaussian):
         remedy = "Only Gaussian models can do without them. Fit a pandas frame."
         raise needs_rows(f"A {family.label} model", remedy)

@@ -77,6 +77,8 @@ def _applied(results: Any, method: Method, data: Any, columns: Sequence[str]) ->
                 f"{factor.text} depends on other rows, so it cannot be computed one "
                 "partition at a time. Predict from a pandas frame."
             )
+    if not is_fitted:
+        results.model._encoder.encode(Frame(data._meta))  # which needs its columns
     reads_history = looks_along_units(factors) or (
         not is_fitted and getattr(results, "_knows_newcomers", False)
     )

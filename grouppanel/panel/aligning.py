@@ -38,11 +38,26 @@ def _read_by_unit(design: Design, source: Source, name: str) -> pd.Series:
 def by_row(design: Design, values: Any, option: str) -> pd.Series:
     """Put a user's values, by input row or by unit, on the design's rows."""
     name = str(getattr(values, "name", None) or option)
+    refuse_values_by_row(design, values, option)
     values = foreign.as_array(values)
     if _holds_rows(design, values):
         return frames.take(frames.normalise(values, name), design.sample.rows)
     aligned = frames.normalise(by_unit(design, values, option), name)
     return frames.take(aligned, design.unit)
+
+
+def refuse_values_by_row(design: Design, values: Any, option: str) -> None:
+    """Refuse values for a Dask frame's rows, whose labels could pass for units."""
+    if not design.is_condensed:
+        return
+    is_by_row = foreign.is_dask(values)
+    if isinstance(values, pd.Series | pd.DataFrame) and values.index.is_unique:
+        names = [*values.index.names, *getattr(values, "columns", ())]
+        n_units = design.n_units + design.sample.lost_units
+        is_by_row = design.units.name not in names and len(values) > n_units
+    if is_by_row:
+        remedy = f"Name a column, or index the values by {design.units.name}."
+        raise needs_rows(f"{option}= with a value for every row", remedy)
 
 
 def _holds_rows(design: Design, values: Any) -> bool:
@@ -63,6 +78,7 @@ def by_unit(design: Design, values: Any, option: str) -> Any:
     """
     if isinstance(values, str):
         return _constant_within_units(design, named_column(design, values), option)
+    refuse_values_by_row(design, values, option)
     values = foreign.as_array(foreign.keyed_as_frame(values, design.units.name))
     if isinstance(values, Mapping):
         values = pd.Series(values)

@@ -17,9 +17,14 @@ def is_polars_frame(value: Any) -> bool:
     return _library(value) == "polars" and hasattr(value, "lazy")
 
 
+def is_dask(value: Any) -> bool:
+    """Say whether this is any Dask collection."""
+    return _library(value) in ("dask", "dask_expr")
+
+
 def is_dask_frame(value: Any) -> bool:
     """Say whether this is a Dask DataFrame."""
-    return _library(value) in ("dask", "dask_expr") and hasattr(type(value), "merge")
+    return is_dask(value) and hasattr(type(value), "merge")
 
 
 def is_frame(value: Any) -> bool:

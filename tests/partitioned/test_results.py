@@ -119,6 +119,19 @@ def test_models_that_need_the_rows(panel, model, formula, assumed, options):
         model.from_formula(formula, split(panel), **assumed).fit(**options)
 
 
+def test_values_by_row_are_not_taken_for_the_units(panel):
+    frame = split(panel)
+    model = gp.GFE.from_formula(FORMULA, frame)
+    for values in (panel["kind"], frame["kind"]):
+        for option in ("cluster", "groups"):
+            with pytest.raises(gp.PanelDataError, match="a value for every row"):
+                model.fit(**{option: values})
+    by_unit = model.fit(cluster=panel.groupby("id")["state"].first())
+    assert_close(by_unit.bse, model.fit(cluster="state").bse)
+    with pytest.raises(gp.PanelDataError, match="no column 'x'"):
+        by_unit.predict(frame.drop(columns="x"))
+
+
 def test_a_factor_in_the_bar_is_no_path(panel):
     fits = (
         gp.GFE.from_formula("y ~ x + (1 + C(treated) | id)", frame).fit()

@@ -10,8 +10,9 @@ from grouppanel._errors import PanelDataError, suggestion
 from grouppanel._records import record
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.panel import aligning, frames
-from grouppanel.panel.design import Design
+from grouppanel.panel.design import Design, needs_rows
 from grouppanel.panel.factors import refuse_infinite
+from grouppanel.panel.foreign import is_dask_frame
 from grouppanel.panel.formula import Term, parse_terms
 from grouppanel.panel.labels import factorize, match_labels
 from grouppanel.panel.within import starts_of
@@ -40,6 +41,8 @@ def split_formula(text: str, data: Any) -> tuple[list[str], dict[str, str]]:
     The plain columns stay out of the design, so that a missing value in one of them
     is a missing cell of that moment, and not a dropped row.
     """
+    if is_dask_frame(data):
+        raise needs_rows(f"moments={text!r}", "Give measurements by unit.")
     frame = frames.Frame(data)
     if text.isidentifier() and text not in frame and suggestion(text, NAMED):
         raise PanelDataError(
@@ -81,6 +84,7 @@ def like(moments: Measurements, design: Design) -> Measurements:
 
 def from_outside(given: Any, design: Design) -> Measurements:
     """Align a frame with the units; it may have one row a unit, or several."""
+    aligning.refuse_values_by_row(design, given, "moments")
     if type(given).__module__.startswith("polars") and hasattr(given, "to_dict"):
         given = pd.DataFrame(given.to_dict(as_series=False))
     if not isinstance(given, pd.DataFrame | pd.Series):
