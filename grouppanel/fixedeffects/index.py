@@ -141,7 +141,7 @@ class IndexProfiler(Profiler):
         sizes = np.hypot(scaling.scale[k:-1], self.X_means)
         self._scale = np.where(spreads > _ROUNDING * sizes, spreads, sizes)
         self.sums_of_squares = (
-            design.n_rows * np.append(self._scale, scaling.y_scale) ** 2
+            design.nobs * np.append(self._scale, scaling.y_scale) ** 2
         )
         self._resolution = family.resolution(design.y, scaling.y_scale)
         self._dummies = PeriodDummies.find(design) if k == self.has_intercept else None

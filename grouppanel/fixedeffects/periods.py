@@ -37,6 +37,7 @@ class PeriodDummies:
         some_row = np.full(design.n_periods, -1)
         some_row[period] = np.arange(design.n_rows)
         seen = np.flatnonzero(some_row >= 0)
+        narrow = period.astype(np.min_scalar_type(design.n_periods))  # quicker to read
         periods: list[int] = []
         constants: list[float] = []
         for column in X.T[::-1]:
@@ -45,8 +46,8 @@ class PeriodDummies:
             if abs(high - low - 1) > 1e-15 or t in periods:
                 break
             if not all(
-                _is_dummy(column[rows], period[rows] == t, low, high)
-                for rows in batches(design.n_rows, 4)
+                _is_dummy(column[rows], narrow[rows] == t, low, high)
+                for rows in batches(design.n_rows, 2)
             ):
                 break
             periods.insert(0, t)

@@ -34,9 +34,7 @@ class UnitFits:
     profile: Profile  # of the whole panel
     roots: FloatArray  # (., p + 1) of the cross-products, with the residuals last
     root_starts: IntArray
-    counts: IntArray
     spare_rows: IntArray
-    Z_totals: FloatArray  # (N, k) of the working columns
     unit_weights: FloatArray | None
     free: IntArray  # the common parameters that are not held at zero, by priority
     sizes: FloatArray  # their sums of squares, and last the outcome's
@@ -69,9 +67,7 @@ class UnitFits:
             profile,
             statistics.E_roots,
             statistics.root_starts,
-            design.counts,
             solution.spare_rows,
-            unit_sums(profiler.working_columns(slice(None)).T, design.starts),
             design.unit_weights,
             np.array(free, dtype=np.intp),
             profiler.sums_of_squares[[*free, -1]],
@@ -80,7 +76,7 @@ class UnitFits:
     def resample(self, units: IntArray) -> "Resample | None":
         """Return the fit of some units, if they clearly identify every coefficient."""
         whole, free = self.profile, self.free
-        copies = np.bincount(units, minlength=len(self.counts))
+        copies = np.bincount(units, minlength=len(self.spare_rows))
         masses = weighted(copies, self.unit_weights)
         counts = self.root_starts[1:] - self.root_starts[:-1]
         crossed = (self.roots.T * masses.repeat(counts)) @ self.roots
@@ -125,7 +121,8 @@ class UnitFits:
         basis = geometry.basis.copy()
         if geometry.has_intercept and len(basis) > 1:
             # The working intercept is at the means of Z, and those have moved.
-            shifts = copies @ self.Z_totals / (copies @ self.counts)
+            totals = copies @ whole.information[:, 0]
+            shifts = totals / totals[0]
             for j in range(1, len(basis)):
                 basis[:, j] -= shifts[j] * basis[:, 0]
                 for values in (effects, response, inverse, inverse.mT):

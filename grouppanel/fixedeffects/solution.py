@@ -165,7 +165,7 @@ class Solution(UnitEffects):
         """The rows, less all that is estimated or absorbed."""
         design = self.profiler.design
         absorbed = design.n_units if design.entity_effects else 0
-        return design.n_rows - self.profile.rank - absorbed - self._n_levels
+        return design.nobs - self.profile.rank - absorbed - self._n_levels
 
     @cached_property
     def _n_levels(self) -> int:
@@ -184,7 +184,7 @@ class Solution(UnitEffects):
     def spare_rows(self) -> IntArray:
         """Each unit's number of rows, less its effects: none if those are infinite."""
         design, profile = self.profiler.design, self.profile
-        spare = design.counts - design.entity_effects
+        spare = design.unit_nobs - design.entity_effects
         spare -= sum(profile.geometry.identified.T)
         return spare * (sum(profile.diverging.T) == 0)
 

@@ -92,7 +92,7 @@ class Clusters:
         count = n_coefficients + levels.count_swept(design, is_clustered=True)
         if self.crossing and not self.nesting.columns:
             count += n_of_units + design.n_units * design.entity_effects
-        return cluster_factor(self.count, design.n_rows, count)
+        return cluster_factor(self.count, design.nobs, count)
 
     def refuse_crossing(self, user: str, remedy: str = "") -> None:
         """Refuse clusters that split a unit."""

@@ -13,7 +13,7 @@ from grouppanel.panel.design import Design
 from grouppanel.panel.expressions import Expression
 from grouppanel.panel.terms import Column
 
-_LONGEST_LAG = 4  # of a column that the user made
+LAGS = (1, 2, 3, 4)  # that a column which the user made may be
 _FIRST_LOOK = 500  # rows, which rule out most columns
 
 
@@ -50,11 +50,12 @@ def lagged_outcomes(design: Design) -> list[str]:
     names, columns = design.x_names + design.z_names, [*design.X.T, *design.Z.T]
     n_rows, found = min(_FIRST_LOOK, design.n_rows), set(design.lagged)
     firsts = np.hstack([design.X[:n_rows], design.Z[:n_rows]])
-    for lag in range(1, _LONGEST_LAG + 1):
+    # A condensed design's rows show no lags, so its `lagged` names them all.
+    for lag in () if design.is_condensed else LAGS:
         before = np.flatnonzero(_shows_lag(design, lag, n_rows))
         differs = _differ(firsts[before + lag].T, design.y[before]).any(axis=1)
         alike = np.flatnonzero(~differs)
-        found.update(names[j] for j in alike if _is_lag(design, columns[j], lag))
+        found.update(names[j] for j in alike if is_lag(design, columns[j], lag))
     return [name for name in dict.fromkeys(names) if name in found]
 
 
@@ -63,8 +64,8 @@ def lag_sources(design: Design, column: FloatArray) -> IntArray | None:
 
     It is None unless the column is a plain lag of the outcome.
     """
-    for lag in range(1, _LONGEST_LAG + 1):
-        if _is_lag(design, column, lag):
+    for lag in LAGS:
+        if is_lag(design, column, lag):
             sources = np.full(design.n_rows, -1)
             shown = np.flatnonzero(_shows_lag(design, lag, design.n_rows))
             sources[shown + lag] = shown
@@ -85,11 +86,11 @@ def _differ(values: FloatArray, lagged: FloatArray) -> BoolArray:
     return abs(values - lagged) > 1e-6 * abs(lagged)  # Stata stores floats
 
 
-def _is_lag(design: Design, column: FloatArray, lag: int) -> bool:
-    """Say whether a column is the outcome `lag` periods before, where that shows."""
+def is_lag(design: Design, column: FloatArray, lag: int) -> bool | None:
+    """Say whether a column is y of `lag` periods before; None if no row shows it."""
     for n_rows in (min(_FIRST_LOOK, design.n_rows), design.n_rows):
         before = np.flatnonzero(_shows_lag(design, lag, n_rows))
         lagged, values = design.y[before], column[before + lag]
         if _differ(values, lagged).any():
             return False
-    return len(lagged) > 1 and bool(np.ptp(lagged))
+    return True if len(lagged) > 1 and np.ptp(lagged) else None
