@@ -16,6 +16,8 @@ coefficients `common`, and then each effect's average over the units
 ``profile``
     The likelihood with the effects profiled out: of an ``index`` family, by the kernel
     ``_units``, or of a user's ``likelihood``.
+``periods``
+    Period dummies among the regressors, which that kernel need not read.
 ``absorbing``, ``instruments``
     Further fixed effects, and two-stage least squares. Each gives a design on which the
     plain estimator has their estimates and their errors. Groups use them too.
@@ -25,6 +27,8 @@ coefficients `common`, and then each effect's average over the units
     All the estimates at one profile; `FixedEffects`, with its bias corrections.
 ``averages``
     Averages of functions of the effects.
+``resamples``
+    Least squares on a resample of the units, from their statistics alone.
 ``hausman``
     The test of another estimator against this one.
 """

@@ -275,10 +275,9 @@ class FixedEffects:
             parts = self.clusters.unit_totals(parts)
             whole, chosen = totals(parts), profile.is_within
             scales = 1 / np.where(chosen, whole, 1.0)
-            squares = sum(
-                np.einsum("np,np->p", *[parts[units] * scales] * 2)
-                for units in batches(len(parts), p)
-            )
+            squares = np.zeros(p)
+            for units in batches(len(parts), p):
+                squares += totals((parts[units] * scales) ** 2)
             counts[:p][chosen] = 1 / squares[chosen]
         n_estimated = count_marks(plain.estimated)[profile.geometry.order]
         counts[p:] = np.where(plain.is_within[p:], n_estimated, counts[p:])

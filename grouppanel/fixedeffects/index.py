@@ -393,7 +393,7 @@ class IndexProfiler(Profiler):
             is_exact = is_quadratic and iteration > 0
             if is_exact or gradient @ step <= _TOLERANCE * self._resolution:
                 effects = profile.effects - profile.falls(step)
-                loglike = min(profile.loglike + gradient @ step / 2, 0.0)
+                loglike = min(profile.loglike + float(gradient @ step) / 2, 0.0)
                 last = replace(profile, common=profile.common + step, effects=effects)
                 return replace(last, loglike=loglike) if is_quadratic else last
             for halving in range(_MAX_HALVINGS):

@@ -266,7 +266,8 @@ class NormalEffects:
         self, means: FloatArray, cov: FloatArray, found: _Posteriors
     ) -> tuple[FloatArray, FloatArray]:
         """Return the units' scores and minus the Hessian, in the coefficients and S."""
-        features, axes, precision = self._features, self._axes, np.linalg.inv(cov)
+        features, axes = self._features, self._axes
+        precision = np.asarray(np.linalg.inv(cov))
         (n_units, f), k = features.shape, len(cov)
         sampled, u = self._weighted_features, np.dot(found.means - means, precision)
         weights = precision - transformed(precision, found.covariances)

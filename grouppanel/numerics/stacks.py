@@ -29,7 +29,7 @@ def products(left: FloatArray, right: FloatArray) -> FloatArray:
 
 def inverses(stack: FloatArray) -> FloatArray:
     """Return those of matrices that have full rank."""
-    return 1 / stack if stack.shape[2] == 1 else np.linalg.inv(stack)
+    return 1 / stack if stack.shape[2] == 1 else np.asarray(np.linalg.inv(stack))
 
 
 def determinants(stack: FloatArray) -> FloatArray:
@@ -41,7 +41,7 @@ def lower_roots(stack: FloatArray) -> FloatArray:
     """Return the Cholesky factors of positive definite matrices."""
     if stack.shape[2] == 1 and (stack > 0).all():
         return np.sqrt(stack)
-    return np.linalg.cholesky(stack)
+    return np.asarray(np.linalg.cholesky(stack))
 
 
 def eigensystems(stack: FloatArray) -> tuple[FloatArray, FloatArray]:
