@@ -32,4 +32,5 @@ coefficients (none)       `common`, and then each effect's average over units
     ``classify`` and ``joint``. The second ``step``: for a linear ``index`` (with its
     ``curvature`` and kernels), for ``double`` GFE, or for a user's ``likelihood``;
     beside levels, by ``absorbing``; and with ``instruments`` and their ``first_stage``.
+    Groups of estimated effects: ``within``, and its ``resamples``.
 """

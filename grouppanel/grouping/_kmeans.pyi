@@ -8,9 +8,10 @@ def descend(
     weights: FloatArray,
     centers: FloatArray,
     labels: IntArray,
+    losses: FloatArray,
     tolerance: float,
     negligible: float,
-) -> float: ...
+) -> None: ...
 def group_means(
     points: FloatArray,
     weights: FloatArray,

@@ -7,8 +7,9 @@ copied in blocks of shape (d, BLOCK), so that the loops over a block vectorise.
 import numpy as np
 
 from libc.math cimport INFINITY, NAN, sqrt
+from libc.string cimport memcpy
 
-from grouppanel.numerics.vectors cimport wide_void
+from grouppanel.numerics.vectors cimport fill, wide_void
 from grouppanel.numerics.work cimport count_work
 
 cdef enum:
@@ -113,22 +114,25 @@ cdef inline double _distance(
 
 
 def seed_centers(
-    const double[:, ::1] points,    # IN (N, d), centred: a missing cell seeds as 0
-    const double[::1] weights,      # IN (N,)
-    const double[:, ::1] uniforms,  # IN (K, trials)
-    double[:, ::1] centers,         # OUT (d, K)
+    const double[:, ::1] points,       # IN (N, d), centred: a missing cell seeds as 0
+    const double[::1] weights,         # IN (N,)
+    const double[:, :, ::1] uniforms,  # IN (S, K, trials)
+    double[:, :, ::1] centers,         # OUT (S, d, K)
 ):
-    """Choose starting centres by greedy k-means++ (Arthur and Vassilvitskii, 2007)."""
-    cdef Py_ssize_t N = points.shape[0], d = points.shape[1], K = centers.shape[1]
+    """Choose S starts by greedy k-means++ (Arthur and Vassilvitskii, 2007)."""
+    cdef Py_ssize_t N = points.shape[0], d = points.shape[1]
+    cdef Py_ssize_t S = centers.shape[0], K = centers.shape[2]
     if (
-        min(N, d, K, uniforms.shape[1]) < 1
-        or (weights.shape[0], uniforms.shape[0], centers.shape[0]) != (N, K, d)
+        min(N, d, K, uniforms.shape[2]) < 1
+        or (weights.shape[0], centers.shape[1]) != (N, d)
+        or (uniforms.shape[0], uniforms.shape[1]) != (S, K)
     ):
         raise ValueError("seed_centers: the shapes do not agree")
-    cdef Py_ssize_t i, j, k, t, low, high, work = 0, n = (N // BLOCK + 1) * BLOCK
+    cdef Py_ssize_t i, j, k, s, t, step, low, high, work = 0
+    cdef Py_ssize_t n = (N // BLOCK + 1) * BLOCK
     cdef double[::1] blocks = np.zeros(n * d), mass = np.zeros(n), trial = np.empty(d)
     cdef double[::1] cumulative = np.empty(N)
-    cdef double[:, ::1] buffers = np.full((3, n), np.inf)
+    cdef double[:, ::1] buffers = np.empty((3, n))
     cdef double* nearest = &buffers[0, 0]
     cdef double* tried = &buffers[1, 0]
     cdef double* kept = &buffers[2, 0]
@@ -138,13 +142,15 @@ def seed_centers(
             mass[i] = weights[i]
             for j in range(d):
                 blocks[(i // BLOCK * d + j) * BLOCK + i % BLOCK] = points[i, j]
-        for k in range(K):
-            x = 0.0
+        for step in range(S * K):
+            s, k, x = step // K, step % K, 0.0
+            if k == 0:
+                fill(nearest, INFINITY, n)
             for i in range(N):
                 x += mass[i] * (nearest[i] if k else 1.0)
                 cumulative[i] = x
-            for t in range(uniforms.shape[1] if k else 1):
-                target = uniforms[k, t] * cumulative[N - 1]
+            for t in range(uniforms.shape[2] if k else 1):
+                target = uniforms[s, k, t] * cumulative[N - 1]
                 low, high = 0, N - 1
                 while low < high:
                     i = (low + high) // 2
@@ -161,7 +167,7 @@ def seed_centers(
                 if t == 0 or loss < best:
                     best, kept, tried = loss, tried, kept
                     for j in range(d):
-                        centers[j, k] = trial[j]
+                        centers[s, j, k] = trial[j]
                 count_work(&work, N * (d + 4))
             nearest, kept = kept, nearest
 
@@ -173,21 +179,31 @@ cdef class _Clusters:
     cdef const double[::1] weights
     cdef double[:, ::1] centers, sums, mass
     cdef Py_ssize_t[:, ::1] members  # (d, K): tells an empty cell from rounding error
-    cdef Py_ssize_t[::1] labels
+    cdef Py_ssize_t* labels
     cdef double[::1] shifts, least_mass, travelled, gaps, block, found
     cdef double[::1] upper, lower  # on the distances to a point's own centre and others
     cdef Py_ssize_t N, d, K, work
 
-    def __init__(self, points, weights, centers, labels):
+    def __init__(self, points, weights, Py_ssize_t K):
         self.points, self.weights = points, weights
-        self.centers, self.labels = centers, labels
-        self.N, self.d, self.K = len(points), centers.shape[0], centers.shape[1]
-        self.sums, self.mass = np.zeros((2, self.d, self.K))
-        self.members = np.zeros((self.d, self.K), dtype=np.intp)
-        self.shifts, self.least_mass, self.travelled, self.gaps = np.zeros((4, self.K))
+        self.N, self.d, self.K = len(points), points.shape[1], K
+        self.centers, self.sums, self.mass = np.empty((3, self.d, K))
+        self.members = np.empty((self.d, K), dtype=np.intp)
+        self.shifts, self.least_mass, self.travelled, self.gaps = np.zeros((4, K))
         self.block, self.found = np.zeros(self.d * BLOCK), np.empty(3 * BLOCK)
-        self.upper, self.lower = np.ones(self.N), np.zeros(self.N)
-        labels.fill(-1)
+        self.upper, self.lower = np.empty((2, self.N))
+
+    cdef void start(self, const double* centers, Py_ssize_t* labels) noexcept nogil:
+        """Begin at some centres, with no point in any group."""
+        cdef Py_ssize_t i, j, k
+        self.labels = labels
+        for i in range(self.N):
+            labels[i], self.upper[i], self.lower[i] = -1, 1.0, 0.0
+        for k in range(self.K):
+            self.shifts[k] = 0.0
+            for j in range(self.d):
+                self.centers[j, k] = centers[j * self.K + k]
+                self.sums[j, k], self.mass[j, k], self.members[j, k] = 0.0, 0.0, 0
 
     cdef void add_point(self, Py_ssize_t i, Py_ssize_t k, int sign) noexcept nogil:
         cdef double x, weight = sign * self.weights[i]
@@ -231,7 +247,7 @@ cdef class _Clusters:
         """Give each point its nearest centre, skipping by Hamerly's (2010) bounds."""
         cdef Py_ssize_t chosen[BLOCK]
         cdef Py_ssize_t b, k, old, count, i = 0, N = self.N
-        cdef Py_ssize_t* labels = &self.labels[0]
+        cdef Py_ssize_t* labels = self.labels
         cdef double* upper = &self.upper[0]
         cdef double* lower = &self.lower[0]
         cdef const double* shifts = &self.shifts[0]
@@ -347,31 +363,35 @@ cdef class _Clusters:
 
 
 def descend(
-    points,             # IN (N, d), centred
-    weights,            # IN (N,), positive
-    centers,            # IN, OUT (d, K)
-    labels,             # OUT (N,)
-    double tolerance,   # stop when a pass gains less than this share of the loss
-    double negligible,  # a move must gain more than this
+    points,                     # IN (N, d), centred
+    weights,                    # IN (N,), positive
+    double[:, :, ::1] centers,  # IN, OUT (S, d, K)
+    Py_ssize_t[:, ::1] labels,  # OUT (S, N)
+    double[::1] losses,         # OUT (S,)
+    double tolerance,           # stop if a pass gains less than this share of the loss
+    double negligible,          # a move must gain more than this
 ):
-    """Descend from `centers` to a local minimum, and return its loss."""
+    """Descend from each of S starts to a local minimum."""
+    cdef Py_ssize_t s, S = centers.shape[0], d = centers.shape[1], K = centers.shape[2]
     if (
-        0 in points.shape + centers.shape
-        or points.shape != (len(weights), len(centers))
-        or len(labels) != len(weights)
+        min(len(weights), d, K) < 1
+        or points.shape != (len(weights), d)
+        or (labels.shape[0], labels.shape[1], losses.shape[0]) != (S, len(weights), S)
     ):
         raise ValueError("descend: the shapes do not agree")
-    cdef _Clusters clusters = _Clusters(points, weights, centers, labels)
+    cdef _Clusters clusters = _Clusters(points, weights, K)
     cdef double loss
     cdef int _pass
     with nogil:
-        clusters.lloyd(tolerance)
-        loss = clusters.loss()
-        for _pass in range(MAX_RELOCATION_PASSES):  # these also fill empty groups
-            if clusters.relocate(negligible) <= tolerance * loss:
-                break
-        loss = clusters.loss()
-    return loss
+        for s in range(S):
+            clusters.start(&centers[s, 0, 0], &labels[s, 0])
+            clusters.lloyd(tolerance)
+            loss = clusters.loss()
+            for _pass in range(MAX_RELOCATION_PASSES):  # these also fill empty groups
+                if clusters.relocate(negligible) <= tolerance * loss:
+                    break
+            losses[s] = clusters.loss()
+            memcpy(&centers[s, 0, 0], &clusters.centers[0, 0], d * K * sizeof(double))
 
 
 def group_means(

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from grouppanel._errors import PanelDataError
-from grouppanel._parallel import check_interrupt, make_rng, run_tasks
+from grouppanel._parallel import check_interrupt, make_rng, run_tasks, task_streams
 from grouppanel._typing import FloatArray, IntArray, Progress, Seed
 from grouppanel.grouping import _kmeans
 from grouppanel.grouping.labels import group_order, renumber
@@ -23,6 +23,8 @@ _CELLS_AT_FULL_PRECISION = 4_000_000
 _FEWEST_STARTS, _MOST_STARTS = 4, 40
 _SAMPLE_SIZE, _SAMPLE_PER_GROUP = 6_000, 25
 _SAME_LOSS = 1e-6  # a start within this share of the lowest loss has reached it
+
+_Outcome = tuple[float, FloatArray, IntArray]  # a start's loss, centres and labels
 
 
 @dataclass(frozen=True)
@@ -79,25 +81,31 @@ def kmeans(
         n_starts = min(
             max(_CELLS_FOR_ALL_STARTS // cells, _FEWEST_STARTS), _MOST_STARTS
         )
-    found = run_tasks(
-        partial(_start, *sample, negligible),
-        [n_groups] * n_starts,
-        seed=rng,
-        n_jobs=n_jobs if cells * n_starts > _CELLS_WORTH_A_THREAD else 1,
+    shape = n_groups, 2 + int(math.log(n_groups))
+    uniforms = np.array([each.random(shape) for each in task_streams(rng, n_starts)])
+    # Small starts share one call, in which other threads need not wait for Python.
+    is_small = cells * n_starts <= _CELLS_WORTH_A_THREAD
+    runs = run_tasks(
+        partial(_starts, *sample, negligible),
+        uniforms[None] if is_small else uniforms[:, None],
+        seed=0,
+        n_jobs=n_jobs,
         progress=progress,
         label="k-means starts",
     )
+    found = [outcome for run in runs for outcome in run]
     found.sort(key=lambda outcome: outcome[0])
     reached = found[0][0] * (1 + _SAME_LOSS) + negligible
     n_at_best = sum(loss <= reached for loss, _, _ in found)
     if sampled:
         finalists = 2 if points.size * n_groups < 4 * _CELLS_AT_FULL_PRECISION else 1
-        found = run_tasks(
+        runs = run_tasks(
             partial(_descend, *everything, negligible),
-            [centers for _, centers, _ in found[:finalists]],
+            [centers[None] for _, centers, _ in found[:finalists]],
             seed=rng,
             n_jobs=n_jobs,
         )
+        found = [outcome for (outcome,) in runs]
     best = summarize(points, min(found, key=lambda outcome: outcome[0])[2], weights)
     return replace(best, n_starts=n_starts, n_starts_at_best=n_at_best)
 
@@ -214,16 +222,16 @@ def _sample(
     return points[kept], weights[kept] / chance[kept]
 
 
-def _start(
+def _starts(
     points: FloatArray,
     weights: FloatArray,
     negligible: float,
-    n_groups: int,
+    uniforms: FloatArray,
     rng: np.random.Generator,
-) -> tuple[float, FloatArray, IntArray]:
-    centers = np.empty((points.shape[1], n_groups))
-    trials = 2 + int(math.log(n_groups))
-    _kmeans.seed_centers(points, weights, rng.random((n_groups, trials)), centers)
+) -> list[_Outcome]:
+    """Descend from the starts that (S, K, trials) `uniforms` choose."""
+    centers = np.empty((len(uniforms), points.shape[1], uniforms.shape[1]))
+    _kmeans.seed_centers(points, weights, uniforms, centers)
     return _descend(points, weights, negligible, centers, rng)
 
 
@@ -233,12 +241,14 @@ def _descend(
     negligible: float,
     centers: FloatArray,
     _rng: np.random.Generator,
-) -> tuple[float, FloatArray, IntArray]:
-    centers, labels = centers.copy(), np.empty(len(points), dtype=np.intp)
-    effort = points.size * centers.shape[1] / _CELLS_AT_FULL_PRECISION
+) -> list[_Outcome]:
+    """Descend from each of some (S, d, K) starts."""
+    centers, losses = centers.copy(), np.empty(len(centers))
+    labels = np.empty((len(centers), len(points)), dtype=np.intp)
+    effort = points.size * centers.shape[2] / _CELLS_AT_FULL_PRECISION
     tolerance = min(2e-6 * max(effort, 1.0) ** 2, 2e-4)
-    loss = _kmeans.descend(points, weights, centers, labels, tolerance, negligible)
-    return loss, centers, labels
+    _kmeans.descend(points, weights, centers, labels, losses, tolerance, negligible)
+    return list(zip(losses.tolist(), centers, labels, strict=True))
 
 
 def _is_line(points: FloatArray) -> bool:

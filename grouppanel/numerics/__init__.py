@@ -8,6 +8,8 @@
     Points and weights that stand for a normal distribution.
 ``spectral``, ``bordered``
     Inverses of curvatures that may be flat, and of one block for each group.
+``stacks``
+    Products, inverses and sums of many small matrices at once.
 ``vectors.pxd``, ``cholesky.pxd``, ``special.pxd``, ``work.pxd``
     Inline routines for the kernels.
 """

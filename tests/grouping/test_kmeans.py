@@ -22,16 +22,15 @@ def cloud(seed, n, d, missing=0.0):
 @pytest.mark.parametrize("missing", [0.0, 0.3])
 def test_kernels_agree_with_their_twins(missing):
     points, weights = cloud(0, 60, 3, missing)
-    uniforms = np.random.default_rng(1).random((5, 3))
-    centers, labels = np.empty((3, 5)), np.empty(60, dtype=np.intp)
+    uniforms = np.random.default_rng(1).random((2, 5, 3))
+    centers, labels = np.empty((2, 3, 5)), np.empty((2, 60), dtype=np.intp)
     _kmeans.seed_centers(points, weights, uniforms, centers)
-    np.testing.assert_array_equal(
-        centers.T, twins.seed_centers(points, weights, uniforms)
-    )
-    expected = twins.descend(points, weights, centers.T.copy())
-    loss = _kmeans.descend(points, weights, centers, labels, 0.0, 1e-9)
-    np.testing.assert_array_equal(labels, expected)
-    assert loss == pytest.approx(twins.kmeans_loss(points, labels, weights))
+    starts, losses = centers.mT.copy(), np.empty(2)
+    _kmeans.descend(points, weights, centers, labels, losses, 0.0, 1e-9)
+    for draws, start, found, loss in zip(uniforms, starts, labels, losses, strict=True):
+        np.testing.assert_array_equal(start, twins.seed_centers(points, weights, draws))
+        np.testing.assert_array_equal(found, twins.descend(points, weights, start))
+        assert loss == pytest.approx(twins.kmeans_loss(points, found, weights))
 
 
 @quick
@@ -99,8 +98,9 @@ def test_bad_input_is_refused():
     for arguments in ({"n_groups": 6}, {"n_groups": 2, "weights": 0 * weights}):
         with pytest.raises(PanelDataError):
             kmeans(points, **arguments)
+    buffers = np.zeros((1, 3, 2)), np.zeros((1, 5), np.intp), np.zeros(1)
     with pytest.raises(ValueError, match="shapes"):
-        _kmeans.descend(points, weights, np.zeros((3, 2)), np.zeros(5, np.intp), 0, 0)
+        _kmeans.descend(points, weights, *buffers, 0, 0)
 
 
 def test_labels_are_ordered_and_matched():
