@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
+from grouppanel.numerics import stacks
 from grouppanel.numerics._elimination import eliminate_stack
 from grouppanel.numerics.batches import batches, subsample
 from grouppanel.numerics.bordered import Bordered
@@ -73,3 +74,23 @@ def test_only_a_large_panel_is_sampled():
     rng = np.random.default_rng(0)
     assert subsample(20, 10, rng).tolist() == list(range(20))
     assert len(set(subsample(21, 10, rng))) == 10
+
+
+@pytest.mark.parametrize("k", [1, 3])
+def test_stacks_agree_with_numpy(k):
+    rng = np.random.default_rng(0)
+    left, shared = rng.normal(size=(5, k, k + 1)), rng.normal(size=(2, k))
+    stack = left @ left.mT
+    values, vectors = stacks.eigensystems(stack)
+    for found, expected in [
+        (stacks.stack_times(stack, shared.T), stack @ shared.T),
+        (stacks.transformed(shared, stack), shared @ stack @ shared.T),
+        (stacks.products(stack, left), stack @ left),
+        (stacks.inverses(stack), np.linalg.inv(stack)),
+        (stacks.determinants(stack), np.linalg.det(stack)),
+        (stacks.lower_roots(stack), np.linalg.cholesky(stack)),
+        (vectors * values[:, None] @ vectors.mT, stack),
+        (stacks.totals(left), left.sum(axis=0)),
+        (stacks.count_marks(left[:, 0] > 0), (left[:, 0] > 0).sum(axis=0)),
+    ]:
+        np.testing.assert_allclose(found, expected, atol=1e-10)
