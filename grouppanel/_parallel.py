@@ -230,13 +230,6 @@ def _user_chose_a_backend() -> bool:
     return not isinstance(get_active_backend(prefer="threads")[0], ThreadingBackend)
 
 
-def task_streams(seed: Seed, n_tasks: int) -> list[np.random.Generator]:
-    """Return the generator that `run_tasks` gives each task."""
-    entropy = make_rng(seed).integers(2**63, size=2).tolist()
-    streams = np.random.SeedSequence(entropy).spawn(n_tasks)
-    return [np.random.default_rng(stream) for stream in streams]
-
-
 def run_tasks(
     function: Callable[[_Task, np.random.Generator], _Outcome],
     tasks: Iterable[_Task],
@@ -253,9 +246,11 @@ def run_tasks(
     is pickled, so it must return its work and change nothing that it shares.
     """
     tasks = list(tasks)
+    entropy = make_rng(seed).integers(2**63, size=2).tolist()
+    streams = np.random.SeedSequence(entropy).spawn(len(tasks))
     calls = [
-        partial(function, task, rng)
-        for task, rng in zip(tasks, task_streams(seed, len(tasks)), strict=True)
+        partial(function, task, np.random.default_rng(stream))
+        for task, stream in zip(tasks, streams, strict=True)
     ]
     n_workers = min(count_workers(n_jobs), len(tasks))
     finished = _run(calls, n_workers, n_workers > 1 and _user_chose_a_backend())

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from grouppanel._errors import PanelDataError
-from grouppanel._parallel import check_interrupt, make_rng, run_tasks, task_streams
+from grouppanel._parallel import check_interrupt, make_rng, run_tasks
 from grouppanel._typing import FloatArray, IntArray, Progress, Seed
 from grouppanel.grouping import _kmeans
 from grouppanel.grouping.labels import group_order, renumber
@@ -81,8 +81,7 @@ def kmeans(
         n_starts = min(
             max(_CELLS_FOR_ALL_STARTS // cells, _FEWEST_STARTS), _MOST_STARTS
         )
-    shape = n_groups, 2 + int(math.log(n_groups))
-    uniforms = np.array([each.random(shape) for each in task_streams(rng, n_starts)])
+    uniforms = np.array(run_tasks(_uniforms, [n_groups] * n_starts, seed=rng, n_jobs=1))
     # Small starts share one call, in which other threads need not wait for Python.
     is_small = cells * n_starts <= _CELLS_WORTH_A_THREAD
     runs = run_tasks(
@@ -220,6 +219,11 @@ def _sample(
     chance = np.minimum(size * chance, 1.0)
     kept = rng.random(len(points)) < chance
     return points[kept], weights[kept] / chance[kept]
+
+
+def _uniforms(n_groups: int, rng: np.random.Generator) -> FloatArray:
+    """Return the draws of one start: a few trials for each centre."""
+    return rng.random((n_groups, 2 + int(math.log(n_groups))))
 
 
 def _starts(
