@@ -33,38 +33,51 @@ PAPER = {
 }
 
 
-def errors(estimator, n_groups, n_periods, seed, x_means):
+def errors(estimator, n_groups, n_periods, seed, x_means, by_intercept):
     """Return the errors in theta, and in the mean effects of the drawn units."""
     panel = gp.datasets.simulate_correlated_effects(
         100, n_periods, x_means=x_means, seed=seed
     )
     if estimator == "GRE":
         model = gp.GRE.from_formula(FORMULA, panel, variance=1.0)
-        res = model.fit(n_groups, n_starts=10, n_jobs=1)
+        search = {"n_starts": 10}
     else:
         model = gp.GFE.from_formula(FORMULA, panel)
-        res = model.fit(n_groups, method="joint", n_starts=2, n_jobs=1)
+        search = {"method": "joint", "n_starts": 2}
+    if by_intercept:
+        search = {"groups": (panel["a0"] > panel["a0"].median()).astype(int)}
+    res = model.fit(n_groups, **search, n_jobs=1)
     truth = [1.0, panel["a0"].mean(), panel["a1"].mean()]
     return res.params[["x2", "Intercept", "x1"]].to_numpy() - truth
 
 
-def row(design, n_replications, x_means=(1.0, 1.0)):
+def row(design, n_replications, x_means=(1.0, 1.0), by_intercept=False):
     """Return theta's bias, and the three root mean squared errors."""
-    draws = np.array([errors(*design, seed, x_means) for seed in range(n_replications)])
+    draws = np.array(
+        [errors(*design, seed, x_means, by_intercept) for seed in range(n_replications)]
+    )
     return draws[:, 0].mean(), *np.sqrt((draws**2).mean(axis=0))
 
 
 def main(n_replications=200):
-    stated = [("GRE", 1, 5), ("GFE", 1, 5)]
-    for x_means, designs in (((1.0, 1.0), PAPER), ((2.0, 3.0), stated)):
-        print(f"\nRegressors with means {x_means}; the paper's figures in brackets.\n")
+    one, two = ([("GRE", size, 5), ("GFE", size, 5)] for size in (1, 2))
+    tables = {
+        "Regressors with means of 1": (PAPER, {}),
+        "Groups that are the halves of the true intercepts": (
+            two,
+            {"by_intercept": True},
+        ),
+        "Regressors with the stated means": (one, {"x_means": (2.0, 3.0)}),
+    }
+    for title, (designs, options) in tables.items():
+        print(f"\n{title}; the paper's figures in brackets.\n")
         print(
             "| Estimator | Groups | Periods | Bias | RMSE | RMSE, E a0 | RMSE, E a1 |"
         )
         print("|---" * 7 + "|")
         for design in designs:
             pairs = zip(
-                row(design, n_replications, x_means), PAPER[design], strict=True
+                row(design, n_replications, **options), PAPER[design], strict=True
             )
             cells = [*map(str, design), *(f"{a:.3f} ({b:.3f})" for a, b in pairs)]
             print("| " + " | ".join(cells) + " |", flush=True)
