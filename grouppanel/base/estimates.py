@@ -6,17 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from grouppanel._errors import check_between
 from grouppanel._typing import FloatArray
 from grouppanel.inference import wald
 from grouppanel.inference.covariance import draws_covariance, draws_deviations
+from grouppanel.report.cells import level_name
 from grouppanel.report.content import Report, Table
 from grouppanel.report.summary import Summary
-
-
-def level_name(alpha: float) -> str:
-    """Return "95%" for 0.05."""
-    return f"{100 * (1 - check_between('alpha', alpha, 0, 1)):.10g}%"
 
 
 def limits_frame(limits: FloatArray, index: pd.Index) -> pd.DataFrame:
@@ -185,7 +180,7 @@ class Estimates(Coefficients):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the table, with intervals at level ``1 - alpha``, ready to print."""
-        table = Table("", self.summary_frame(alpha), complete=True)
+        table = Table("", self.summary_frame(alpha))
         return Summary(Report(self._title, tables=[table], notes=self._notes))
 
     def __repr__(self) -> str:

@@ -4,22 +4,22 @@ import numpy as np
 import pandas as pd
 
 from grouppanel._typing import FloatArray
-from grouppanel.base.estimates import level_name
 from grouppanel.inference import wald
 from grouppanel.panel.design import Design
+from grouppanel.report.cells import level_name
 from grouppanel.report.content import Table
 
 MOST_IN_FULL = 30  # group coefficients that get a row each
 
 
-def wide(design: Design, values: pd.DataFrame, sizes: pd.Series) -> Table:
+def wide(design: Design, values: pd.DataFrame, sizes: pd.Series) -> pd.DataFrame:
     """Return a row for each group, with its coefficients alone."""
     if design.varying_periods and design.periods is not None:
         labels = map(str, design.periods)
         values = values.rename(
             columns=dict(zip(design.period_names, labels, strict=True))
         )
-    return Table("Groups", pd.concat([sizes.rename("Units"), values], axis=1))
+    return pd.concat([sizes.rename("Units"), values], axis=1)
 
 
 def in_full(
@@ -28,7 +28,7 @@ def in_full(
     limits: pd.DataFrame,
     sizes: pd.Series,
     alpha: float,
-) -> Table:
+) -> pd.DataFrame:
     """Return a row for each group's coefficient, with its error and interval."""
     units = np.full(values.shape, None)
     units[:, :1] = sizes.to_numpy()[:, None]
@@ -39,7 +39,7 @@ def in_full(
         f"[{level_name(alpha)}": limits.iloc[:, 0].to_numpy(),
         "interval]": limits.iloc[:, 1].to_numpy(),
     }
-    return Table("Groups", pd.DataFrame(table, limits.index))
+    return pd.DataFrame(table, limits.index)
 
 
 def sharpness(probabilities: pd.DataFrame, shares: FloatArray) -> Table:
@@ -58,7 +58,8 @@ def sharpness(probabilities: pd.DataFrame, shares: FloatArray) -> Table:
         "Units": likeliest.size().reindex(groups, fill_value=0),
         "Mean probability": likeliest.mean().reindex(groups),
     }
-    return Table(f"Classification (entropy {entropy:.3f})", pd.DataFrame(table))
+    title = f"Classification (entropy {entropy:.3f})"
+    return Table(title, pd.DataFrame(table), "group_probs", "minor")
 
 
 def logit(values: pd.DataFrame, errors: pd.DataFrame, df: float | None) -> Table:
@@ -73,7 +74,13 @@ def logit(values: pd.DataFrame, errors: pd.DataFrame, df: float | None) -> Table
         f"P>|{letter}|": wald.p_values(ratios, None if df is None else np.array(df)),
     }
     index = pd.MultiIndex.from_product(levels, names=["group", "term"])
-    return Table("Membership (log odds against group 0)", pd.DataFrame(table, index))
+    return Table(
+        "Membership (log odds against group 0)",
+        pd.DataFrame(table, index),
+        "membership_params, membership_bse",
+        "leading",
+        values.iloc[1:],
+    )
 
 
 def weighted(

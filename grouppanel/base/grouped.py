@@ -13,7 +13,7 @@ from grouppanel._parallel import single_threaded_blas
 from grouppanel._typing import FloatArray, IntArray, Progress, Seed
 from grouppanel.base import absorbing, classification, group_tables
 from grouppanel.base.describe import few_units_warnings
-from grouppanel.base.estimates import level_name, limits_frame
+from grouppanel.base.estimates import limits_frame
 from grouppanel.base.group_count import NGroupsTest
 from grouppanel.base.identification import separation_warnings
 from grouppanel.base.model import GroupedModel
@@ -33,7 +33,8 @@ from grouppanel.panel.frames import Frame
 from grouppanel.panel.labels import factorize
 from grouppanel.panel.limits import check_size
 from grouppanel.panel.rows import Rows
-from grouppanel.report import plots
+from grouppanel.report import group_plots
+from grouppanel.report.cells import level_name
 from grouppanel.report.content import Table
 
 if TYPE_CHECKING:
@@ -99,6 +100,11 @@ class GroupedResults(Results):
     def _is_default(self) -> bool:
         """Whether the library chose the estimator, and so answers for its coverage."""
         return False
+
+    @property
+    def _were_groups_asked_for(self) -> bool:
+        """Whether the user gave the groups, their number, or a rule that finds it."""
+        return not self._fit.options.is_default
 
     def _starts(self) -> tuple[int | None, int | None]:
         """Return the number of starts, and of those that reached the best objective."""
@@ -523,15 +529,25 @@ class GroupedResults(Results):
 
     def _group_tables(self, alpha: float) -> list[Table]:
         """Return the summary's tables of the groups, and of who is in them."""
-        values, design = self.group_params, self._design
-        if values.size > group_tables.MOST_IN_FULL:
-            tables = [group_tables.wide(design, values, self.group_sizes)]
-        else:
-            limits, sizes = self.group_conf_int(alpha), self.group_sizes
-            tables = [
-                group_tables.in_full(values, self.group_bse, limits, sizes, alpha)
-            ]
-        return tables + self._membership_tables()
+        values, sizes = self.group_params, self.group_sizes
+        frame = brief = group_tables.wide(self._design, values, sizes)
+        if values.size <= group_tables.MOST_IN_FULL:
+            limits = self.group_conf_int(alpha)
+            frame = group_tables.in_full(values, self.group_bse, limits, sizes, alpha)
+        is_longer = len(frame) > len(brief)
+        table = Table(
+            "Groups",
+            frame,
+            "group_params, group_bse",
+            "leading" if self._leads_with_groups else "ordinary",
+            brief if is_longer or frame is brief else None,
+        )
+        return [table, *self._membership_tables()]
+
+    @property
+    def _leads_with_groups(self) -> bool:
+        is_asked = self._were_groups_asked_for or membership.is_given(self._design)
+        return is_asked and self.n_groups > 1
 
     def _membership_tables(self) -> list[Table]:
         if not self._is_soft or self.n_groups == 1:
@@ -550,6 +566,9 @@ class GroupedResults(Results):
     ) -> "Figure":
         """Draw each group's coefficients with their intervals.
 
+        A coefficient with no interval is marked, and the legend says why. Over 30
+        groups are ranked by the coefficient of each panel.
+
         Parameters
         ----------
         terms : str or list of str, optional
@@ -567,10 +586,15 @@ class GroupedResults(Results):
         """
         values, limits = self.group_params, self.group_conf_int(alpha)
         chosen = self._terms(terms, values.columns)
-        return plots.group_coefficients(values[chosen], limits, level_name(alpha), ax)
+        return group_plots.coefficients(
+            values[chosen], limits, self.group_sizes, level_name(alpha), ax
+        )
 
     def plot_paths(self, alpha: float = 0.05, ax: Any = None) -> "Figure":
         """Draw each group's period effects over time.
+
+        Up to 6 groups get bands, and about 20 a label each. Of more, the largest are
+        labelled and the others grey.
 
         Parameters
         ----------
@@ -592,10 +616,30 @@ class GroupedResults(Results):
             raise PanelDataError(
                 "Paths need period effects in the bar, as in (0 + C(year) | id)."
             )
-        limits = self.group_conf_int(alpha)
-        return plots.group_paths(
-            values[names], limits, design.periods, self.group_sizes, ax
+        limits, sizes = self.group_conf_int(alpha), self.group_sizes
+        return group_plots.paths(
+            values[names], limits, design.periods, sizes, level_name(alpha), ax
         )
+
+    def plot_membership(self, ax: Any = None) -> "Figure":
+        """Draw `group_probs`, with the units in order of their most probable group.
+
+        Up to 6 groups are stacked in a column for each unit. More get a row each, which
+        is darker where the group is more probable. Beyond 1,000 units, a column is the
+        average of neighbours.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+
+        Examples
+        --------
+        >>> import grouppanel as gp
+        >>> wages = gp.datasets.load("wages")
+        >>> model = gp.GFE.from_formula("lwage ~ union + (1 | nr)", wages)
+        >>> figure = model.fit(3, method="mixture").plot_membership()
+        """
+        return group_plots.membership(self.group_probs, ax)
 
     def plot_selection(self, ax: Any = None) -> "Figure":
         """Draw the criterion against the number of groups.
@@ -611,4 +655,4 @@ class GroupedResults(Results):
         >>> res = gp.GFE.from_formula("lwage ~ union + (1 | nr)", wages).fit()
         >>> figure = res.plot_selection()
         """
-        return plots.selection(*self._selection_curves(), ax)
+        return group_plots.selection(*self._selection_curves(), ax)

@@ -56,7 +56,7 @@ class HausmanTest(Test):
         notes = ["The test allows for any correlation of the errors within units."]
         if self._correction:
             notes.append(f"Fixed effects have the {self._correction} bias correction.")
-        tables = [Table("", self.table, complete=True)]
+        tables = [Table("", self.table)]
         return Report("Hausman test against fixed effects", facts, tables, notes)
 
 

@@ -15,7 +15,6 @@ import pandas as pd
 from grouppanel._errors import (
     PanelDataError,
     check_choice,
-    suggestion,
     warn,
 )
 from grouppanel._parallel import single_threaded_blas
@@ -32,12 +31,12 @@ from grouppanel.base.estimates import (
     Coefficients,
     Estimates,
     MarginalEffects,
-    level_name,
 )
 from grouppanel.base.identification import collinearity_notes
 from grouppanel.base.margins import MarginsTable
 from grouppanel.base.model import class_name, register
 from grouppanel.base.options import Errors, Run
+from grouppanel.base.plots import Plots
 from grouppanel.base.user_functions import as_series
 from grouppanel.families.adaptor import UserFamily
 from grouppanel.fixedeffects.hausman import Benchmark, benchmark
@@ -57,14 +56,12 @@ from grouppanel.panel.frames import Frame
 from grouppanel.panel.rows import Rows
 from grouppanel.panel.source import WEIGHTS
 from grouppanel.panel.terms import INTERCEPT
-from grouppanel.report import plots
 from grouppanel.report.content import Report, Table
 from grouppanel.report.summary import Summary
 from grouppanel.storage import archive
 from grouppanel.storage.codec import Contents
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
     from statsmodels.stats.contrast import ContrastResults
 
 _Read = TypeVar("_Read")
@@ -74,7 +71,7 @@ Effects = Callable[[Any], list[FloatArray]]
 _NO_DISPERSION = 1e-7
 
 
-class Results(Coefficients):
+class Results(Coefficients, Plots):
     """Base of all results: a model, and one frozen record of its fit.
 
     Everything else is derived from those two, on first use.
@@ -751,13 +748,7 @@ class Results(Coefficients):
         >>> res.get_margeff(at={"exper": [2, 10]}).params.round(2).tolist()
         [0.11, 0.02]
         """
-        design, rows = self._design, Rows.of(self._design)
-        design.require_rows("get_margeff()", "Combine the coefficients with nlcom().")
-        if not self._margins_by_unit:
-            rows = replace(rows, unit=np.full(design.n_rows, -1))
-        encoder = self.model._encoder
-        known = Estimability(encoder, self._coefficients(), self._unit_slopes())
-        builder = Margins(encoder, rows, method, dummy, known)
+        design, builder = self._design, self._margins(method, dummy)
         cells = None if by is None else self._cells(by)
         table = MarginsTable.build(builder, Averaging.of(design), at, variables, cells)
         values = self._average(self._margin_effects(table), table.averaging)
@@ -781,6 +772,15 @@ class Results(Coefficients):
             df=self._functions_df,
             notes=notes,
         )
+
+    def _margins(self, method: str, dummy: bool) -> Margins:
+        design, rows = self._design, Rows.of(self._design)
+        design.require_rows("get_margeff()", "Combine the coefficients with nlcom().")
+        if not self._margins_by_unit:
+            rows = replace(rows, unit=np.full(design.n_rows, -1))
+        encoder = self.model._encoder
+        known = Estimability(encoder, self._coefficients(), self._unit_slopes())
+        return Margins(encoder, rows, method, dummy, known)
 
     def _margin_effects(self, table: MarginsTable) -> Effects:
         def effects(theta: Any) -> list[FloatArray]:
@@ -863,7 +863,8 @@ class Results(Coefficients):
             facts.append(("Dispersion", family.dispersion))
         facts += [(f"Clusters ({n})", g) for n, g in self._clusters.counts.items()]
         facts += [("Std. errors", self._errors_label()), ("Converged", self.converged)]
-        tables = [Table("", table, complete=True), *report.tables]
+        is_first = all(other.rank != "leading" for other in report.tables)
+        tables = [Table("" if is_first else "Coefficients", table), *report.tables]
         notes = [*self._comparison_notes(), *describe.notes(design)]
         notes += [*collinearity_notes(design), *correlated.notes(design), *report.notes]
         if not np.isfinite(self.bse).all():
@@ -908,51 +909,6 @@ class Results(Coefficients):
             draws=self._draws,
         )
         archive.write(contents, path)
-
-    def _terms(self, terms: str | Sequence[str] | None, known: pd.Index) -> list[str]:
-        """Return the varying terms to plot: by default, all but period effects."""
-        if terms is None:
-            periods = self._design.period_names
-            terms = [term for term in known if term not in periods] or list(known)
-        chosen = [terms] if isinstance(terms, str) else list(terms)
-        for term in chosen:
-            if term not in known:
-                hint = suggestion(term, known)
-                raise PanelDataError(f"{term!r} is not a varying term.{hint}")
-        if not chosen:
-            raise PanelDataError(
-                "No term varies across units, so there is none to plot."
-            )
-        return chosen
-
-    def plot_units(
-        self,
-        terms: str | Sequence[str] | None = None,
-        alpha: float = 0.05,
-        ax: Any = None,
-    ) -> "Figure":
-        """Draw a caterpillar plot of `unit_params`, with intervals where they exist.
-
-        Parameters
-        ----------
-        terms : str or list of str, optional
-            The varying terms, one to a panel.
-        alpha : float
-            One minus the intervals' level.
-        ax : Axes or list of Axes, optional
-
-        Examples
-        --------
-        >>> import grouppanel as gp
-        >>> wages = gp.datasets.load("wages")
-        >>> res = gp.MixedCoefREML.from_formula("lwage ~ union + (1 | nr)", wages).fit()
-        >>> figure = res.plot_units()
-        """
-        values, errors = self.unit_params, self._unit_errors()
-        chosen = self._terms(terms, values.columns)
-        width = wald.intervals(np.zeros(1), np.ones(1), None, alpha)[0, 1]
-        half_widths = None if errors is None else width * errors[chosen]
-        return plots.caterpillar(values[chosen], half_widths, level_name(alpha), ax)
 
 
 register(Results)

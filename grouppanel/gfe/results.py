@@ -275,6 +275,11 @@ class GFEResults(GroupedResults, LikelihoodResults):
     def _are_known(self) -> bool:
         return self._fit.options.method in ("known", "fixed-effects")
 
+    @property
+    def _were_groups_asked_for(self) -> bool:
+        options = self._fit.options
+        return options.selection in ("given", "bic") and not options.fell_back
+
     def _refuse_without_groups(self) -> None:
         if self._fit.options.method == "fixed-effects":
             raise PanelDataError(

@@ -19,7 +19,7 @@ from grouppanel.numerics.elimination import diagonal
 from grouppanel.panel.conditioning import distances_from_zero
 from grouppanel.panel.design import Design
 from grouppanel.panel.terms import INTERCEPT
-from grouppanel.report.content import Report, Table
+from grouppanel.report.content import Rank, Report, Table
 
 _NO_NOISE = "The error variance is zero: the effects fit every row, a boundary."
 _RUNAWAY = (
@@ -44,6 +44,7 @@ def report(
     priors: pd.DataFrame,
     classification: str | None,
     lacks_error: BoolArray,
+    leads_with_groups: bool,
 ) -> Report:
     """Return the report; `lacks_error` marks the groups with a mean that has none."""
     options, (n_groups, n_effects) = fit.options, fit.parameters.means.shape
@@ -62,8 +63,10 @@ def report(
     facts += criteria.items()
     if options.method == "vb":
         facts.append(("ELBO", float(fit.trace[-1])))
-    if assumptions.mean == "zero":
+    rank: Rank = "minor" if n_groups > 1 else "ordinary"
+    if assumptions.mean == "zero":  # the groups differ in nothing but their priors
         priors.insert(0, "Units", np.bincount(fit.labels, minlength=n_groups))
+        rank = "leading" if leads_with_groups else "ordinary"
     elif priors.shape[1] > max(4, n_groups):
         priors = priors.T
     notes = [
@@ -76,7 +79,7 @@ def report(
             f"A mean has no standard error in {_named(lacks_error)}: the group has "
             "one unit, misses a period, or has no variation in a term or the outcome."
         )
-    tables = [*groups, Table("Priors", priors)]
+    tables = [*groups, Table("Priors", priors, "group_prior", rank)]
     return Report("Grouped random effects", facts, tables, notes)
 
 

@@ -594,6 +594,7 @@ class GREResults(GroupedResults, LikelihoodResults):
             priors=self.group_prior,
             classification=self._classification_note(),
             lacks_error=self.group_bse.isna().any(axis=1).to_numpy(),
+            leads_with_groups=self._leads_with_groups,
         )
 
 

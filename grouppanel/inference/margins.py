@@ -118,6 +118,18 @@ class Margins:
         smooth = [name for name in self._sources if not self._is_discrete(name)]
         return [{name: self._centre(self._observed[name], at) for name in smooth}]
 
+    def span(self, name: str, most: int) -> tuple[list[Any], bool]:
+        """Return values across a variable's range, and whether they are its levels."""
+        if name not in self._sources:
+            raise PanelDataError(
+                f"The terms of {name} were dropped because of collinearity."
+            )
+        if self._is_discrete(name):
+            return self._levels(name), True
+        seen = np.unique(frames.as_floats(self._observed[name].dropna()))
+        values = seen if len(seen) <= most else np.linspace(seen[0], seen[-1], most)
+        return values.tolist(), False
+
     def _centre(self, column: pd.Series, kind: str) -> float:
         weights = self._encoder.design.total_weights
         if weights is None:

@@ -33,7 +33,6 @@ _DDF = {
     "swamy": "units - 1",
     "normal": "none (normal)",
 }
-_MOST_ROWS_SHOWN = 40  # beyond which the covariances are cut short
 # Rows beyond the varying terms, below which a unit's own variance is mostly noise.
 _SHORT_PANEL = 10
 
@@ -60,7 +59,7 @@ def report(
         label = "Log-likelihood" if method == "ml" else "Log-likelihood (REML)"
         facts += [(label, fit.llf), *criteria.items()]
     frame = _variance_components(design, fit, *variance_errors)
-    table = Table("Variance components", frame, len(frame) <= _MOST_ROWS_SHOWN)
+    table = Table("Variance components", frame, "cov_re, cov_re_bse, scale")
     notes = list(_notes(fit, panel, is_identified))
     return Report("Mixed fixed and random coefficients", facts, [table], notes)
 

@@ -85,7 +85,7 @@ def _fresh_warnings(fit: Fit, search: Calibration) -> Iterator[str]:
     lowest = level - _CHANCE_SHORTFALL * np.sqrt(level * (1 - level) / n_boot)
     found = {
         _TARGETS[str(fit.options.target)]: search.fresh_coverage,
-        "a coefficient of the first table": search.fresh_params_coverage,
+        "a coefficient in params": search.fresh_params_coverage,
     }
     for what, coverage in found.items():
         if coverage is not None and coverage < lowest:
@@ -128,7 +128,7 @@ def _notes(family: Family, fit: Fit) -> Iterator[str]:
     if fit.options.samples_n_groups:
         yield (
             f"The groups are those of the {fit.is_modal.mean():.0%} of draws that have "
-            f"{fit.n_groups}; the first table averages over all draws."
+            f"{fit.n_groups}; params averages over all draws."
         )
     elif (empty := (fit.n_occupied < fit.n_groups).mean()) > _NOTABLE_SHARE:
         yield (
@@ -157,7 +157,7 @@ def _calibration_notes(fit: Fit, search: Calibration) -> Iterator[str]:
     )
     if search.widening > 1:
         yield (
-            "The bootstrap widened them, and the first table's, until they covered in "
+            "The bootstrap widened them, and those of params, until they covered in "
             "those same resamples: that coverage holds by construction, and is not a "
             "check. A rate low enough to cover would dissolve the groups: units may "
             "differ within groups too (see GRE)."
@@ -165,7 +165,7 @@ def _calibration_notes(fit: Fit, search: Calibration) -> Iterator[str]:
     worst = search.params_coverage[search.chosen]
     if options.target != "average" and worst < options.level - _POOR_SHORTFALL:
         yield (
-            "As intervals for the population, those of the first table covered as "
+            "As intervals for the population, those of params covered as "
             f"little as {worst:.0%}; target='average' calibrates them instead."
         )
 
@@ -180,12 +180,12 @@ def _checked_notes(fit: Fit, search: Calibration, resamples: str) -> Iterator[st
         )
     if search.stretching is not None:
         yield (
-            "The first table's errors are for the population: its draws have the "
+            "The errors of params are for the population: its draws have the "
             f"spread that their mean had in {search.n_resamples} resamples."
         )
     yield (
         f"In {resamples} that set neither the rate nor any widening, "
         f"{100 * options.level:g}% intervals covered {target} "
-        f"{search.fresh_coverage:.1%} of the time, and each coefficient of the first "
-        f"table at least {search.fresh_params_coverage:.1%}."
+        f"{search.fresh_coverage:.1%} of the time, and each coefficient in params "
+        f"at least {search.fresh_params_coverage:.1%}."
     )

@@ -287,6 +287,8 @@ class QuasiBayesGroupedResults(GroupedResults):
     ) -> "Figure":
         """Draw the chains of the groups' coefficients, the loss and a sampled count.
 
+        Of more than 5 groups, a panel has those whose chains agree least.
+
         Parameters
         ----------
         terms : str or list of str, optional
@@ -473,5 +475,8 @@ class QuasiBayesGroupedResults(GroupedResults):
         tables = self._group_tables(alpha)
         if self._fit.options.samples_n_groups:
             visited = self.selection[self.n_groups_posterior > 0]
-            tables.append(Table("Number of groups", visited.rename(columns=str.title)))
+            frame = visited.rename(columns=str.title)
+            tables.append(
+                Table("Number of groups", frame, "n_groups_posterior", "minor")
+            )
         return report.report(self.model._family, self._fit, self._trace_names, tables)

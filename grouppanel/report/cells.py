@@ -4,9 +4,12 @@ import html
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 from numbers import Integral, Real
 
 import numpy as np
+
+from grouppanel._errors import check_between
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -42,6 +45,11 @@ def number(value: object, digits: int = 4) -> str:
     return f"{value:.{min(digits, 2)}f}" if 1e4 <= abs(value) < 1e8 else f"{value:.2e}"
 
 
+def level_name(alpha: float) -> str:
+    """Return "95%" for 0.05."""
+    return f"{100 * (1 - check_between('alpha', alpha, 0, 1)):.10g}%"
+
+
 def one_line(text: object) -> str:
     """Return a name with no line break or control character in it."""
     return re.sub(r"[\x00-\x1f\x7f\u2028\u2029]", " ", str(text))
@@ -51,6 +59,23 @@ def label(key: object) -> str:
     """Return an index key as one line; the parts of a tuple are joined."""
     parts = key if isinstance(key, tuple) else (key,)
     return one_line(", ".join(str(part) for part in parts if part != ""))
+
+
+def abbreviated(names: Sequence[str], width: int, gap: str = "...") -> list[str]:
+    """Cut the middle out of long names, but never so that two of them read alike."""
+
+    def cut(name: str, start: int, kept: int) -> str:
+        if len(name) <= kept + len(gap):
+            return name
+        return name[:start].rstrip() + gap + name[len(name) - kept + start :].lstrip()
+
+    n_distinct = len(set(names))
+    for kept in range(width - len(gap), max(map(len, names), default=0), 4):
+        for start in (kept * 3 // 5, kept // 4, kept):
+            short = [cut(name, start, kept) for name in names]
+            if len(set(short)) == n_distinct:
+                return short
+    return list(names)
 
 
 def display_width(text: str) -> int:

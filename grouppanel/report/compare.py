@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,14 @@ from grouppanel._errors import (
     check_count,
     suggestion,
 )
-from grouppanel.report import cells, grids
+from grouppanel.report import cells, grids, plots
 from grouppanel.report.grids import Grid
+from grouppanel.report.marks import Intervals
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_PANELS = 12
 _STATISTICS = {
     "nobs": "Rows",
     "n_units": "Units",
@@ -41,8 +46,11 @@ class Comparison:
     ['545']
     """
 
-    def __init__(self, grid: Grid, note: str) -> None:
+    def __init__(
+        self, grid: Grid, note: str, fits: list[Any], labels: dict[str, str]
+    ) -> None:
         self._grid, self._note = grid, note
+        self._fits, self._labels = fits, labels
 
     def as_frame(self) -> pd.DataFrame:
         """Return the cells as text, with the first header row as columns."""
@@ -75,6 +83,56 @@ class Comparison:
         span, note = len(self._grid.widths), cells.escape_latex(self._note)
         foot = rf"\multicolumn{{{span}}}{{l}}{{\footnotesize {note}}} \\"
         return "\n".join([*lines, foot, end, ""])
+
+    def plot(
+        self,
+        terms: str | Sequence[str] | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+        *,
+        same_scale: bool | None = None,
+    ) -> "Figure":
+        """Draw the fits' coefficients side by side, with their intervals.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Some of the table's coefficients; by default all.
+        alpha : float
+            One minus the intervals' level.
+        ax : Axes or list of Axes, optional
+        same_scale : bool, optional
+            True draws all the terms in one panel, with a marker for each fit, as
+            Stata's coefplot does. False gives each term a panel, with a row for each
+            fit. By default, True if `ax` is one Axes or there are over 12 terms.
+
+        Examples
+        --------
+        >>> import grouppanel as gp
+        >>> wages = gp.datasets.load("wages")
+        >>> formula = "lwage ~ union + married + (1 | nr)"
+        >>> mixed = gp.MixedCoefREML.from_formula(formula, wages).fit()
+        >>> grouped = gp.GFE.from_formula(formula, wages).fit()
+        >>> table = gp.compare({"Mixed": mixed, "GFE": grouped})
+        >>> figure = table.plot(["union", "married"])
+        """
+        level = cells.level_name(alpha)
+        chosen = _chosen(terms, list(self._labels), "The table has no coefficient")
+        if not chosen:
+            raise PanelDataError("There is no coefficient to plot.")
+        found = np.full((3, len(chosen), len(self._fits)), np.nan)
+        for j, fit in enumerate(self._fits):
+            values, limits = _by_name(fit.params), _by_name(fit.conf_int(alpha))
+            for i, term in enumerate(chosen):
+                if term in values:
+                    found[:, i, j] = values[term], *limits[term]
+        if check_choice("same_scale", same_scale, (None, False, True)) is None:
+            is_one = len(chosen) > _MOST_PANELS if ax is None else np.size(ax) == 1
+            same_scale = is_one and len(chosen) > 1
+        shown, names = [self._labels[term] for term in chosen], self._grid.head[0][1:]
+        return plots.comparison(
+            Intervals(*found), shown, names, level, bool(same_scale), ax
+        )
 
     def __str__(self) -> str:
         return self.as_text()
@@ -164,7 +222,8 @@ def compare(
     Returns
     -------
     Comparison
-        With ``as_text``, ``as_markdown``, ``as_html``, ``as_latex`` and ``as_frame``.
+        With ``as_text``, ``as_markdown``, ``as_html``, ``as_latex``, ``as_frame`` and
+        ``plot``.
 
     Examples
     --------
@@ -183,17 +242,13 @@ def compare(
     levels = sorted((check_between("stars", s, 0, 1) for s in given), reverse=True)
     columns = [_column(fit, below, levels, digits) for fit in fits]
     known = list(dict.fromkeys(name for column in columns for name in column))
-    terms = [terms] if isinstance(terms, str) else terms
-    for term in terms or ():
-        if term not in known:
-            hint = suggestion(term, known)
-            raise PanelDataError(f"No fit has a coefficient {term!r}.{hint}")
+    terms = _chosen(terms, known, "No fit has a coefficient")
 
     def shown(name: str) -> str:
         return cells.one_line((labels or {}).get(name, name))
 
     body = []
-    for term in known if terms is None else terms:
+    for term in terms:
         values, beneath = zip(*(c.get(term, ("", "")) for c in columns), strict=True)
         body += [[shown(term), *values], ["", *beneath]]
     models = [getattr(fit, "model", None) for fit in fits]
@@ -206,7 +261,20 @@ def compare(
         label = _STATISTICS[check_choice("statistics", key, _STATISTICS)]
         foot.append([label, *(cells.number(_statistic(fit, key), 2) for fit in fits)])
     foot = [row for row in foot if any(row[1:])]
-    return Comparison(Grid(head, body + foot, (len(body),)), _note(below, levels))
+    grid = Grid(head, body + foot, (len(body),))
+    return Comparison(grid, _note(below, levels), fits, {t: shown(t) for t in terms})
+
+
+def _chosen(
+    terms: str | Sequence[str] | None, known: list[str], refusal: str
+) -> list[str]:
+    """Return the terms that were asked for, or else all those that are `known`."""
+    asked = [terms] if isinstance(terms, str) else known if terms is None else terms
+    chosen = list(asked)
+    for term in chosen:
+        if term not in known:
+            raise PanelDataError(f"{refusal} {term!r}.{suggestion(term, known)}")
+    return chosen
 
 
 def fits_and_names(

@@ -1,178 +1,157 @@
-"""Figures that the estimators share. Each returns its matplotlib figure."""
+"""Figures of any fit: its units, its marginal effects, and it beside other fits."""
 
-import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from grouppanel.report import marks
+from grouppanel.report.canvas import (
+    Canvas,
+    counted,
+    label_axes,
+    line_height,
+    name_ticks,
+    short_names,
+    sparse_ticks,
+    text_width,
+    whole_ticks,
+)
+from grouppanel.report.marks import Intervals
+
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-from grouppanel._errors import PanelDataError
-
-_MOST_LABELS = 12
 _MOST_NAMED_UNITS = 50
+_TALLEST = 60.0  # inches
 
 
-def literal(text: object) -> str:
-    """Return a name that matplotlib prints as it is."""
-    return str(text).replace("$", r"\$")
-
-
-def new_axes(ax: Any = None, n_panels: int = 1) -> "tuple[Figure, list[Axes]]":
-    """Return a figure and one axes a panel: the user's `ax`, or new ones."""
-    if ax is not None:
-        axes = list(np.ravel(ax))
-        if len(axes) != n_panels:
-            raise PanelDataError(
-                f"This plot has {n_panels} panel(s), but ax= holds {len(axes)}. Pass "
-                "that many axes, or choose the terms to plot."
-            )
-        return axes[0].figure, axes
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-
-    n_columns = min(n_panels, 2 if n_panels == 4 else 3)
-    n_rows = math.ceil(n_panels / n_columns)
-    size = (6.4, 4.2) if n_panels == 1 else (3.9 * n_columns, 3.3 * n_rows)
-    figure = pyplot.figure(figsize=size, layout="constrained")
-    axes = [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(n_panels)]
-    for panel in axes:
-        panel.spines[["top", "right"]].set_visible(False)
-    return figure, axes
-
-
-def group_colours(n_groups: int) -> list[Any]:
-    """Return one colour a group: distinct for a few groups, a ramp for many."""
-    from matplotlib import colormaps
-
-    if n_groups <= 10:
-        return [colormaps["tab10"](g) for g in range(n_groups)]
-    return list(colormaps["viridis"](np.linspace(0, 0.95, n_groups)))
-
-
-def whole_ticks(axis: Any) -> None:
-    """Put an axis's ticks on whole numbers."""
-    from matplotlib.ticker import MaxNLocator
-
-    axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-
-
-def _finite(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.where(np.isfinite(frame))
-
-
-def _mark_zero(ax: "Axes", vertical: bool = False) -> None:
-    low, high = ax.get_xlim() if vertical else ax.get_ylim()
-    if low < 0 < high:
-        (ax.axvline if vertical else ax.axhline)(
-            0, color="0.6", linewidth=0.8, zorder=0
-        )
-
-
-def group_coefficients(
-    values: pd.DataFrame, limits: pd.DataFrame, level: str, ax: Any
-) -> "Figure":
-    """Draw one panel a term: each group's coefficient and its interval."""
-    figure, axes = new_axes(ax, values.shape[1])
-    colours = group_colours(len(values))
-    values, limits = _finite(values), _finite(limits)
-    for panel, term in zip(axes, values.columns, strict=True):
-        low, high = limits.xs(term, level=1).to_numpy().T
-        panel.vlines(values.index, low, high, colors=colours)
-        panel.scatter(values.index, values[term], c=colours, s=28, zorder=3)
-        panel.set(xlabel="Group", title=literal(term), xlim=(-0.5, len(values) - 0.5))
-        whole_ticks(panel.xaxis)
-        _mark_zero(panel)
-    axes[0].set_ylabel(f"Coefficient, {level} interval")
-    return figure
-
-
-def group_paths(
-    paths: pd.DataFrame,
-    limits: pd.DataFrame,
-    periods: pd.Index,
-    sizes: pd.Series,
-    ax: Any,
-) -> "Figure":
-    """Draw each group's period effects; with few groups, bands and a legend too."""
-    figure, (panel,) = new_axes(ax)
-    times = periods.to_timestamp() if isinstance(periods, pd.PeriodIndex) else periods
-    if times.dtype.kind not in "iufM":
-        times = pd.Index([literal(label) for label in times])
-    few, paths, limits = len(paths) <= _MOST_LABELS, _finite(paths), _finite(limits)
-    for group, colour in zip(paths.index, group_colours(len(paths)), strict=True):
-        label = f"{group} ({sizes[group]:,} units)"
-        panel.plot(times, paths.loc[group], "o-", ms=3, color=colour, label=label)
-        if few:
-            low, high = limits.loc[group].loc[paths.columns].to_numpy().T
-            panel.fill_between(times, low, high, color=colour, alpha=0.15, linewidth=0)
-    panel.set(xlabel=literal(periods.name), ylabel="Group effect")
-    if times.dtype.kind != "M" and times.dtype.kind != "f":
-        whole_ticks(panel.xaxis)
-    if few:
-        panel.legend(
-            title="Group", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5)
-        )
-    return figure
+def _canvas_of_rows(
+    ax: Any, n_panels: int, rows: Sequence[str], n_series: int = 1, spacing: float = 1.5
+) -> Canvas:
+    """Return panels with room for the names of the `rows`, and for their series."""
+    each = line_height() * max(spacing, 0.7 * n_series + 0.6 * (n_series > 1))
+    height, margin = min(1.3 + each * len(rows), _TALLEST), text_width(rows)
+    n_columns = 3 if margin < 0.6 else 2
+    return Canvas(ax, n_panels, height=height, n_columns=n_columns, margin=margin)
 
 
 def caterpillar(
     values: pd.DataFrame, half_widths: pd.DataFrame | None, level: str, ax: Any
 ) -> "Figure":
     """Draw one panel a term: the units in order of their coefficient."""
-    figure, axes = new_axes(ax, values.shape[1])
-    named, ranks = len(values) <= _MOST_NAMED_UNITS, np.arange(len(values))
-    if named and ax is None:
-        figure.set_figheight(max(figure.get_figheight(), 1 + 0.14 * len(values)))
-    for panel, term in zip(axes, values.columns, strict=True):
-        ordered = _finite(values)[term].sort_values()
-        many = len(values) > 5000
-        if half_widths is not None:
-            half = half_widths[term].loc[ordered.index]
-            low, high = ordered - half, ordered + half
-            panel.hlines(
-                ranks,
-                low,
-                high,
-                color="C0",
-                alpha=0.6 if named else 0.25,
-                linewidth=1,
-                rasterized=many,
+    n_units, n_terms = values.shape
+    names = short_names(values.index, 24) if n_units <= _MOST_NAMED_UNITS else None
+    canvas = (
+        Canvas(ax, n_terms)
+        if names is None
+        else _canvas_of_rows(ax, n_terms, names, spacing=1.0)
+    )
+    interval = "" if half_widths is None else f", {level} interval"
+    for panel, term in zip(canvas.panels, values.columns, strict=True):
+        column = values[term].to_numpy(np.float64)
+        column = np.where(np.isfinite(column), column, np.nan)
+        half = np.nan if half_widths is None else half_widths[term].to_numpy()
+        order = np.argsort(column, kind="stable")[: np.isfinite(column).sum()]
+        found = Intervals(column, column - half, column + half).at(order)
+        ranks = np.arange(1, len(order) + 1)
+        why = "" if half_widths is None else "No interval: there is no standard error"
+        marks.caterpillar(canvas, panel, ranks, found, why, upright=False)
+        sparse_ticks(panel)
+        if n_lost := n_units - len(order):
+            canvas.note(
+                f"{term} is infinite or not identified, and left "
+                f"out, for {counted(n_lost, 'units')}."
             )
-        panel.plot(
-            ordered, ranks, "o", ms=3 if named else 1.2, color="C0", rasterized=many
+        if names is None:
+            whole_ticks(panel.yaxis)
+        else:
+            panel.set_ylim(0.4, max(len(order), 1) + 0.6)
+            name_ticks(panel.yaxis, ranks, [names[i] for i in order])
+        label_axes(panel, x=f"Coefficient{interval}", title=term)
+        marks.mark_zero(panel, vertical=True)
+    if names is None:
+        for panel in canvas.left_panels:
+            label_axes(panel, y=f"Units ({values.index.name}), by rank")
+    return canvas.finished()
+
+
+def margins(
+    effects: dict[str, Intervals],
+    points: pd.Index,
+    sizes: pd.Series | None,
+    what: str,
+    level: str,
+    ax: Any,
+) -> "Figure":
+    """Draw one panel a variable, of (points, cells) effects; `sizes` has the cells."""
+    if sizes is not None and sizes.index.dtype.kind in "iufb":  # bare numbers
+        sizes = sizes.set_axis(f"{sizes.index.name} " + sizes.index.astype(str))
+    if points.dtype.kind != "f":
+        return _margins_at_levels(
+            effects, points, sizes, f"{what}, {level} interval", ax
         )
-        interval = "" if half_widths is None else f", {level} interval"
-        panel.set(title=literal(term), xlabel=f"Coefficient{interval}")
-        if named:
-            panel.set_yticks(ranks, map(literal, ordered.index), fontsize="x-small")
-        _mark_zero(panel, vertical=True)
-    axes[0].set_ylabel(literal(values.index.name) + ("" if named else ", by rank"))
-    return figure
+    order = np.argsort(points)
+    is_tall = sizes is not None and len(sizes) > marks.FEW
+    n_columns = 3 if sizes is None else 1
+    height = 4.6 if is_tall else None
+    canvas = Canvas(ax, len(effects), height=height, n_columns=n_columns)
+    for panel, (name, found) in zip(canvas.panels, effects.items(), strict=True):
+        marks.curves(canvas, panel, points[order], found.at(order), sizes, level)
+        by = "" if sizes is None else f", by {sizes.index.name}"
+        label_axes(panel, x=str(points.name), title=f"Effect of {name}{by}")
+        marks.mark_zero(panel)
+    for panel in canvas.left_panels:
+        label_axes(panel, y=what)
+    return canvas.finished()
 
 
-def selection(curves: pd.DataFrame, chosen: int, ax: Any) -> "Figure":
-    """Draw the criteria against the number of groups, and mark the one chosen.
+def _margins_at_levels(
+    effects: dict[str, Intervals],
+    levels: pd.Index,
+    sizes: pd.Series | None,
+    what: str,
+    ax: Any,
+) -> "Figure":
+    rows, series, shown = short_names(levels), None, np.arange(1)
+    if sizes is not None:
+        shown = np.sort(np.argsort(-sizes.to_numpy(), kind="stable")[:20])
+        series = [str(cell) for cell in sizes.index[shown]]
+    canvas = _canvas_of_rows(ax, len(effects), rows, len(shown))
+    if sizes is not None and len(shown) < len(sizes):
+        canvas.note(f"The {len(shown)} largest of {len(sizes):,} are drawn.")
+    for panel, (name, found) in zip(canvas.panels, effects.items(), strict=True):
+        marks.dots(canvas, panel, found.at(np.s_[:, shown]), rows, series)
+        label_axes(
+            panel, x=what, title=f"Effect of {name}, at each value of {levels.name}"
+        )
+    return canvas.finished()
 
-    An index named, say, "n_classes" counts those instead, and a name for the columns
-    stands in for theirs.
-    """
-    figure, (panel,) = new_axes(ax)
-    for name, curve in _finite(curves).sort_index().items():
-        panel.plot(curve.index, curve, "o-", ms=4, label=literal(name))
-    panel.axvline(chosen, color="0.4", linestyle="--", linewidth=1, label="chosen")
-    counted = str(curves.index.name or "groups").removeprefix("n_")
-    criteria = curves.columns.name or ", ".join(curves.columns)
-    panel.set(xlabel=f"Number of {counted}", ylabel=literal(criteria))
-    whole_ticks(panel.xaxis)
-    tried = curves.index
-    if tried.max() > 2 * len(tried) and tried.min() > 0:  # a search that leaps
-        panel.set_xscale("log", base=2)
-        panel.xaxis.set_major_formatter("{x:g}")
-    panel.legend(frameon=False)
-    return figure
+
+def comparison(
+    found: Intervals,
+    terms: Sequence[str],
+    fits: Sequence[str],
+    level: str,
+    same_scale: bool,
+    ax: Any,
+) -> "Figure":
+    """Draw (terms, fits) estimates: in one panel, or in one for each term."""
+    what = f"Estimate, {level} interval"
+    if same_scale:
+        rows = short_names(terms)
+        canvas = _canvas_of_rows(ax, 1, rows, len(fits))
+        marks.dots(canvas, canvas.panel, found, rows, fits)
+        label_axes(canvas.panel, x=what)
+    else:
+        rows = short_names(fits)
+        canvas = _canvas_of_rows(ax, len(terms), rows)
+        for i, panel in enumerate(canvas.panels):
+            marks.dots(canvas, panel, found.at(np.s_[i, :, None]), rows)
+            label_axes(panel, x=what, title=terms[i])
+            if canvas.is_new and panel not in canvas.left_panels:
+                panel.tick_params(labelleft=False)
+    if np.isinf(found.values).any():
+        canvas.note("Infinite estimates are left out.")
+    return canvas.finished()

@@ -36,12 +36,13 @@ def report(
     if fit.options.jackknife or fit.correction is not None:
         columns["Uncorrected"] = fit.uncorrected
     decomposition = pd.DataFrame(columns, list(COMPONENTS))
-    tables = [Table("Variance decomposition", decomposition, complete=True)]
+    tables = [Table("Variance decomposition", decomposition, rank="leading")]
     title = "Worker and firm fixed effects"
     if groups is not None:
         title = "Worker and grouped firm effects"
         facts.append(("Groups of firms", len(groups)))
-        tables.append(Table("Groups of firms", groups))
+        source = "group_params, group_bse, group_workers"
+        tables.append(Table("Groups of firms", groups, source))
     if fit.n_starts is not None:
         facts.append(
             ("Starts at the best", f"{fit.n_starts_at_best} of {fit.n_starts}")

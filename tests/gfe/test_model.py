@@ -160,8 +160,8 @@ def test_a_loaded_result_does_not_depend_on_the_centring(method, monkeypatch):
 
 def test_the_selection_plot_of_double_gfe_counts_classes():
     for method, labels in [
-        ("double", ("Number of classes", "loss")),
-        ("two-step", ("Number of groups", "loss, threshold")),
+        ("double", ("Number of classes", "Classification loss")),
+        ("two-step", ("Number of groups", "Classification loss")),
     ]:
         (ax,) = model().fit(method=method).plot_selection().axes
-        assert (ax.get_xlabel(), ax.get_ylabel()) == labels
+        assert (ax.get_xlabel(), ax.get_ylabel().removesuffix(" (log scale)")) == labels
