@@ -56,7 +56,11 @@ def tangent(
         is_steep &= growth > 1.001
         rise[is_steep], fall[is_steep] = (each[is_steep] for each in finer)
         up, down = (np.where(is_steep, side / _SHRINK, side) for side in (up, down))
-    slopes = _without_jumps(here, rise, fall, up, down)
+    # Where at= holds x at zero, the columns there say nothing of their usual size.
+    usual = columns(observed) if np.ptp(x) == 0 else here
+    sizes = np.fmax.reduce(np.fmax(np.abs(usual), np.abs(here + rise)), axis=0)
+    sizes = np.fmax(sizes, np.fmax.reduce(np.abs(here), axis=0))
+    slopes = _without_jumps(sizes, rise, fall, up, down)
     return Tangent(here, slopes, up, down, is_infinite)
 
 
@@ -69,7 +73,7 @@ def _growth(coarse: FloatArray, fine: FloatArray, here: FloatArray) -> FloatArra
 
 
 def _without_jumps(
-    here: FloatArray,
+    sizes: FloatArray,
     rise: FloatArray,
     fall: FloatArray,
     up: FloatArray,
@@ -78,7 +82,6 @@ def _without_jumps(
     """Return each column's derivative, leaving out jumps such as that of I(x > 0)."""
     slopes = (rise + fall) / (up + down)[:, None]
     # A smooth column moves by about _RELATIVE_STEP of its size; a jump by all of it.
-    sizes = np.fmax.reduce(np.maximum(np.abs(here), np.abs(here + rise)), axis=0)
     limit = np.sqrt(_RELATIVE_STEP) * sizes
     jumps_up, jumps_down = np.abs(rise) > limit, np.abs(fall) > limit
     lopsided = np.abs(rise - fall) > 0.5 * (np.abs(rise) + np.abs(fall))

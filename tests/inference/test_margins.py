@@ -200,3 +200,13 @@ def test_steps_and_values_outside_a_terms_domain(data):
     assert absent(res, "only through steps") == ["x"]
     assert absent(res, "undefined", at={"w": [-1, 2]}, variables="d") == [(-1, "d")]
     assert res.get_margeff(at={"d": 0}, variables="w").params.item() == 0
+
+
+def test_a_slope_at_zero_when_zero_is_the_least_value():
+    wages = gp.datasets.load("wages")
+    formula = "lwage ~ exper + I(exper**2) + (1 | nr)"
+    res = gp.MixedCoefREML.from_formula(formula, wages).fit()
+    found = res.get_margeff(at={"exper": 0})
+    assert wages.exper.min() == 0
+    assert found.params.iloc[0] == pytest.approx(res.params["exper"], rel=1e-4)
+    assert found.bse.iloc[0] == pytest.approx(res.bse["exper"], rel=1e-4)
