@@ -84,7 +84,11 @@ def calibration(path: pd.DataFrame, level: float, ax: Any) -> "Figure":
     tried = path[path["widening"] == 1].sort_values("learning_rate")[axes]
     wanted = panel.axhline(level, color="0.4", linestyle="--", linewidth=1)
     (line,) = panel.plot(*tried.to_numpy().T, "o-", color=marks.INK)
-    ring = {"color": marks.ACCENT, "markersize": 13, "markerfacecolor": "none"}
+    ring: dict[str, Any] = {
+        "color": marks.ACCENT,
+        "markersize": 13,
+        "markerfacecolor": "none",
+    }
     (chosen,) = panel.plot(*path.loc[path["chosen"], axes].to_numpy().T, "o", **ring)
     canvas.key(line, "Tried")
     canvas.key(wanted, f"Wanted: {100 * level:g}%")

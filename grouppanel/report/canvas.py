@@ -165,7 +165,11 @@ class Canvas:
         width = figure.get_figwidth() - 0.3 if self.is_new else extent(self.panel)[0]
         texts = [wrapped(text, width - 0.6, SMALL) for text in self._keys]
         notes = wrapped(" ".join(self._notes), width, SMALL)
-        style = {"fontsize": SMALL, "title": notes or None, "title_fontsize": SMALL}
+        style: dict[str, Any] = {
+            "fontsize": SMALL,
+            "title": notes or None,
+            "title_fontsize": SMALL,
+        }
         artists = list(self._keys.values())
         if not self.is_new:
             self.panel.legend(artists, texts, edgecolor="none", **style)

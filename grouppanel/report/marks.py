@@ -32,6 +32,7 @@ _MARKERS = "os^DvP<>hp"
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 _MOST_MARKERS = 12  # on one curve
 _MOST_LABELS = 24
+_BACKGROUND: dict[str, Any] = {"color": "0.75", "linewidth": 0.4, "zorder": 1}
 
 
 class Intervals(NamedTuple):
@@ -99,7 +100,7 @@ def dots(
     found, (n_rows, n_series) = found.finite(), found.values.shape
     places = np.arange(n_rows)
     for j in range(n_series):
-        style = series_style(j) | {"linestyle": "none"}
+        style: dict[str, Any] = series_style(j) | {"linestyle": "none"}
         values, low, high = found.at(np.s_[:, j])
         shifted = places + 0.8 * (j - (n_series - 1) / 2) / n_series
         (line,) = panel.plot(values, shifted, zorder=3, **style)
@@ -136,9 +137,9 @@ def curves(
         most = min(FEW, _room_for_labels(panel))
         named = np.sort(np.argsort(-sizes.to_numpy(), kind="stable")[:most])
         canvas.note(f"The {most} largest of {n_series:,} are labelled.")
-    styles = {j: series_style(i) for i, j in enumerate(named)}
+    styles = {int(j): series_style(i) for i, j in enumerate(named)}
     for j, values in enumerate(found.values.T):
-        style = styles.get(j, {"color": "0.75", "linewidth": 0.4, "zorder": 1})
+        style = styles.get(j, dict(_BACKGROUND))
         if len(named) > 2 * FEW:
             style |= {"markersize": 3, "linewidth": 1}
         if n_series == 1 and not mark_points and len(x) > 1:

@@ -103,7 +103,7 @@ def test_paths_differ_in_more_than_colour():
 
 def test_a_leaping_search_has_plain_ticks():
     with quietly():
-        model = gp.GFE.from_formula("y ~ w + (1 | id)", many_groups(200))
+        model = gp.GFE.from_formula("y ~ w + (1 | id)", many_groups(40))
         res = model.fit(method="two-step", xi=0.01, n_jobs=1)
     figure = res.plot_selection()
     (ax,) = drawn(figure)
