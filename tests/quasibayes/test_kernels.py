@@ -31,6 +31,33 @@ def test_gibbs_sweeps_equal_the_twins(results):
     np.testing.assert_array_equal(chain.labels(), labels)
 
 
+def test_drawing_by_strips_moves_as_drawing_in_turn_does():
+    """A graph without edges leaves the posterior alone, and draws unit by unit."""
+    data = gp.datasets.simulate_grouped_slopes(131, 3)
+    sampler = parts.sampler_of(parts.quick(parts.SLOPES, data, n_groups="auto"))
+    start, rate = parts.start_and_rate(sampler)
+    found = []
+    for graph in None, csr_array((131, 131)):
+        partitions = replace(sampler.partitions, graph=graph)
+        rng, labels = np.random.default_rng(0), np.empty((10_001, 131), np.uint8)
+        chain = Chain(replace(sampler, partitions=partitions), start, rate, rng)
+        draws = chain.sample(len(labels), labels)
+        counts = (labels[:, :, None] == np.arange(draws.sizes.shape[1])).sum(axis=1)
+        np.testing.assert_array_equal(draws.sizes, counts)
+        together = labels[:, 1:] == labels[:, :-1]
+        traces = [
+            draws.n_groups[1:],
+            draws.losses[1:],
+            draws.sizes.max(axis=1)[1:],
+            np.abs(np.diff(draws.sizes.max(axis=1))),
+            (together[1:] != together[:-1]).mean(axis=1),
+        ]
+        found.append(np.column_stack(traces).reshape(20, -1, len(traces)).mean(axis=1))
+    errors = np.sqrt(np.var(found, axis=1, ddof=1).sum(axis=0) / 20)
+    gaps = np.subtract(*np.mean(found, axis=1))
+    np.testing.assert_array_less(np.abs(gaps), 3.5 * errors)
+
+
 @pytest.mark.parametrize("n_groups", [3, "auto"])
 @pytest.mark.parametrize("kept", [0, 10**9])
 def test_a_fit_does_not_depend_on_its_batches(n_groups, kept, monkeypatch):

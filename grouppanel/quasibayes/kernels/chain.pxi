@@ -3,101 +3,23 @@
 # A sampling weight makes a unit stand for so many copies. They all count in the shares
 # and the coefficients, and one copy's draw of a group serves them all.
 #
-# Uses BLOCK, State and QuadraticLoss from quadratic.pxi, and Logit from logit.pxi.
+# Uses BLOCK, Move, State and QuadraticLoss from quadratic.pxi, Logit from logit.pxi,
+# and all of weights.pxi.
 
 import numpy as np
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
-from libc.math cimport INFINITY, log
-from libc.stdint cimport uint32_t, uint64_t
+from libc.math cimport INFINITY, M_LOG2E, log
 from numpy.random cimport bitgen_t
 from numpy.random.c_distributions cimport random_standard_gamma
 
 from grouppanel.grouping.kernels._shares cimport Lanes
-from grouppanel.numerics.vectors cimport add_scaled, fill, single_exp, wide_void
+from grouppanel.numerics.vectors cimport add_scaled
 from grouppanel.numerics.work cimport count_work
 
 
 cdef enum:
     SWEEPS_BETWEEN_RECOUNTS = 1000  # bounds the rounding in a loss's running sums
-    MOST_GROUPS = 256  # a label is one byte
-
-
-cdef inline void to_log_weights(
-    double* weights,           # (n_groups, BLOCK) IN losses, OUT log weights
-    double rate,
-    const double* log_shares,  # IN (n_groups,), or NULL
-    Py_ssize_t n_groups,
-    Py_ssize_t count,
-    double* best,              # OUT (count,): each unit's greatest log weight
-) noexcept nogil:
-    cdef double* row
-    cdef double shift
-    cdef Py_ssize_t g, i
-    fill(best, -INFINITY, count)
-    for g in range(n_groups):
-        row, shift = weights + g * BLOCK, log_shares[g] if log_shares else 0.0
-        for i in range(count):
-            row[i] = shift - rate * row[i]
-            best[i] = row[i] if row[i] > best[i] else best[i]
-
-
-cdef wide_void exponentiate(
-    double* weights,  # (n_groups + n_spare, BLOCK) IN losses, OUT log weights
-    double rate,
-    Py_ssize_t n_groups,
-    Py_ssize_t n_spare,
-    Py_ssize_t count,
-    float* relative,  # OUT, of that shape: each weight over that of the best group
-) noexcept nogil:
-    cdef double best[BLOCK]
-    cdef double* row
-    cdef double scale
-    cdef Py_ssize_t g, i
-    to_log_weights(weights, rate, NULL, n_groups, count, best)
-    for g in range(n_groups + n_spare):
-        row, scale = weights + g * BLOCK, 1.0 if g < n_groups else -rate
-        for i in range(count):
-            row[i] *= scale
-            relative[i] = <float>(row[i] - best[i])
-        for i in range(count):
-            relative[i] = single_exp(relative[i])
-        relative += BLOCK
-
-
-cdef wide_void draw_block_labels(
-    double* weights,           # (n_groups, BLOCK) IN losses, OUT log weights
-    double rate,
-    const double* log_shares,  # IN (n_groups,)
-    const uint32_t* bits,      # IN (count,): random
-    Py_ssize_t n_groups,
-    Py_ssize_t count,
-    float* cumulative,         # scratch (n_groups + 1, BLOCK), zero in its first row
-    int* drawn,                # OUT (count,)
-) noexcept nogil:
-    """Draw a block's groups from its losses, by inverting the cumulative weights.
-
-    Single precision halves the time, and leaves each probability within 1e-6.
-    """
-    cdef double best[BLOCK]
-    cdef float gaps[BLOCK]
-    cdef float marks[BLOCK]
-    cdef float* row = cumulative
-    cdef float scale = 1.0 / 2147483648.0
-    cdef Py_ssize_t g, i
-    to_log_weights(weights, rate, log_shares, n_groups, count, best)
-    for g in range(n_groups):
-        for i in range(count):
-            gaps[i] = <float>(weights[g * BLOCK + i] - best[i])
-        for i in range(count):
-            row[BLOCK + i] = row[i] + single_exp(gaps[i])
-        row += BLOCK
-    for i in range(count):
-        marks[i] = (<float><int>(bits[i] >> 1) + <float>0.5) * scale * row[i]
-        drawn[i] = 0
-    for g in range(1, n_groups):
-        for i in range(count):
-            drawn[i] += cumulative[g * BLOCK + i] < marks[i]
 
 
 cdef class Chain:
@@ -125,9 +47,16 @@ cdef class Chain:
     cdef const Py_ssize_t[::1] edge_starts, neighbours  # the graph by compressed rows
     cdef const double[::1] strengths
 
-    # Scratch, by position in `slots`: the first three for the units of a block.
-    cdef double[:, ::1] weights
-    cdef float[:, ::1] relative, cumulative
+    # Scratch for the open block, by position in `slots`.
+    cdef double[:, ::1] losses   # (n_slots, BLOCK)
+    cdef float[:, ::1] relative  # likewise: the likelihood over that at the `least`
+    cdef Py_ssize_t n_weighed    # the rows of those two that are up to date
+    cdef double least[BLOCK]     # each unit's loss in its best group
+    cdef float[::1] strip_priors
+    cdef float uniforms[BLOCK]   # these three as in `draw_strip`
+    cdef int drawn[BLOCK]
+    cdef float depths[BLOCK]
+
     cdef double[::1] log_shares, priors, partial_sums
     cdef double[::1] with_edges  # by slot: one unit's log weights, with its edges
 
@@ -179,8 +108,9 @@ cdef class Chain:
                 rng.bit_generator.capsule, "BitGenerator"
             ),
         )
-        self.weights = np.zeros((n_slots, BLOCK))
-        self.relative, self.cumulative = np.zeros((2, n_slots + 1, BLOCK), np.float32)
+        self.losses = np.zeros((n_slots, BLOCK))
+        self.relative = np.zeros((n_slots, BLOCK), np.float32)
+        self.strip_priors = np.ones(n_slots, np.float32)
         self.log_shares, self.priors, self.partial_sums = np.zeros((3, n_slots))
         self.with_edges = np.zeros(n_slots)
         for g in range(n_groups if self.logit is None else 0):
@@ -270,95 +200,120 @@ cdef class Chain:
         return self.draw_labels_together()
 
     cdef void relabel(self, Py_ssize_t unit, int slot) noexcept nogil:
+        cdef Move move = Move(<int>(unit % BLOCK), self.labels[unit], slot)
+        self.loss.move_units(unit // BLOCK, &move, 1)
+        self.count_move(unit, slot)
+
+    cdef inline void count_move(self, Py_ssize_t unit, int slot) noexcept nogil:
+        """Relabel a unit, but for the loss's sums."""
         cdef int source = self.labels[unit]
         cdef double mass = self.loss.mass(unit)
-        self.loss.add_unit(unit, slot, 1.0)
-        self.loss.add_unit(unit, source, -1.0)
         self.sizes[source] -= 1
         self.sizes[slot] += 1
         self.masses[slot] += mass
         self.masses[source] = self.masses[source] - mass if self.sizes[source] else 0.0
         self.labels[unit] = slot
 
-    cdef int evaluate(self, Py_ssize_t n) except -1 nogil:
-        """Fill `weights` with the open block's losses in the first `n` of `slots`."""
+    cdef int evaluate(self, Py_ssize_t first, Py_ssize_t stop) except -1 nogil:
+        """Fill some rows of `losses`."""
         cdef Py_ssize_t g
-        for g in range(n):
-            self.loss.evaluate(&self.effects[self.slots[g], 0], &self.weights[g, 0])
+        for g in range(first, stop):
+            self.loss.evaluate(&self.effects[self.slots[g], 0], &self.losses[g, 0])
         return 0
+
+    cdef void compare(self, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
+        """Fill some rows of `relative`, from those of `losses`."""
+        cdef Py_ssize_t count = self.loss.count
+        if first == 0:
+            find_least(&self.losses[0, 0], self.state.n_groups, count, self.least)
+        exponentiate(
+            &self.losses[first, 0], self.least, self.state.rate, stop - first, count,
+            &self.relative[first, 0],
+        )
+
+    cdef inline int weigh(self, Py_ssize_t n) except -1 nogil:
+        """Bring the first `n` rows up to date: the groups', and then any spares'."""
+        if self.n_weighed < n:
+            self.evaluate(self.n_weighed, n)
+            self.compare(self.n_weighed, n)
+            self.n_weighed = n
+        return 0
+
+    cdef inline void draw_strip(self, Py_ssize_t first, Py_ssize_t n) noexcept nogil:
+        """Draw among `n` positions, given `strip_priors`, from column `first` on."""
+        draw_strip(
+            &self.relative[0, first], &self.strip_priors[0], self.uniforms + first, n,
+            self.drawn + first, self.depths + first,
+        )
 
     cdef int draw_labels_together(self) except -1 nogil:
         """Draw the labels given `log_shares`, while each group is in its own slot."""
-        cdef uint32_t bits[BLOCK]
-        cdef uint64_t pair
-        cdef int drawn[BLOCK]
-        cdef int movers[BLOCK]
-        cdef bitgen_t* rng = self.state.rng
+        cdef Move moves[BLOCK]
+        cdef int* drawn = self.drawn
         cdef int* labels = self.state.labels
-        cdef Py_ssize_t block, i, first, count, n_movers, n_groups = self.state.n_groups
+        cdef Py_ssize_t block, i, first, count, n_moves, n_groups = self.state.n_groups
         for block in range(self.loss.n_blocks):
             self.loss.open_block(block, self.state.common)
             first, count = self.loss.first, self.loss.count
-            for i in range(0, count, 2):
-                pair = rng.next_uint64(rng.state)
-                bits[i], bits[i + 1] = <uint32_t>pair, <uint32_t>(pair >> 32)
-            self.evaluate(n_groups)
-            if self.logit is not None:
-                self.add_logit(first)
-            draw_block_labels(
-                &self.weights[0, 0], self.state.rate, &self.log_shares[0], bits,
-                n_groups, count, &self.cumulative[0, 0], drawn,
-            )
+            draw_uniforms(self.state.rng, count, self.uniforms)
+            self.evaluate(0, n_groups)
+            self.add_log_shares()
+            self.compare(0, n_groups)
+            for i in range(count_strips(count)):
+                self.draw_strip(i * STRIP, n_groups)
             if self.n_known:
                 for i in range(count):
                     if self.known[first + i] >= 0:
                         drawn[i] = <int>self.known[first + i]
-            n_movers = 0
+            n_moves = 0
             for i in range(count):  # no branch here, as none would be predicted
-                movers[n_movers] = <int>i
-                n_movers += drawn[i] != labels[first + i]
-            for i in range(n_movers):
-                self.relabel(first + movers[i], drawn[movers[i]])
+                moves[n_moves] = Move(<int>i, labels[first + i], drawn[i])
+                n_moves += drawn[i] != labels[first + i]
+            self.loss.move_units(block, moves, n_moves)
+            for i in range(n_moves):
+                self.count_move(first + moves[i].column, moves[i].target)
         return 0
 
-    cdef void add_logit(self, Py_ssize_t first) noexcept nogil:
+    cdef void add_log_shares(self) noexcept nogil:
         """Count the open block's log shares among its losses."""
-        cdef Lanes block = self.logit.log_shares(first)
         cdef double scale = -1.0 / self.state.rate
         cdef Py_ssize_t g
+        cdef Lanes block
+        if self.logit is None:
+            for g in range(self.state.n_groups):
+                shift(&self.losses[g, 0], scale * self.log_shares[g], self.loss.count)
+            return
+        block = self.logit.log_shares(self.loss.first)
         for g in range(self.state.n_groups):
-            add_scaled(&self.weights[g, 0], scale, block.values + g * BLOCK, block.n)
+            add_scaled(&self.losses[g, 0], scale, block.values + g * BLOCK, block.n)
 
     cdef int draw_labels_in_turn(self) except -1 nogil:
         """Draw each label given all the others, with the shares integrated out."""
-        cdef Py_ssize_t block, i
-        cdef bint stale
+        cdef Py_ssize_t block
         for block in range(self.loss.n_blocks):
             self.loss.open_block(block, self.state.common)
-            stale = True
-            for i in range(self.loss.count):
-                if self.known[self.loss.first + i] >= 0:
-                    continue
-                if stale:
-                    self.evaluate(self.state.n_groups + self.n_spare)
-                    exponentiate(
-                        &self.weights[0, 0], self.state.rate, self.state.n_groups,
-                        self.n_spare, self.loss.count, &self.relative[0, 0],
-                    )
-                stale = self.draw_label(self.loss.first + i, i)
+            self.n_weighed = 0
+            self.draw_block_in_turn()
         return 0
 
-    cdef bint draw_label(self, Py_ssize_t unit, Py_ssize_t column) noexcept nogil:
-        """Draw one label; return whether that changed the groups in use."""
+    cdef int draw_block_in_turn(self) except -1 nogil:
+        cdef Py_ssize_t i
+        for i in range(self.loss.count):
+            if self.known[self.loss.first + i] < 0:
+                self.draw_label(self.loss.first + i, i)
+        return 0
+
+    cdef int draw_label(self, Py_ssize_t unit, Py_ssize_t column) except -1 nogil:
         cdef int slot, current = self.labels[unit]
         cdef Py_ssize_t g
+        self.weigh(self.state.n_groups)
         for g in range(self.state.n_groups):
             self.priors[g] = self.masses[g] - (g == current) * self.loss.mass(unit)
             self.priors[g] = max(self.priors[g], 0.0) + self.concentration
         slot = <int>self.choose(unit, column, self.state.n_groups)
         if slot != current:
             self.relabel(unit, slot)
-        return False
+        return 0
 
     cdef inline Py_ssize_t choose(
         self, Py_ssize_t unit, Py_ssize_t column, Py_ssize_t n
@@ -386,11 +341,13 @@ cdef class Chain:
         cdef double best = -INFINITY
         cdef Py_ssize_t g, edge
         for g in range(n):
-            logs[self.slots[g]] = self.weights[g, column]
+            logs[self.slots[g]] = -self.state.rate * self.losses[g, column]
         for edge in range(self.edge_starts[unit], self.edge_starts[unit + 1]):
             logs[self.labels[self.neighbours[edge]]] += self.strengths[edge]
         for g in range(n):
             if self.priors[g] > 0.0:
                 best = max(best, logs[self.slots[g]])
         for g in range(n):
-            self.relative[g, column] = single_exp(logs[self.slots[g]] - best)
+            self.relative[g, column] = power_of_two(
+                M_LOG2E * (logs[self.slots[g]] - best)
+            )

@@ -1,5 +1,5 @@
 # Undo label switching: match each draw's groups to those of a pivot, and count each
-# unit's groups. Uses MOST_GROUPS from chain.pxi.
+# unit's groups. Uses MOST_GROUPS from weights.pxi.
 
 import numpy as np
 

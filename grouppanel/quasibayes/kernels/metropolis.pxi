@@ -77,7 +77,7 @@ cdef class MetropolisLoss(QuadraticLoss):
     def __init__(self, prior, n_slots, products, bint has_gradient):
         QuadraticLoss.__init__(self, prior, n_slots, products)
         dim, width = self.dim, self.width
-        self.has_gradient = has_gradient
+        self.has_gradient, self.is_approximate = has_gradient, True
         self.group_step = 1.0 if has_gradient else 5.6 / dim
         self.common_step = 1.0 if has_gradient else 5.6 / max(width - 1, 1)
         self.terms, self.proposed_terms = np.zeros((2, n_slots, dim + width))

@@ -10,6 +10,7 @@ from libc.string cimport memcpy
 from numpy.random cimport bitgen_t
 from numpy.random.c_distributions cimport random_standard_normal
 
+from grouppanel.grouping.kernels.buffers cimport allocate
 from grouppanel.numerics.cholesky cimport cholesky, solve_lower, solve_upper
 from grouppanel.numerics.vectors cimport add_scaled, dot, set_scaled, wide_void
 
@@ -18,10 +19,9 @@ cdef enum:
     # Units are visited in blocks that stay in the first-level cache. A power of two
     # would map the rows of a block to the same cache sets.
     BLOCK = 120
+    ROWS_A_PASS = 5
 
 BLOCK_SIZE = BLOCK
-
-cdef double ZEROS[BLOCK]
 
 
 cdef struct State:  # what a loss sees of its chain
@@ -35,6 +35,10 @@ cdef struct State:  # what a loss sees of its chain
     bitgen_t* rng
 
 
+cdef struct Move:  # of a unit in a block, between two slots
+    int column, source, target
+
+
 cdef int factor_precision(double* precision, Py_ssize_t n) except -1 nogil:
     if not cholesky(precision, n):
         raise PanelDataError(
@@ -44,35 +48,61 @@ cdef int factor_precision(double* precision, Py_ssize_t n) except -1 nogil:
     return 0
 
 
+cdef inline void add_few_rows(
+    const double** rows, const double* weights, Py_ssize_t n_rows, Py_ssize_t count,
+    bint keeps, double* out,
+) noexcept nogil:
+    """One pass of `add_rows`. With a constant `n_rows`, the inner loop unrolls."""
+    cdef const double* row[ROWS_A_PASS]
+    cdef double weight[ROWS_A_PASS]
+    cdef double total
+    cdef Py_ssize_t i, k
+    for k in range(n_rows):
+        row[k], weight[k] = rows[k], weights[k]
+    for i in range(count):
+        total = weight[0] * row[0][i]
+        for k in range(1, n_rows):
+            total += weight[k] * row[k][i]
+        out[i] = out[i] + total if keeps else total
+
+
 cdef wide_void add_rows(
-    const double* rows,     # IN (n_rows, BLOCK), of which `count` columns are read
+    const double** rows,    # IN (n_rows,) of (count,), with n_rows > 0
     const double* weights,  # IN (n_rows,)
     Py_ssize_t n_rows,
     Py_ssize_t count,
-    const double* start,    # IN (count,); it may be `out`
     double* out,            # OUT (count,)
 ) noexcept nogil:
-    """Write `start` plus the weighted sum of a block's rows, three to a pass."""
-    cdef Py_ssize_t i
-    cdef double first, second, third
-    while n_rows > 0:
-        first = weights[0]
-        if n_rows == 1:
-            for i in range(count):
-                out[i] = start[i] + first * rows[i]
-        elif n_rows == 2:
-            second = weights[1]
-            for i in range(count):
-                out[i] = start[i] + first * rows[i] + second * rows[BLOCK + i]
-        else:
-            second, third = weights[1], weights[2]
-            for i in range(count):
-                out[i] = (start[i] + first * rows[i]) + (
-                    second * rows[BLOCK + i] + third * rows[2 * BLOCK + i]
-                )
-        n_rows -= 3
-        if n_rows > 0:
-            rows, weights, start = rows + 3 * BLOCK, weights + 3, out
+    """Write the weighted sum of the rows, in as few passes over `out` as can be."""
+    cdef Py_ssize_t done = (n_rows - 1) % ROWS_A_PASS + 1
+    if done == 1:
+        add_few_rows(rows, weights, 1, count, False, out)
+    elif done == 2:
+        add_few_rows(rows, weights, 2, count, False, out)
+    elif done == 3:
+        add_few_rows(rows, weights, 3, count, False, out)
+    elif done == 4:
+        add_few_rows(rows, weights, 4, count, False, out)
+    else:
+        add_few_rows(rows, weights, ROWS_A_PASS, count, False, out)
+    while done < n_rows:
+        add_few_rows(rows + done, weights + done, ROWS_A_PASS, count, True, out)
+        done += ROWS_A_PASS
+
+
+cdef inline void transfer(
+    const double* column, Py_ssize_t n, double* source, double* target
+) noexcept nogil:
+    """Move a block's column between two sums, in pairs that each make one vector."""
+    cdef double first, second
+    while n > 1:
+        first, second = column[0], column[BLOCK]
+        target[0], target[1] = target[0] + first, target[1] + second
+        source[0], source[1] = source[0] - first, source[1] - second
+        column, source, target, n = column + 2 * BLOCK, source + 2, target + 2, n - 2
+    if n:
+        target[0] += column[0]
+        source[0] -= column[0]
 
 
 cdef class QuadraticLoss:
@@ -88,6 +118,7 @@ cdef class QuadraticLoss:
     cdef const Py_ssize_t[:, ::1] entries
     cdef const double[:, ::1] shared
     cdef const double[::1] unit_weights  # or None; they enter the groups' sums alone
+    cdef bint is_approximate  # whether a subclass has the true loss
     cdef double total  # the whole loss, after draw_coefficients
 
     # By group. d holds a unit's counts of the demeaned periods.
@@ -99,13 +130,14 @@ cdef class QuadraticLoss:
 
     # The open block: `count` units from `first`.
     cdef Py_ssize_t first, count
-    cdef const double* block
+    cdef const double** rows          # the entries of Z'Z, `linear`, and then Z'W
     cdef double[:, ::1] linear        # (dim, BLOCK): Z'W (c, -1)
     cdef double period_totals[BLOCK]  # sum(d)
 
     cdef double[::1] point        # (width,): (c, -1)
-    cdef double[::1] multipliers  # (n_entries,) scratch: the weights for add_rows
+    cdef double[::1] multipliers  # (n_entries + dim,) scratch: weights for add_rows
     cdef double[::1] present      # (n_demeaned,) scratch: one unit's d
+    cdef list memory
 
     def __init__(self, Prior prior not None, Py_ssize_t n_slots, products):
         cdef Py_ssize_t k, dim = prior.dim, width = prior.n_common + 1
@@ -136,7 +168,13 @@ cdef class QuadraticLoss:
         self.linear = np.zeros((dim, BLOCK))
         self.point = np.zeros(width)
         self.point[width - 1] = -1.0
-        self.multipliers = np.zeros(self.n_entries)
+        self.multipliers = np.zeros(self.n_entries + dim)
+        self.memory = []
+        self.rows = <const double**>allocate(
+            self.memory, (self.n_products + dim) * sizeof(double*)
+        )
+        for k in range(dim):
+            self.rows[self.n_entries + k] = &self.linear[k, 0]
         self.present = np.zeros(self.n_demeaned)
 
     cdef void recount(self, const int* labels) noexcept nogil:
@@ -171,6 +209,26 @@ cdef class QuadraticLoss:
             add_scaled(&self.overlaps[slot, t * n], weight, &self.present[0], t + 1)
 
     @cython.final
+    cdef void move_units(
+        self, Py_ssize_t block, const Move* moves, Py_ssize_t n_moves
+    ) noexcept nogil:
+        """Move the products of some of a block's units."""
+        cdef const double* products = &self.blocks[block, 0, 0]
+        cdef double* sums = &self.sums[0, 0]
+        cdef Py_ssize_t m, unit, n = self.n_products
+        cdef bint is_plain = not self.n_demeaned and self.unit_weights is None
+        for m in range(n_moves):
+            if is_plain:
+                transfer(
+                    products + moves[m].column, n, sums + moves[m].source * n,
+                    sums + moves[m].target * n,
+                )
+            else:
+                unit = block * BLOCK + moves[m].column
+                self.add_unit(unit, moves[m].target, 1.0)
+                self.add_unit(unit, moves[m].source, -1.0)
+
+    @cython.final
     cdef int open_block(self, Py_ssize_t block, const double* common) except -1 nogil:
         """Get ready to `evaluate` a block of units at these common coefficients."""
         self.first = block * BLOCK
@@ -178,21 +236,23 @@ cdef class QuadraticLoss:
         return self.prepare_block(common)
 
     cdef int prepare_block(self, const double* common) except -1 nogil:
-        cdef Py_ssize_t j, count = self.count
-        cdef const double* rows
-        self.block = &self.blocks[self.first // BLOCK, 0, 0]
-        for j in range(self.width - 1):
+        cdef const double* block = &self.blocks[self.first // BLOCK, 0, 0]
+        cdef Py_ssize_t j, k, width = self.width
+        cdef const double** rows
+        for k in range(self.n_products):
+            self.rows[k if k < self.n_entries else k + self.dim] = block + k * BLOCK
+        for j in range(width - 1):
             self.point[j] = common[j]
         for j in range(self.dim):
-            rows = self.block + (self.n_entries + j * self.width) * BLOCK
-            add_rows(rows, &self.point[0], self.width, count, ZEROS, &self.linear[j, 0])
+            rows = self.rows + self.n_entries + self.dim + j * width
+            add_rows(rows, &self.point[0], width, self.count, &self.linear[j, 0])
         if self.n_demeaned:
             self.multipliers[:] = 1.0
             self.sum_periods(&self.multipliers[0], self.period_totals)
         return 0
 
     cdef void sum_periods(self, const double* weights, double* out) noexcept nogil:
-        add_rows(self.block, weights, self.n_demeaned, self.count, ZEROS, out)
+        add_rows(self.rows, weights, self.n_demeaned, self.count, out)
 
     cdef int evaluate(self, const double* group, double* losses) except -1 nogil:
         """Write the open block's losses at `group`, each up to a constant."""
@@ -202,9 +262,8 @@ cdef class QuadraticLoss:
         for k in range(self.n_entries):
             i, j = self.entries[k, 0], self.entries[k, 1]
             multipliers[k] = (1 + (i != j)) * group[i] * group[j]
-        add_rows(self.block, multipliers, self.n_entries, self.count, ZEROS, losses)
-        set_scaled(multipliers, 2.0, group, self.dim)
-        add_rows(&self.linear[0, 0], multipliers, self.dim, self.count, losses, losses)
+        set_scaled(multipliers + self.n_entries, 2.0, group, self.dim)
+        add_rows(self.rows, multipliers, self.n_entries + self.dim, self.count, losses)
         if self.n_demeaned:
             self.sum_periods(group, levels)
             for i in range(self.count):
@@ -274,26 +333,31 @@ cdef class QuadraticLoss:
 
     cdef void draw_group(self, State* state, int slot) noexcept nogil:
         """Draw a group's b given c, and add its part of the loss to `total`."""
-        cdef Py_ssize_t dim = self.dim, width = self.width, n = self.n_demeaned
-        cdef Py_ssize_t i, j, k
+        cdef Py_ssize_t dim = self.dim, j, k
         cdef double* group = state.effects + slot * dim
-        cdef const double* point = &self.point[0]
+        for j in range(dim):
+            group[j] = random_standard_normal(state.rng)
+            for k in range(self.width):
+                group[j] -= self.solved[slot, k, j] * self.point[k]
+        solve_upper(&self.factors[slot, 0], group, dim)
+        self.total += self.group_loss(slot, group, state.common)
+
+    @cython.final
+    cdef double group_loss(
+        self, int slot, const double* group, const double* common
+    ) noexcept nogil:
+        """Return the sum of what `evaluate` gives for a slot's units."""
+        cdef Py_ssize_t width = self.width, n = self.n_demeaned, i, j, k
         cdef const double* sums = &self.sums[slot, 0]
         cdef const double* row
         cdef double loss = 0.0
-        for j in range(dim):
-            group[j] = random_standard_normal(state.rng)
-            for k in range(width):
-                group[j] -= self.solved[slot, k, j] * point[k]
-        solve_upper(&self.factors[slot, 0], group, dim)
-
         for k in range(self.n_entries):
             i, j = self.entries[k, 0], self.entries[k, 1]
             loss += (1 + (i != j)) * group[i] * group[j] * sums[k]
-        for j in range(dim):
+        for j in range(self.dim):
             row = sums + self.n_entries + j * width
-            loss += 2.0 * group[j] * dot(row, point, width)
+            loss += 2.0 * group[j] * (dot(row, common, width - 1) - row[width - 1])
         for j in range(n):
             row = &self.overlaps[slot, j * n]
             loss -= group[j] * (2.0 * dot(row, group, j) + row[j] * group[j])
-        self.total += loss
+        return loss
