@@ -12,6 +12,21 @@ cdef class RowKernel:
     cdef void losses(
         self, const double* y, Py_ssize_t n, double* eta, double* slopes
     ) noexcept nogil
+    cdef double add_up(
+        self, const double* y, const double* eta, Py_ssize_t n, double* scores,
+        double* weights,
+    ) noexcept nogil
+    cdef void add_at_shifts(
+        self,
+        const double* y,
+        const double* base,
+        Py_ssize_t n_rows,
+        const double* shifts,
+        Py_ssize_t n_points,
+        double* scores,
+        double* totals,
+        double* scratch,
+    ) noexcept nogil
     cdef void add_at_points(
         self,
         const double* y,

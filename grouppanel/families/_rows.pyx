@@ -61,6 +61,35 @@ cdef class RowKernel:
             if slopes:
                 slopes[r] = -score
 
+    cdef double add_up(
+        self, const double* y, const double* eta, Py_ssize_t n, double* scores,
+        double* weights,
+    ) noexcept nogil:
+        """Return the sum of l over n rows; OUT their `derivatives`."""
+        cdef double total = 0.0
+        cdef Py_ssize_t t
+        for t in range(n):
+            total += self.derivatives(y[t], eta[t], scores + t, weights + t)
+        return total
+
+    cdef void add_at_shifts(
+        self,
+        const double* y,
+        const double* base,    # (n_rows,)
+        Py_ssize_t n_rows,
+        const double* shifts,  # (n_points,)
+        Py_ssize_t n_points,
+        double* scores,        # OUT (n_rows, n_points) l'
+        double* totals,
+        double* scratch,       # (3, n_points) and (n_rows,)
+    ) noexcept nogil:
+        """`add_at_points`, where a point moves every row's index by the same shift."""
+        cdef Py_ssize_t t, k
+        for t in range(n_rows):
+            for k in range(n_points):
+                scores[t * n_points + k] = base[t] + shifts[k]
+        self.add_at_points(y, n_rows, n_points, scores, totals, scratch)
+
     cdef void add_at_points(
         self,
         const double* y,
@@ -420,6 +449,98 @@ cdef class LogitRows(SymmetricBinaryRows):
         double* totals, double* scratch,
     ) noexcept nogil:
         add_logit_points(y, n_rows, n_points, eta, totals, scratch, scratch + n_points)
+
+    cdef double add_up(
+        self, const double* y, const double* eta, Py_ssize_t n, double* scores,
+        double* weights,
+    ) noexcept nogil:
+        cdef double total
+        add_up_logit(y, eta, n, scores, weights, &total)
+        return total
+
+    cdef void add_at_shifts(
+        self, const double* y, const double* base, Py_ssize_t n_rows,
+        const double* shifts, Py_ssize_t n_points, double* scores, double* totals,
+        double* scratch,
+    ) noexcept nogil:
+        cdef double reach = largest_size(base, n_rows) + largest_size(shifts, n_points)
+        if reach < LARGEST_INDEX:
+            add_logit_shifts(
+                y, base, n_rows, shifts, n_points, reach, scores, totals, scratch
+            )
+        else:
+            RowKernel.add_at_shifts(
+                self, y, base, n_rows, shifts, n_points, scores, totals, scratch
+            )
+
+
+cdef inline double largest_size(const double* values, Py_ssize_t n) noexcept nogil:
+    """Return the largest absolute value, or infinity if any is NaN."""
+    cdef double largest = 0.0
+    cdef Py_ssize_t i
+    for i in range(n):
+        if values[i] != values[i]:
+            return INFINITY
+        largest = max(largest, fabs(values[i]))
+    return largest
+
+
+cdef wide_void add_up_logit(
+    const double* y, const double* eta, Py_ssize_t n, double* scores, double* weights,
+    double* total,
+) noexcept nogil:
+    """Multiply the rows' larger probabilities, so that one log serves many rows."""
+    cdef double sign, z, larger, product = 1.0, below = 0.0
+    cdef Py_ssize_t t
+    for t in range(n):
+        weights[t] = fast_exp(-fabs(eta[t]))
+    for t in range(n):
+        product *= 1.0 + weights[t]
+        z = (2.0 * y[t] - 1.0) * eta[t]
+        below += 0.0 if z > 0.0 else z
+        if product > 1e300:
+            below, product = below - log(product), 1.0
+    total[0] = below - log(product)
+    for t in range(n):
+        sign, larger = 2.0 * y[t] - 1.0, 1.0 / (1.0 + weights[t])
+        scores[t] = sign * larger * (1.0 if sign * eta[t] < 0.0 else weights[t])
+        weights[t] *= larger * larger
+
+
+cdef wide_void add_logit_shifts(
+    const double* y, const double* base, Py_ssize_t n_rows, const double* shifts,
+    Py_ssize_t n_points,
+    double reach,  # no index is further than this from zero
+    double* scores, double* totals, double* scratch,
+) noexcept nogil:
+    """The odds are a row's times a point's, so no pair needs an exponential."""
+    cdef double* rising = scratch
+    cdef double* falling = rising + n_points
+    cdef double* product = falling + n_points
+    cdef double* against = product + n_points  # the odds against each row's outcome
+    cdef const double* factors
+    cdef double sign, row_odds, odds, chance, fall = 0.0
+    cdef Py_ssize_t t, k
+    for k in range(n_points):
+        rising[k] = fast_exp(shifts[k])
+    for k in range(n_points):
+        falling[k], product[k] = 1.0 / rising[k], 1.0
+    for t in range(n_rows):
+        against[t] = fast_exp((1.0 - 2.0 * y[t]) * base[t])
+    for t in range(n_rows):
+        sign, row_odds = 2.0 * y[t] - 1.0, against[t]
+        factors = falling if y[t] > 0.5 else rising
+        for k in range(n_points):
+            odds = row_odds * factors[k]
+            chance = 1.0 / (1.0 + odds)
+            product[k] *= chance
+            scores[k] = sign * odds * chance
+        scores += n_points
+        fall += reach + 1.0
+        if fall > LARGEST_INDEX or t == n_rows - 1:  # before the product can underflow
+            add_log(totals, product, n_points)
+            fill(product, 1.0, n_points)
+            fall = 0.0
 
 
 cdef wide_void add_logit_points(

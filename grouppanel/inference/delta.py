@@ -1,6 +1,7 @@
 """The delta method for functions that are given only by their values."""
 
 from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 
@@ -42,8 +43,9 @@ def jacobian(
     """
     places = np.empty((0, 0), dtype=np.intp) if places is None else places
     common = np.setdiff1d(np.arange(len(point)), places)
-    centre = function(point)
-    derivatives = np.zeros((centre.shape[-1], len(point)))
+    # Each evaluation may be a pass over the data, and the differences do not need this.
+    centre = cache(partial(function, point))
+    columns = {}
     for moved in [*common[:, None], *places.T]:
         if not steps[moved].any():
             continue
@@ -51,7 +53,7 @@ def jacobian(
         step = np.zeros(len(point))
         step[moved] = steps[moved]
         above, below = function(point + step), function(point - step)
-        if shorten and (bend := _bend(below, centre, above)) > _BEND:
+        if shorten and (bend := _bend(below, centre(), above)) > _BEND:
             step *= max(0.5 * _BEND / bend, 1e-3)
             above, below = function(point + step), function(point - step)
         changes = np.atleast_2d(above - below)
@@ -59,7 +61,11 @@ def jacobian(
             changes = changes.sum(axis=0, keepdims=True)
         for j, change in zip(moved, changes, strict=True):
             if step[j]:
-                derivatives[:, j] = change / (2 * step[j])
+                columns[j] = change / (2 * step[j])
+    n_values = (next(iter(columns.values())) if columns else centre()).shape[-1]
+    derivatives = np.zeros((n_values, len(point)))
+    for j, column in columns.items():
+        derivatives[:, j] = column
     return derivatives
 
 

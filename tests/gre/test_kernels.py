@@ -9,6 +9,7 @@ import grouppanel as gp
 from grouppanel.gre.kernels._coefficients import CoefficientIntegrals
 from grouppanel.gre.kernels._gamma import GammaIntegrals
 from grouppanel.gre.solver.eamp import Objective
+from grouppanel.grouping.kernels._objective import Pass
 from grouppanel.grouping.likelihood import Stage
 from tests.gre import twins
 from tests.gre.panels import EARNINGS, PATHS, SLOPES, fit, outcomes, parameters
@@ -65,6 +66,29 @@ def test_gradients_and_traces(formula, options, how):
     )
     gradient = compiled.evaluate(vector, labels, known)[1]
     assert_allclose(gradient[:size], (above - below) / 2e-5, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("formula", [INTERCEPTS, SLOPES])
+@pytest.mark.parametrize("stretch", [0.01, 1, 30, 1000])
+@pytest.mark.parametrize("n_periods", [5, 1500])
+def test_a_logits_rows_together_equal_its_rows_one_by_one(formula, stretch, n_periods):
+    """Rows that have weights go one by one, so their odds need never be multiplied."""
+    res = fit(formula, outcomes("logit", 40), 1, {"n_points": 5}, family="logit")
+    objective, working = at_estimates(res)
+    likelihood, rng = objective.likelihood, np.random.default_rng(0)
+    chosen = rng.integers(len(likelihood.rows.y), size=3 * n_periods)
+    rows = likelihood.rows._replace(
+        **{name: getattr(likelihood.rows, name)[chosen] for name in "yxz"},
+        starts=n_periods * np.arange(4),
+    )
+    vector, units = stretch * (working.vector() + 0.5), np.arange(3)
+    found = []
+    for weights in None, np.ones(len(chosen)):
+        likelihood.rows = rows._replace(weights=weights)
+        compiled = Pass(likelihood.kernel(1), units, None)
+        found.append(np.append(*compiled.evaluate(vector, 0 * units, True)[:2]))
+    assert np.isfinite(found).all()
+    assert_allclose(*found, rtol=1e-8, atol=1e-8)
 
 
 @pytest.mark.parametrize(("formula", "options"), GAUSSIAN)

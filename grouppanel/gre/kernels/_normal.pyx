@@ -25,6 +25,7 @@ from grouppanel.grouping.kernels.buffers cimport (
     curvature_row,
     doubles,
     take,
+    weighted_dot,
 )
 from grouppanel.gre.kernels.rows cimport (
     Panel,
@@ -48,6 +49,7 @@ from grouppanel.numerics.vectors cimport (
     fast_exp,
     fill,
     long_dot,
+    multiply_by,
     set_product,
     set_scaled,
     wide_void,
@@ -60,9 +62,9 @@ cdef struct Integrand:     # h, for one unit of `count` rows in one group
     Py_ssize_t count, d
     const double* y        # (count,)
     const double* mass     # (count,) or NULL; the scores and weights include it
-    double* z              # (count, d)
+    double* z              # (d, count) so that the inner loops run over the rows
     double* base           # (count,)
-    double* loading        # (count, d)
+    double* loading        # (d, count)
     double* u              # (d,) the mode, once it is found; the rest are taken there
     double* root           # (d, d) R
     double* eta            # (count,) each row's index
@@ -80,7 +82,7 @@ cdef struct Nodes:         # a rule of n points, placed on that unit's posterior
 
 cdef struct Gradient:      # of the log of the integral
     double* by_base        # (count,)
-    double* by_loading     # (count, d)
+    double* by_loading     # (d, count)
     double* by_mode        # (d,)
     double* by_hessian     # (d, d) minus that in H
 
@@ -122,7 +124,7 @@ cdef class NormalIntegrals(Integrals):
             by_mode=doubles(self.memory, d),
             by_hessian=doubles(self.memory, d * d),
         )
-        self.scratch = doubles(self.memory, count + (d + 2) * (n + 3 * d + 2 * p))
+        self.scratch = doubles(self.memory, (d + 2) * (count + 2 * n + 3 * d + 2 * p))
 
     cdef void set_parameters(self, const double* params) noexcept nogil:
         Integrals.set_parameters(self, params)
@@ -131,7 +133,7 @@ cdef class NormalIntegrals(Integrals):
 
     cdef Unit load(self, Py_ssize_t i) noexcept nogil:
         cdef Unit unit = load_unit(&self.panel, i, self.common)
-        cdef Py_ssize_t d = self.h.d, t
+        cdef Py_ssize_t d = self.h.d, t, a
         self.h.count, self.h.y = unit.count, unit.y
         self.h.mass = self.panel.mass + unit.start if self.panel.mass else NULL
         for t in range(0 if self.negbin is None else unit.count):
@@ -141,9 +143,11 @@ cdef class NormalIntegrals(Integrals):
         if self.panel.period:
             fill(self.h.z, 0.0, unit.count * d)
             for t in range(unit.count):
-                self.h.z[t * d + self.panel.period[unit.start + t]] = 1.0
-        elif unit.count:
-            set_scaled(self.h.z, 1.0, &self.z[unit.start, 0], unit.count * d)
+                self.h.z[self.panel.period[unit.start + t] * unit.count + t] = 1.0
+        else:
+            for a in range(d):
+                for t in range(unit.count):
+                    self.h.z[a * unit.count + t] = self.z[unit.start + t, a]
         return unit
 
     cdef double log_integral(
@@ -151,17 +155,17 @@ cdef class NormalIntegrals(Integrals):
     ) noexcept nogil:
         """Set `h` and `nodes`. A value under `least` is not refined by quadrature."""
         cdef Integrand* h = &self.h
-        cdef Py_ssize_t d = h.d, t, a
-        cdef double z, value, log_det
+        cdef Py_ssize_t d = h.d, count = h.count, a, b
+        cdef double value, log_det
         cdef bint matters
-        fill(h.loading, 0.0, h.count * d)
-        for t in range(h.count):
-            h.base[t] = unit.index[t]
-            for a in range(d):
-                z = h.z[t * d + a]
-                if z:
-                    h.base[t] += z * mean[a]
-                    add_scaled(h.loading + t * d, z, factor + a * d, d)
+        combine(unit.index, h.z, mean, d, count, h.base)
+        fill(h.loading, 0.0, d * count)
+        for a in range(d):
+            for b in range(d):
+                if factor[a * d + b]:
+                    add_scaled(
+                        h.loading + b * count, factor[a * d + b], h.z + a * count, count
+                    )
         fill(h.u, 0.0, d)
         if self.bound:
             value = find_bound(self.kernel, h, self.scratch)
@@ -192,13 +196,14 @@ cdef class NormalIntegrals(Integrals):
         return 0
 
     cdef double accumulate(self, Batch batch, Derivatives out) except? -1 nogil:
-        cdef Py_ssize_t d = self.h.d, i, t, a
+        cdef Py_ssize_t d = self.h.d, i, a, b
         cdef GroupPrior prior = self.prior.groups[batch.group]
         cdef Gradient gradient = self.gradient
         cdef double* scratch = self.scratch
         cdef double* by_mean = take(&scratch, d)
         cdef double* by_factor = take(&scratch, d * d)
-        cdef double loglike = 0.0, weight, z
+        cdef const double* z
+        cdef double loglike = 0.0, weight
         cdef Unit unit
         for i in range(batch.n):
             unit, weight = self.load(batch.units[i]), batch.weights[i]
@@ -210,14 +215,13 @@ cdef class NormalIntegrals(Integrals):
             )
             if self.negbin is not None:
                 self.add_dispersion(weight, out)
-            fill(by_mean, 0.0, d)
-            fill(by_factor, 0.0, d * d)
-            for t in range(unit.count):
-                for a in range(d):
-                    z = weight * self.h.z[t * d + a]
-                    if z:
-                        by_mean[a] += z * gradient.by_base[t]
-                        add_scaled(by_factor + a * d, z, gradient.by_loading + t * d, d)
+            for a in range(d):
+                z = self.h.z + a * unit.count
+                by_mean[a] = weight * long_dot(z, gradient.by_base, unit.count)
+                for b in range(d):
+                    by_factor[a * d + b] = 0.0 if b > a else weight * long_dot(
+                        z, gradient.by_loading + b * unit.count, unit.count
+                    )
             self.prior.chain_mean(by_mean, out.gradient)
             self.prior.chain_factor(batch.group, by_factor, out.gradient)
             if out.curvature:
@@ -234,16 +238,15 @@ cdef class NormalIntegrals(Integrals):
         cdef const Integrand* h = &self.h
         cdef Py_ssize_t d = h.d, last = self.shape.n_local - 1, t, a
         cdef double dispersion = self.negbin.dispersion, slope, score, weight, shrunk
-        cdef const double* loading
         for t in range(h.count):
-            loading, score, weight = h.loading + t * d, h.score[t], h.weight[t]
+            score, weight = h.score[t], h.weight[t]
             self.negbin.dispersion_slopes(h.y[t], h.eta[t], &score, &weight)
             slope = by_phi(h.y[t], 0.0, dispersion) + self.by_dispersion(t)
             slope *= mass_of(h, t)
-            slope += score * dot(loading, self.gradient.by_mode, d)
+            slope += score * moved_by(h, t, self.gradient.by_mode)
             for a in range(d):  # through H
-                slope -= weight * loading[a] * dot(
-                    self.gradient.by_hessian + a * d, loading, d
+                slope -= weight * h.loading[a * h.count + t] * moved_by(
+                    h, t, self.gradient.by_hessian + a * d
                 )
             out.gradient[last] += unit_weight * slope
             if out.curvature:
@@ -262,7 +265,7 @@ cdef class NormalIntegrals(Integrals):
             if self.nodes.mass[k] > 1e-18:
                 eta = h.base[t]
                 for a in range(h.d):
-                    eta += h.loading[t * h.d + a] * self.nodes.points[a * n + k]
+                    eta += h.loading[a * h.count + t] * self.nodes.points[a * n + k]
                 total += self.nodes.mass[k] * self.negbin.by_dispersion(h.y[t], eta)
         return total
 
@@ -276,12 +279,12 @@ cdef class NormalIntegrals(Integrals):
         cdef double* cross = take(&scratch, (d + p) * d)
         cdef double* absorbed = take(&scratch, (d + p) * d)
         cdef double* row
-        information(&self.h, unit.x, p, cross, absorbed)
+        information(&self.h, unit.x, p, cross, absorbed, scratch)
         self.prior.add_unit_information(g, by_mean, cross, weight, out)
         if self.bound:  # its weights are right for a variance, but too high for a mean
             evaluate(self.kernel, &self.h)
             newton_step(&self.h, scratch)
-            information(&self.h, unit.x, p, cross, absorbed)
+            information(&self.h, unit.x, p, cross, absorbed, scratch)
         self.prior.add_mean_information(cross, weight, out)
         set_scaled(cross + d * d, weight, cross + d * d, p * d)
         for j in range(p):
@@ -352,37 +355,61 @@ cdef inline double mass_of(const Integrand* h, Py_ssize_t t) noexcept nogil:
     return h.mass[t] if h.mass else 1.0
 
 
+cdef inline double moved_by(
+    const Integrand* h, Py_ssize_t t, const double* u
+) noexcept nogil:
+    """Return a'u for row t."""
+    cdef double total = 0.0
+    cdef Py_ssize_t a
+    for a in range(h.d):
+        total += h.loading[a * h.count + t] * u[a]
+    return total
+
+
+cdef inline void combine(
+    const double* start,    # (n,), or NULL for zeros
+    const double* rows,     # (d, n)
+    const double* weights,  # (d,)
+    Py_ssize_t d,
+    Py_ssize_t n,
+    double* out,            # OUT (n,) `start` plus the weighted sum of the rows
+) noexcept nogil:
+    cdef double first = weights[0]
+    cdef Py_ssize_t a, i
+    for i in range(n):
+        out[i] = (start[i] if start else 0.0) + first * rows[i]
+    for a in range(1, d):
+        add_scaled(out, weights[a], rows + a * n, n)
+
+
 cdef double evaluate(RowKernel kernel, Integrand* h) noexcept nogil:
     """Return h(u). OUT each row's index, score and weight."""
-    cdef double value = -0.5 * dot(h.u, h.u, h.d), loglike
+    cdef double value = -0.5 * dot(h.u, h.u, h.d)
     cdef Py_ssize_t t
+    combine(h.base, h.loading, h.u, h.d, h.count, h.eta)
+    if not h.mass:
+        return value + kernel.add_up(h.y, h.eta, h.count, h.score, h.weight)
     for t in range(h.count):
-        h.eta[t] = h.base[t] + dot(h.loading + t * h.d, h.u, h.d)
-        loglike = kernel.derivatives(h.y[t], h.eta[t], h.score + t, h.weight + t)
-        if h.mass:
-            loglike *= h.mass[t]
-            h.score[t] *= h.mass[t]
-            h.weight[t] *= h.mass[t]
-        value += loglike
+        value += h.mass[t] * kernel.derivatives(
+            h.y[t], h.eta[t], h.score + t, h.weight + t
+        )
+        h.score[t] *= h.mass[t]
+        h.weight[t] *= h.mass[t]
     return value
 
 
 cdef double newton_step(Integrand* h, double* step) noexcept nogil:
     """OUT R, and the (d,) step, from the scores and weights. Return the decrement."""
-    cdef Py_ssize_t d = h.d, t, a, b
+    cdef Py_ssize_t d = h.d, count = h.count, a, b
     cdef const double* loading
     cdef double decrement
-    fill(h.root, 0.0, d * d)
     for a in range(d):
-        h.root[a * d + a] = 1.0
-        step[a] = -h.u[a]
-    for t in range(h.count):
-        loading = h.loading + t * d
-        for a in range(d):
-            if loading[a]:
-                step[a] += h.score[t] * loading[a]
-                for b in range(a + 1):
-                    h.root[a * d + b] += h.weight[t] * loading[a] * loading[b]
+        loading = h.loading + a * count
+        step[a] = long_dot(h.score, loading, count) - h.u[a]
+        for b in range(a + 1):
+            h.root[a * d + b] = (a == b) + weighted_dot(
+                h.weight, loading, h.loading + b * count, 1, count
+            )
     cholesky(h.root, d)
     solve_lower(h.root, step, d)
     decrement = dot(step, step, d)
@@ -390,16 +417,19 @@ cdef double newton_step(Integrand* h, double* step) noexcept nogil:
     return decrement
 
 
-cdef double find_mode(RowKernel kernel, Integrand* h, double* step) noexcept nogil:
-    """Move u to the mode, and return h there. `step` is (d,) scratch."""
+cdef double find_mode(RowKernel kernel, Integrand* h, double* scratch) noexcept nogil:
+    """Move u to the mode, and return h there."""
     cdef Py_ssize_t d = h.d, _, t
+    cdef double* step = take(&scratch, d)
+    cdef double* changes = take(&scratch, h.count)
     cdef double value = evaluate(kernel, h), last, length, longest
     for _ in range(200):
         if not newton_step(h, step) > 1e-22:
             break
         last, longest = value, 0.0
+        combine(NULL, h.loading, step, d, h.count, changes)
         for t in range(h.count):
-            longest = max(longest, fabs(dot(h.loading + t * d, step, d)))
+            longest = max(longest, fabs(changes[t]))
         length = 4.0 / longest if longest > 4.0 else 1.0
         add_scaled(h.u, length, step, d)
         value = evaluate(kernel, h)
@@ -415,7 +445,7 @@ cdef double find_mode(RowKernel kernel, Integrand* h, double* step) noexcept nog
 
 cdef double find_bound(RowKernel logit, Integrand* h, double* scratch) noexcept nogil:
     """The same for the bound: alternate between the posterior and the rows' xi."""
-    cdef Py_ssize_t d = h.d, iteration, t
+    cdef Py_ssize_t d = h.d, iteration, t, a
     cdef double* xi = take(&scratch, h.count)
     cdef double* step = take(&scratch, d)
     cdef double* spread = take(&scratch, d)
@@ -429,13 +459,13 @@ cdef double find_bound(RowKernel logit, Integrand* h, double* scratch) noexcept 
             h.score[t] = mass_of(h, t) * (h.y[t] - 0.5) - h.weight[t] * h.eta[t]
         newton_step(h, step)
         add_scaled(h.u, 1.0, step, d)
-        for t in range(h.count):
-            h.eta[t] = h.base[t] + dot(h.loading + t * d, h.u, d)
+        combine(h.base, h.loading, h.u, d, h.count, h.eta)
         if not change > 1e-8 or iteration == 499:
             break
         change = 0.0
         for t in range(h.count):
-            set_scaled(spread, 1.0, h.loading + t * d, d)
+            for a in range(d):
+                spread[a] = h.loading[a * h.count + t]
             solve_lower(h.root, spread, d)
             tight = sqrt(h.eta[t] * h.eta[t] + dot(spread, spread, d))
             change, xi[t] = max(change, fabs(tight - xi[t])), tight
@@ -449,14 +479,45 @@ cdef double find_bound(RowKernel logit, Integrand* h, double* scratch) noexcept 
     return value
 
 
+cdef inline bint is_constant(const double* values, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(1, n):
+        if values[i] != values[0]:
+            return False
+    return True
+
+
+cdef inline void add_rows_at_points(
+    RowKernel kernel, const Integrand* h, Nodes* nodes, double* scratch
+) noexcept nogil:
+    """OUT the nodes' scores, and add the rows' log-likelihoods to their `mass`."""
+    cdef Py_ssize_t n = nodes.n, t, a, k
+    cdef double* row
+    cdef double base, loading
+    for t in range(h.count):  # the indices, which the kernel turns into scores
+        row, base, loading = nodes.scores + t * n, h.base[t], h.loading[t]
+        for k in range(n):
+            row[k] = base + loading * nodes.points[k]
+        for a in range(1, h.d):
+            add_scaled(row, h.loading[a * h.count + t], nodes.points + a * n, n)
+    if not h.mass:
+        kernel.add_at_points(h.y, h.count, n, nodes.scores, nodes.mass, scratch)
+    for t in range(h.count if h.mass else 0):
+        row = nodes.scores + t * n
+        fill(scratch, 0.0, n)
+        kernel.add_at_points(h.y + t, 1, n, row, scratch, scratch + n)
+        add_scaled(nodes.mass, h.mass[t], scratch, n)
+        set_scaled(row, h.mass[t], row, n)
+
+
 cdef wide_void quadrature(
     RowKernel kernel,
     const Integrand* h,
     Nodes* nodes,     # OUT its points, mass and scores
     double* value,    # OUT the log of the integral, times det R
-    double* scratch,  # (3, n)
+    double* scratch,  # (4, n) and (count,)
 ) noexcept nogil:
-    cdef Py_ssize_t d = h.d, n = nodes.n, a, b, t, k
+    cdef Py_ssize_t d = h.d, n = nodes.n, a, b, k
     cdef double* mass = nodes.mass
     cdef double* points = nodes.points
     cdef double highest = -INFINITY, total = 0.0
@@ -470,17 +531,13 @@ cdef wide_void quadrature(
         for k in range(n):
             points[a * n + k] += h.u[a]
         add_product(mass, -0.5, points + a * n, points + a * n, n)
-    for t in range(h.count):  # the indices, which the kernel turns into scores
-        fill(nodes.scores + t * n, h.base[t], n)
-        for a in range(d):
-            add_scaled(nodes.scores + t * n, h.loading[t * d + a], points + a * n, n)
-    if not h.mass:
-        kernel.add_at_points(h.y, h.count, n, nodes.scores, mass, scratch)
-    for t in range(h.count if h.mass else 0):
-        fill(scratch, 0.0, n)
-        kernel.add_at_points(h.y + t, 1, n, nodes.scores + t * n, scratch, scratch + n)
-        add_scaled(mass, h.mass[t], scratch, n)
-        set_scaled(nodes.scores + t * n, h.mass[t], nodes.scores + t * n, n)
+    if d == 1 and not h.mass and is_constant(h.loading, h.count):  # an intercept
+        set_scaled(scratch, h.loading[0], points, n)
+        kernel.add_at_shifts(
+            h.y, h.base, h.count, scratch, n, nodes.scores, mass, scratch + n
+        )
+    else:
+        add_rows_at_points(kernel, h, nodes, scratch)
     for k in range(n):
         highest = mass[k] if mass[k] > highest else highest
     for k in range(n):
@@ -498,21 +555,22 @@ cdef wide_void average_over_nodes(
     Gradient out,     # OUT at fixed points; and what the points' movement makes of H
     double* scratch,  # (d + 1, n) and (d,)
 ) noexcept nogil:
-    cdef Py_ssize_t d = h.d, n = nodes.n, t, a, b
+    cdef Py_ssize_t d = h.d, n = nodes.n, count = h.count, t, a, b
     cdef double* by_point = take(&scratch, d * n)
     cdef double* weighted = take(&scratch, n)
     cdef double* by_root = take(&scratch, d)
-    fill(by_point, 0.0, d * n)
-    for a in range(d):
-        add_product(by_point + a * n, -1.0, nodes.mass, nodes.points + a * n, n)
-        out.by_mode[a] = -long_dot(nodes.mass, nodes.points + a * n, n)
-    for t in range(h.count):
-        set_product(weighted, nodes.mass, nodes.scores + t * n, n)
+    cdef const double* scores
+    for t in range(count):
         out.by_base[t] = long_dot(nodes.mass, nodes.scores + t * n, n)
-        for a in range(d):
-            out.by_loading[t * d + a] = long_dot(weighted, nodes.points + a * n, n)
-            add_scaled(by_point + a * n, h.loading[t * d + a], weighted, n)
-            out.by_mode[a] += h.loading[t * d + a] * out.by_base[t]
+    for a in range(d):
+        set_product(weighted, nodes.mass, nodes.points + a * n, n)
+        set_scaled(by_point + a * n, -1.0, nodes.points + a * n, n)
+        for t in range(count):
+            scores = nodes.scores + t * n
+            out.by_loading[a * count + t] = long_dot(weighted, scores, n)
+            add_scaled(by_point + a * n, h.loading[a * count + t], scores, n)
+        out.by_mode[a] = long_dot(nodes.mass, by_point + a * n, n)
+        multiply_by(by_point + a * n, nodes.mass, n)
     for b in range(d):
         for a in range(d):
             by_root[a] = long_dot(by_point + a * n, nodes.standard + b * n, n)
@@ -527,21 +585,23 @@ cdef void differentiate(
     const Nodes* nodes,
     bint bound,       # whose weights are at their best, so their movement is free
     Gradient out,     # OUT the whole gradient in each row's base and loading
-    double* scratch,  # as for `average_over_nodes`
+    double* scratch,  # as for `average_over_nodes`, and (3, count)
 ) noexcept nogil:
-    cdef Py_ssize_t d = h.d, t, a, b
+    cdef Py_ssize_t d = h.d, count = h.count, t, a, b
     cdef double* K = out.by_hessian
     cdef double* K_a = scratch
-    cdef const double* loading
-    cdef double by_index, mass
+    cdef double* by_weight = K_a + count
+    cdef double* by_index = by_weight + count  # at the mode
+    cdef double* by_loading
+    cdef double inverse
     if nodes.used:
         average_over_nodes(h, nodes, out, scratch)
     else:
         fill(K, 0.0, d * d)
         fill(out.by_mode, 0.0, d)
-        for t in range(h.count):
-            out.by_base[t] = h.score[t]
-            set_scaled(out.by_loading + t * d, h.score[t], h.u, d)
+        set_scaled(out.by_base, 1.0, h.score, count)
+        for a in range(d):
+            set_scaled(out.by_loading + a * count, h.u[a], h.score, count)
     for a in range(d):  # K becomes R'^-1 (K + I / 2) R^-1
         K[a * d + a] += 0.5
         solve_upper(h.root, K + a * d, d)
@@ -550,25 +610,28 @@ cdef void differentiate(
             K[a * d + b], K[b * d + a] = K[b * d + a], K[a * d + b]
     for a in range(d):
         solve_upper(h.root, K + a * d, d)
-    for t in range(h.count):  # through H
-        loading = h.loading + t * d
-        for a in range(d):
-            K_a[a] = dot(K + a * d, loading, d)
-        add_scaled(out.by_loading + t * d, -2.0 * h.weight[t], K_a, d)
-        if not bound:
-            mass = mass_of(h, t)
-            by_index = -dot(loading, K_a, d) * mass * kernel.weight_slope(
-                h.y[t], h.eta[t], h.score[t] / mass, h.weight[t] / mass
+    fill(by_weight, 0.0, count)
+    for a in range(d):  # through H
+        combine(NULL, h.loading, K + a * d, d, count, K_a)
+        add_product(out.by_loading + a * count, -2.0, h.weight, K_a, count)
+        add_product(by_weight, -1.0, h.loading + a * count, K_a, count)
+    for t in range(count):
+        inverse = 1.0 / h.mass[t] if h.mass else 1.0
+        by_index[t] = 0.0 if bound else by_weight[t] * mass_of(h, t) * (
+            kernel.weight_slope(
+                h.y[t], h.eta[t], h.score[t] * inverse, h.weight[t] * inverse
             )
-            out.by_base[t] += by_index
-            add_scaled(out.by_loading + t * d, by_index, h.u, d)
-            add_scaled(out.by_mode, by_index, loading, d)
+        )
+    for a in range(d):
+        out.by_mode[a] += long_dot(by_index, h.loading + a * count, count)
     cholesky_solve(h.root, out.by_mode, d)
-    for t in range(h.count):  # through the mode
-        by_index = -h.weight[t] * dot(h.loading + t * d, out.by_mode, d)
-        out.by_base[t] += by_index
-        add_scaled(out.by_loading + t * d, by_index, h.u, d)
-        add_scaled(out.by_loading + t * d, h.score[t], out.by_mode, d)
+    combine(NULL, h.loading, out.by_mode, d, count, K_a)  # through the mode
+    add_product(by_index, -1.0, h.weight, K_a, count)
+    add_scaled(out.by_base, 1.0, by_index, count)
+    for a in range(d):
+        by_loading = out.by_loading + a * count
+        for t in range(count):
+            by_loading[t] += h.u[a] * by_index[t] + out.by_mode[a] * h.score[t]
 
 
 cdef void information(
@@ -577,17 +640,17 @@ cdef void information(
     Py_ssize_t p,
     double* cross,     # OUT (d + p, d) [Z X]'V^-1 Z, where V = W^-1 + A A'
     double* absorbed,  # OUT (d + p, d) [Z X]'W A R'^-1
+    double* weighted,  # scratch (count,)
 ) noexcept nogil:
-    cdef Py_ssize_t d = h.d, t, j, a
-    cdef double value
-    fill(cross, 0.0, (d + p) * d)
-    fill(absorbed, 0.0, (d + p) * d)
-    for t in range(h.count):
-        for j in range(d + p):
-            value = h.weight[t] * (h.z[t * d + j] if j < d else x[t * p + j - d])
-            if value:
-                add_scaled(cross + j * d, value, h.z + t * d, d)
-                add_scaled(absorbed + j * d, value, h.loading + t * d, d)
+    cdef Py_ssize_t d = h.d, count = h.count, t, j, a
+    for j in range(d + p):
+        if j < d:
+            set_product(weighted, h.weight, h.z + j * count, count)
+        for t in range(0 if j < d else count):
+            weighted[t] = h.weight[t] * x[t * p + j - d]
+        for a in range(d):
+            cross[j * d + a] = long_dot(weighted, h.z + a * count, count)
+            absorbed[j * d + a] = long_dot(weighted, h.loading + a * count, count)
     for j in range(d + p):
         solve_lower(h.root, absorbed + j * d, d)
     for j in range(d + p):
