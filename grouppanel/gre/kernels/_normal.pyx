@@ -63,6 +63,7 @@ cdef struct Integrand:     # h, for one unit of `count` rows in one group
     const double* y        # (count,)
     const double* mass     # (count,) or NULL; the scores and weights include it
     double* z              # (d, count) so that the inner loops run over the rows
+    const double* factor   # (d, d) L
     double* base           # (count,)
     double* loading        # (d, count)
     double* u              # (d,) the mode, once it is found; the rest are taken there
@@ -82,7 +83,8 @@ cdef struct Nodes:         # a rule of n points, placed on that unit's posterior
 
 cdef struct Gradient:      # of the log of the integral
     double* by_base        # (count,)
-    double* by_loading     # (d, count)
+    double* by_loading     # (d, count) but for the part that is in `by_factor`
+    double* by_factor      # (d, d)
     double* by_mode        # (d,)
     double* by_hessian     # (d, d) minus that in H
 
@@ -121,6 +123,7 @@ cdef class NormalIntegrals(Integrals):
         self.gradient = Gradient(
             by_base=doubles(self.memory, count),
             by_loading=doubles(self.memory, count * d),
+            by_factor=doubles(self.memory, d * d),
             by_mode=doubles(self.memory, d),
             by_hessian=doubles(self.memory, d * d),
         )
@@ -158,6 +161,7 @@ cdef class NormalIntegrals(Integrals):
         cdef Py_ssize_t d = h.d, count = h.count, a, b
         cdef double value, log_det
         cdef bint matters
+        h.factor = factor
         combine(unit.index, h.z, mean, d, count, h.base)
         fill(h.loading, 0.0, d * count)
         for a in range(d):
@@ -201,7 +205,7 @@ cdef class NormalIntegrals(Integrals):
         cdef Gradient gradient = self.gradient
         cdef double* scratch = self.scratch
         cdef double* by_mean = take(&scratch, d)
-        cdef double* by_factor = take(&scratch, d * d)
+        cdef double* by_factor = gradient.by_factor
         cdef const double* z
         cdef double loglike = 0.0, weight
         cdef Unit unit
@@ -218,10 +222,11 @@ cdef class NormalIntegrals(Integrals):
             for a in range(d):
                 z = self.h.z + a * unit.count
                 by_mean[a] = weight * long_dot(z, gradient.by_base, unit.count)
-                for b in range(d):
-                    by_factor[a * d + b] = 0.0 if b > a else weight * long_dot(
+                for b in range(a + 1):
+                    by_factor[a * d + b] += long_dot(
                         z, gradient.by_loading + b * unit.count, unit.count
                     )
+            set_scaled(by_factor, weight, by_factor, d * d)
             self.prior.chain_mean(by_mean, out.gradient)
             self.prior.chain_factor(batch.group, by_factor, out.gradient)
             if out.curvature:
@@ -549,28 +554,49 @@ cdef wide_void quadrature(
     value[0] = highest + log(total)
 
 
+cdef inline void sum_rows(
+    const double* rows, const double* weights, Py_ssize_t n_rows, Py_ssize_t n,
+    double* out,
+) noexcept nogil:
+    """OUT (n,) the weighted sum of (n_rows, n) rows, three to a pass."""
+    cdef double first, second, third
+    cdef Py_ssize_t t, k
+    fill(out, 0.0, n)
+    while n_rows >= 3:
+        first, second, third = weights[0], weights[1], weights[2]
+        for k in range(n):
+            out[k] += first * rows[k] + second * rows[n + k] + third * rows[2 * n + k]
+        rows, weights, n_rows = rows + 3 * n, weights + 3, n_rows - 3
+    for t in range(n_rows):
+        add_scaled(out, weights[t], rows + t * n, n)
+
+
 cdef wide_void average_over_nodes(
     const Integrand* h,
     const Nodes* nodes,
     Gradient out,     # OUT at fixed points; and what the points' movement makes of H
-    double* scratch,  # (d + 1, n) and (d,)
+    double* scratch,  # (2 d, n) and (d,)
 ) noexcept nogil:
     cdef Py_ssize_t d = h.d, n = nodes.n, count = h.count, t, a, b
+    cdef double* by_effect = take(&scratch, d * n)  # Z' scores, times the mass
     cdef double* by_point = take(&scratch, d * n)
-    cdef double* weighted = take(&scratch, n)
     cdef double* by_root = take(&scratch, d)
-    cdef const double* scores
     for t in range(count):
         out.by_base[t] = long_dot(nodes.mass, nodes.scores + t * n, n)
     for a in range(d):
-        set_product(weighted, nodes.mass, nodes.points + a * n, n)
-        set_scaled(by_point + a * n, -1.0, nodes.points + a * n, n)
-        for t in range(count):
-            scores = nodes.scores + t * n
-            out.by_loading[a * count + t] = long_dot(weighted, scores, n)
-            add_scaled(by_point + a * n, h.loading[a * count + t], scores, n)
-        out.by_mode[a] = long_dot(nodes.mass, by_point + a * n, n)
-        multiply_by(by_point + a * n, nodes.mass, n)
+        sum_rows(nodes.scores, h.z + a * count, count, n, by_effect + a * n)
+        multiply_by(by_effect + a * n, nodes.mass, n)
+        for b in range(a + 1):
+            out.by_factor[a * d + b] = long_dot(
+                by_effect + a * n, nodes.points + b * n, n
+            )
+    fill(by_point, 0.0, d * n)
+    for b in range(d):
+        add_product(by_point + b * n, -1.0, nodes.mass, nodes.points + b * n, n)
+        for a in range(d):
+            add_scaled(by_point + b * n, h.factor[a * d + b], by_effect + a * n, n)
+        out.by_mode[b] = -long_dot(nodes.mass, nodes.points + b * n, n)
+        out.by_mode[b] += long_dot(out.by_base, h.loading + b * count, count)
     for b in range(d):
         for a in range(d):
             by_root[a] = long_dot(by_point + a * n, nodes.standard + b * n, n)
@@ -594,7 +620,9 @@ cdef void differentiate(
     cdef double* by_index = by_weight + count  # at the mode
     cdef double* by_loading
     cdef double inverse
+    fill(out.by_factor, 0.0, d * d)
     if nodes.used:
+        fill(out.by_loading, 0.0, d * count)
         average_over_nodes(h, nodes, out, scratch)
     else:
         fill(K, 0.0, d * d)

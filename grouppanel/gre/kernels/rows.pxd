@@ -16,6 +16,9 @@ from grouppanel.grouping.kernels.buffers cimport (
 from grouppanel.numerics.vectors cimport add_scaled, long_dot
 
 
+cdef enum:
+    FEW_COLUMNS = 4  # with fewer, a loop across a row costs more to start than to run
+
 cdef struct Panel:            # the arrays of a ``KernelRows``; NULL where it has none
     Py_ssize_t p, longest
     bint has_shape
@@ -73,14 +76,24 @@ cdef inline Unit load_unit(
     const Panel* panel, Py_ssize_t i, const double* common
 ) noexcept nogil:
     cdef Py_ssize_t start = panel.starts[i], count = panel.starts[i + 1] - start, t
-    cdef Py_ssize_t p = panel.p
+    cdef Py_ssize_t p = panel.p, j
     cdef Unit unit = Unit(
         start, count, panel.y + start, panel.x + start * p, panel.index, 0.0, 0.0
     )
+    cdef double* index = panel.index
+    cdef double events = 0.0, coefficient
     for t in range(count):
-        panel.index[t] = panel.offset[start + t] if panel.offset else 0.0
-        panel.index[t] += long_dot(unit.x + t * p, common, p)
-        unit.events += unit.y[t] * (panel.mass[start + t] if panel.mass else 1.0)
+        index[t] = panel.offset[start + t] if panel.offset else 0.0
+        events += unit.y[t] * (panel.mass[start + t] if panel.mass else 1.0)
+    if p < FEW_COLUMNS:
+        for j in range(p):
+            coefficient = common[j]
+            for t in range(count):
+                index[t] += coefficient * unit.x[t * p + j]
+    else:
+        for t in range(count):
+            index[t] += long_dot(unit.x + t * p, common, p)
+    unit.events = events
     if panel.has_shape:
         unit.shape_term = unit.events * log(common[p - 1])
     return unit
@@ -96,16 +109,28 @@ cdef inline void add_common_derivatives(
     const double* information,  # (count,) x' diag(information) x, to the curvature
     Derivatives out,
 ) noexcept nogil:
-    cdef Py_ssize_t p = panel.p, last = first + p - 1, t, j
-    cdef const double* x
+    cdef Py_ssize_t p = panel.p, last = first + p - 1, t, j, c
+    cdef const double* x = unit.x
     cdef double* row
-    cdef double by_shape
-    for t in range(unit.count):
-        x = unit.x + t * p
-        add_scaled(out.gradient + first, weight * by_index[t], x, p)
-        for j in range(p if out.curvature else 0):
-            row = curvature_row(out, first + j) + first
-            add_scaled(row, weight * information[t] * x[j], x, j + 1)
+    cdef double by_shape, total
+    if p < FEW_COLUMNS:
+        for j in range(p):
+            total = 0.0
+            for t in range(unit.count):
+                total += by_index[t] * x[t * p + j]
+            out.gradient[first + j] += weight * total
+            for c in range(j + 1 if out.curvature else 0):
+                total = 0.0
+                for t in range(unit.count):
+                    total += information[t] * x[t * p + j] * x[t * p + c]
+                curvature_row(out, first + j)[first + c] += weight * total
+    else:
+        for t in range(unit.count):
+            x = unit.x + t * p
+            add_scaled(out.gradient + first, weight * by_index[t], x, p)
+            for j in range(p if out.curvature else 0):
+                row = curvature_row(out, first + j) + first
+                add_scaled(row, weight * information[t] * x[j], x, j + 1)
     if panel.has_shape:
         by_shape = weight * unit.events / common[p - 1]
         out.gradient[last] += by_shape
