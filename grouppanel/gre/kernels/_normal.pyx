@@ -21,9 +21,11 @@ from grouppanel.grouping.kernels.buffers cimport (
     LANES,
     Batch,
     Derivatives,
+    allocate,
     check_codes,
     curvature_row,
     doubles,
+    indices,
     take,
     weighted_dot,
 )
@@ -58,11 +60,16 @@ from grouppanel.numerics.vectors cimport (
 # With log det H below this, Laplace's error (about its square) is not worth removing.
 cdef double NEARLY_CERTAIN = 1e-5
 
+cdef struct Span:          # the rows outside which an effect's z is zero
+    Py_ssize_t first, n
+
 cdef struct Integrand:     # h, for one unit of `count` rows in one group
     Py_ssize_t count, d
     const double* y        # (count,)
     const double* mass     # (count,) or NULL; the scores and weights include it
     double* z              # (d, count) so that the inner loops run over the rows
+    Span* spans            # (d,) one row at most, for the effect of a period
+    Py_ssize_t* n_zeros    # (d,) with which each row of `loading` begins
     const double* factor   # (d, d) L
     double* base           # (count,)
     double* loading        # (d, count)
@@ -151,6 +158,8 @@ cdef class NormalIntegrals(Integrals):
             for a in range(d):
                 for t in range(unit.count):
                     self.h.z[a * unit.count + t] = self.z[unit.start + t, a]
+        for a in range(d):
+            self.h.spans[a] = span_of(self.h.z + a * unit.count, unit.count)
         return unit
 
     cdef double log_integral(
@@ -158,18 +167,11 @@ cdef class NormalIntegrals(Integrals):
     ) noexcept nogil:
         """Set `h` and `nodes`. A value under `least` is not refined by quadrature."""
         cdef Integrand* h = &self.h
-        cdef Py_ssize_t d = h.d, count = h.count, a, b
+        cdef Py_ssize_t d = h.d
         cdef double value, log_det
         cdef bint matters
-        h.factor = factor
-        combine(unit.index, h.z, mean, d, count, h.base)
-        fill(h.loading, 0.0, d * count)
-        for a in range(d):
-            for b in range(d):
-                if factor[a * d + b]:
-                    add_scaled(
-                        h.loading + b * count, factor[a * d + b], h.z + a * count, count
-                    )
+        combine(unit.index, h.z, mean, d, h.count, h.base)
+        set_loadings(h, factor)
         fill(h.u, 0.0, d)
         if self.bound:
             value = find_bound(self.kernel, h, self.scratch)
@@ -206,7 +208,6 @@ cdef class NormalIntegrals(Integrals):
         cdef double* scratch = self.scratch
         cdef double* by_mean = take(&scratch, d)
         cdef double* by_factor = gradient.by_factor
-        cdef const double* z
         cdef double loglike = 0.0, weight
         cdef Unit unit
         for i in range(batch.n):
@@ -220,11 +221,10 @@ cdef class NormalIntegrals(Integrals):
             if self.negbin is not None:
                 self.add_dispersion(weight, out)
             for a in range(d):
-                z = self.h.z + a * unit.count
-                by_mean[a] = weight * long_dot(z, gradient.by_base, unit.count)
+                by_mean[a] = weight * along_z(&self.h, a, gradient.by_base)
                 for b in range(a + 1):
-                    by_factor[a * d + b] += long_dot(
-                        z, gradient.by_loading + b * unit.count, unit.count
+                    by_factor[a * d + b] += along_z(
+                        &self.h, a, gradient.by_loading + b * unit.count
                     )
             set_scaled(by_factor, weight, by_factor, d * d)
             self.prior.chain_mean(by_mean, out.gradient)
@@ -335,6 +335,7 @@ cdef Integrand new_integrand(list owner, Py_ssize_t count, Py_ssize_t d) except 
     h.z, h.loading = doubles(owner, count * d), doubles(owner, count * d)
     h.base, h.eta = doubles(owner, count), doubles(owner, count)
     h.score, h.weight = doubles(owner, count), doubles(owner, count)
+    h.spans, h.n_zeros = <Span*> allocate(owner, d * sizeof(Span)), indices(owner, d)
     h.u, h.root = doubles(owner, d), doubles(owner, d * d)
     return h
 
@@ -358,6 +359,40 @@ cdef Nodes new_nodes(
 
 cdef inline double mass_of(const Integrand* h, Py_ssize_t t) noexcept nogil:
     return h.mass[t] if h.mass else 1.0
+
+
+cdef inline Span span_of(const double* z, Py_ssize_t stop) noexcept nogil:
+    cdef Py_ssize_t first = 0
+    while first < stop and not z[first]:
+        first += 1
+    while stop > first and not z[stop - 1]:
+        stop -= 1
+    return Span(first, stop - first)
+
+
+cdef inline double along_z(
+    const Integrand* h, Py_ssize_t a, const double* by_row
+) noexcept nogil:
+    """Return the sum over the rows of effect a's z times `by_row`."""
+    cdef Span span = h.spans[a]
+    return long_dot(h.z + a * h.count + span.first, by_row + span.first, span.n)
+
+
+cdef inline void set_loadings(Integrand* h, const double* factor) noexcept nogil:
+    cdef Py_ssize_t d = h.d, count = h.count, a, b
+    cdef Span span
+    h.factor = factor
+    fill(h.loading, 0.0, d * count)
+    for b in range(d):
+        h.n_zeros[b] = count
+        for a in range(d):
+            if factor[a * d + b]:
+                span = h.spans[a]
+                h.n_zeros[b] = min(h.n_zeros[b], span.first)
+                add_scaled(
+                    h.loading + b * count + span.first, factor[a * d + b],
+                    h.z + a * count + span.first, span.n,
+                )
 
 
 cdef inline double moved_by(
@@ -405,15 +440,17 @@ cdef double evaluate(RowKernel kernel, Integrand* h) noexcept nogil:
 
 cdef double newton_step(Integrand* h, double* step) noexcept nogil:
     """OUT R, and the (d,) step, from the scores and weights. Return the decrement."""
-    cdef Py_ssize_t d = h.d, count = h.count, a, b
+    cdef Py_ssize_t d = h.d, count = h.count, a, b, first
     cdef const double* loading
     cdef double decrement
     for a in range(d):
-        loading = h.loading + a * count
-        step[a] = long_dot(h.score, loading, count) - h.u[a]
+        first = h.n_zeros[a]
+        loading = h.loading + a * count + first
+        step[a] = long_dot(h.score + first, loading, count - first) - h.u[a]
         for b in range(a + 1):
             h.root[a * d + b] = (a == b) + weighted_dot(
-                h.weight, loading, h.loading + b * count, 1, count
+                h.weight + first, loading, h.loading + b * count + first, 1,
+                count - first,
             )
     cholesky(h.root, d)
     solve_lower(h.root, step, d)
@@ -671,14 +708,20 @@ cdef void information(
     double* weighted,  # scratch (count,)
 ) noexcept nogil:
     cdef Py_ssize_t d = h.d, count = h.count, t, j, a
+    cdef Span span
     for j in range(d + p):
         if j < d:
+            span = h.spans[j]
             set_product(weighted, h.weight, h.z + j * count, count)
-        for t in range(0 if j < d else count):
-            weighted[t] = h.weight[t] * x[t * p + j - d]
+        else:
+            span = Span(0, count)
+            for t in range(count):
+                weighted[t] = h.weight[t] * x[t * p + j - d]
         for a in range(d):
-            cross[j * d + a] = long_dot(weighted, h.z + a * count, count)
-            absorbed[j * d + a] = long_dot(weighted, h.loading + a * count, count)
+            cross[j * d + a] = along_z(h, a, weighted)
+            absorbed[j * d + a] = long_dot(
+                weighted + span.first, h.loading + a * count + span.first, span.n
+            )
     for j in range(d + p):
         solve_lower(h.root, absorbed + j * d, d)
     for j in range(d + p):
