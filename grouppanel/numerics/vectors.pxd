@@ -1,7 +1,7 @@
 # Loops over n adjacent doubles, written so that compilers vectorise them. The C
 # library's exp and log are a call for each value, so there are inline ones here.
 
-from libc.stdint cimport uint32_t, uint64_t
+from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
 
@@ -131,21 +131,3 @@ cdef inline double fast_exp(double x) noexcept nogil:
         1.0 / 3628800 + r * (1.0 / 39916800) + r2 * (1.0 / 479001600)
     )
     return power * (1.0 + (r + r2 * (0.5 + r * (1.0 / 6)) + r4 * (middle + r4 * high)))
-
-
-cdef inline float single_exp(float x) noexcept nogil:
-    """Return exp(x) to a relative 1e-5, or 3e-7 near 0, with x clipped to [-80, 80]."""
-    cdef float rounder = 12582912.0  # 1.5 * 2^23
-    cdef float limit = 80.0
-    cdef float shifted, r, power, series
-    cdef uint32_t bits
-    x = x if x > -limit else -limit
-    x = x if x < limit else limit
-    shifted = x * <float>1.442695041 + rounder
-    r = x - (shifted - rounder) * <float>0.693147181
-    memcpy(&bits, &shifted, 4)
-    bits = (bits + 127) << 23
-    memcpy(&power, &bits, 4)
-    series = <float>(1.0 / 24.0) + r * (<float>(1.0 / 120.0) + r * <float>(1.0 / 720.0))
-    series = <float>0.5 + r * (<float>(1.0 / 6.0) + r * series)
-    return power * (<float>1.0 + r * (<float>1.0 + r * series))
