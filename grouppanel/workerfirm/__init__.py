@@ -31,5 +31,5 @@ common         (none)        beta, the coefficients on the controls
     The plug-in ``moments`` are corrected by ``leave_out``, from the movers' ``matches``
     and their ``leverages``, or by ``coworkers`` within groups; ``choice`` says which.
 ``kernels/``
-    The movers without whom the network falls apart.
+    The movers without whom the network falls apart; its solver; the projections.
 """

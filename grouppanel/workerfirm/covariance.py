@@ -60,8 +60,7 @@ def _scales(found: Residuals, source: Regression | None = None) -> tuple[float, 
 def jobs_factor(jobs: Jobs, node_of_firm: IntArray, count: int) -> float:
     """Return `cluster_factor`, given the `count` of the controls and the nodes."""
     if jobs.clusters or jobs.levels.codes:
-        worker = np.repeat(np.arange(len(jobs.first)), jobs.counts)
-        node = node_of_firm[jobs.firm]
+        worker, node = jobs.worker_codes(), node_of_firm[jobs.firm]
         outer = jobs.clusters.values() or [worker]
         count += levels.count([worker, *jobs.levels.codes], outer)
         count -= levels.count([node]) - levels.count([node], jobs.clusters.values())
@@ -109,7 +108,7 @@ def _by_given_clusters(found: Residuals, with_nodes: bool) -> FloatArray:
     clusters = Clusters(jobs.clusters, jobs.starts)
     if not with_nodes:
         return clusters.of_rows(influence)
-    rows, worker = jobs.mover_rows, np.repeat(np.arange(len(jobs.first)), jobs.counts)
+    rows, worker = jobs.mover_rows, jobs.worker_codes()
     ones = np.ones(len(rows))
     dummies = sparse.csr_array(
         (ones, (rows, found.mover_nodes)), (n_rows, len(found.shares))

@@ -9,10 +9,10 @@ from grouppanel._errors import PanelDataError
 from grouppanel._parallel import make_rng, run_tasks
 from grouppanel._typing import BoolArray, IntArray
 from grouppanel.base.options import Run
-from grouppanel.panel.sweep import Levels
 from grouppanel.workerfirm.covariance import covariance
 from grouppanel.workerfirm.options import Options
 from grouppanel.workerfirm.record import Fit
+from grouppanel.workerfirm.solver.absorbing import net_of_levels
 from grouppanel.workerfirm.solver.choice import least_biased
 from grouppanel.workerfirm.solver.classify import FirmGroups, classify_firms
 from grouppanel.workerfirm.solver.coworkers import with_coworkers
@@ -43,18 +43,20 @@ def estimate(jobs: Jobs, options: Options, run: Run) -> tuple[BoolArray, Fit]:
         cov = cov[np.ix_(kept, kept)]
     n_nodes_with_controls = residuals.sources[0][1].laplacian.rank + 1
     by_groups_only = np.flatnonzero(residuals.by_groups_only[identified])
-    # What only the errors need is as large as the data, and the rest is net of levels.
-    net = replace(residuals.jobs, clusters={}, levels=Levels([], []))
-    residuals = replace(residuals, jobs=net, sources=[])
-    if not options.jackknife:
-        jobs = net
+    # Each of these is as large as the data, so it goes as soon as it has been used:
+    # what only the errors need, the wages before the levels, and then the residuals.
+    to_split = jobs if options.jackknife else None
+    jobs = residuals.jobs.without_codes()
+    residuals = replace(residuals, jobs=jobs, sources=[])
+    found = _decompose(whole, residuals, options, run)
+    del residuals
+    if is_auto and options.resample is None:
+        found = least_biased(found, jobs, run)
 
     halves: list[TwoWayFit] = []
-    found = _decompose(whole, residuals, nodes, options, run)
-    del residuals, net
-    if options.jackknife:
-        in_first = split_workers(jobs, make_rng(run.seed))
-        fit_half = partial(_fit_half, jobs, options)
+    if to_split is not None:
+        in_first = split_workers(to_split, make_rng(run.seed))
+        fit_half = partial(_fit_half, to_split, options)
         halves = run_tasks(fit_half, [in_first, ~in_first], label="Halves", **vars(run))
         average = np.mean([half.decomposition for half in halves], axis=0)
         found = replace(found, corrected=2 * whole.decomposition - average)
@@ -105,7 +107,8 @@ def _sample(
             "The data need two or more periods, with some workers who move."
         )
     if options.groups_firms:
-        groups = _classify(jobs, options, run)
+        net = net_of_levels(jobs)
+        groups = _classify(net, options, run)
     else:
         groups = FirmGroups(np.arange(jobs.n_firms), {}, np.nan, 0)
     if options.method == "leave-out":
@@ -116,7 +119,8 @@ def _sample(
             )
     else:
         used = connected_workers(jobs, groups.labels)
-    jobs = jobs.take(used)
+    # The default fits the levels as the classification did, if the sample is the same.
+    jobs = net if options.method == "auto" and used.all() else jobs.take(used)
     nodes = number_nodes(jobs, groups.labels)
     if nodes.max() == 0 and groups.labels.max() > 0:
         raise PanelDataError(
@@ -139,22 +143,20 @@ def _classify(jobs: Jobs, options: Options, run: Run) -> FirmGroups:
 
 
 def _decompose(
-    whole: TwoWayFit, residuals: Residuals, nodes: IntArray, options: Options, run: Run
+    whole: TwoWayFit, residuals: Residuals, options: Options, run: Run
 ) -> Decomposed:
-    """Return the method's decomposition, before any jackknife."""
+    """Return the method's decomposition, before any jackknife or choice."""
     resample, jobs = options.resample, residuals.jobs
     # The resamples of cov_type="bootstrap" are read for their coefficients alone.
     is_unread = resample is not None and options.errors.cov_type == "bootstrap"
     if is_unread or options.method in ("two-step", "fixed-effects"):
         return Decomposed(whole.decomposition, whole.decomposition)
     if options.method == "leave-out":
-        return leave_out(whole, residuals, nodes, run, as_published=resample is None)
-    if resample is None:
-        return least_biased(whole, residuals, nodes, run)
-    is_left_out = resample.decomposition_method == "leave-out"
+        return leave_out(whole, residuals, run, as_published=resample is None)
+    is_left_out = resample is not None and resample.decomposition_method == "leave-out"
     if is_left_out and (workers := leave_out_workers(jobs)).any():
         return leave_out_among(jobs, workers, run)
-    return with_coworkers(whole, residuals, nodes)
+    return with_coworkers(whole, residuals)
 
 
 def _fit_half(

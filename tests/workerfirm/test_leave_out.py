@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 import grouppanel as gp
 from grouppanel.base.options import Run
-from grouppanel.workerfirm.kernels._articulation import mark_articulation_points
+from grouppanel.workerfirm.kernels._network import mark_articulation_points
 from grouppanel.workerfirm.solver import leverages
 from tests.common import flat, quietly
 from tests.workerfirm import twins
@@ -57,8 +57,13 @@ def test_the_kernel_finds_the_articulation_points():
         edges = np.triu(rng.random((25, 25)) < density, 1)
         graph, marked = csr_array(edges | edges.T), np.empty(25, dtype=np.uint8)
         arrays = graph.indptr.astype(np.intp), graph.indices.astype(np.intp)
-        mark_articulation_points(*arrays, np.empty((4, 25), dtype=np.intp), marked)
-        assert (marked == twins.articulation_points(graph.toarray())).all()
+        kept = rng.random(25) < 0.9
+        roots, work = kept - np.intp(1), np.empty((4, 25), dtype=np.intp)
+        mark_articulation_points(*arrays, roots, work, marked)
+        left = graph.toarray()[np.ix_(kept, kept)]
+        assert (marked[kept] == twins.articulation_points(left)).all()
+        assert (roots[kept] == np.flatnonzero(kept)[twins.first_vertices(left)]).all()
+        assert (roots[~kept] == -1).all() and not marked[~kept].any()
         found += marked.sum()
     assert found > 10
 

@@ -15,6 +15,12 @@ def articulation_points(adjacency):
     return np.array([count(vertices != v) > count(vertices >= 0) for v in vertices])
 
 
+def first_vertices(adjacency):
+    """Return the first vertex of each vertex's component."""
+    labels = connected_components(adjacency, directed=False)[1]
+    return np.unique(labels, return_index=True)[1][labels]
+
+
 def is_connected(data):
     worked_at = pd.crosstab(data["worker"], data["firm"]).to_numpy()
     return connected_components(worked_at.T @ worked_at, directed=False)[0] == 1

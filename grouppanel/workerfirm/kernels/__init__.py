@@ -1,1 +1,1 @@
-"""The compiled search of the network of movers and firms."""
+"""The compiled passes over the network of movers and firms."""

@@ -16,27 +16,28 @@ from grouppanel.panel.sweep import Levels, Sweep
 from grouppanel.workerfirm.solver.network import Jobs
 
 
-def net_of_levels(jobs: Jobs, node_of_firm: IntArray) -> tuple[Jobs, FloatArray]:
-    """Also return the levels' effects on each control, and then on wages."""
+def net_of_levels(jobs: Jobs, node_of_firm: IntArray | None = None) -> Jobs:
+    """Fit the levels beside the nodes, or every firm, unless that has been done."""
     levels = jobs.levels
-    if jobs.is_net_of_levels or not levels.codes:
-        return jobs, np.zeros((0, jobs.X.shape[1] + 1))
-    node, workers = node_of_firm[jobs.firm], np.arange(len(jobs.first))
+    if jobs.level_effects is not None or not levels.codes:
+        return jobs
+    node = jobs.firm if node_of_firm is None else node_of_firm[jobs.firm]
+    workers = np.arange(len(jobs.first))
     with_nodes = Levels([*levels.codes, node], [*levels.sizes, node.max() + 1])
     columns = [np.ascontiguousarray(column) for column in (*jobs.X.T, jobs.y)]
     fitted = Sweep(with_nodes, jobs.masses, jobs.starts, workers).fit(columns)
     if not fitted.converged:
         warn("The effects of absorb= did not converge.", ConvergenceWarning)
-    effects = fitted.levels[: levels.firsts[-1]]
+    effects = fitted.levels[: levels.firsts[-1]].copy()
     del fitted
     _centre(effects, jobs, node)
     del node, with_nodes
-    _centre(effects, jobs, np.repeat(workers, jobs.counts))
+    _centre(effects, jobs, jobs.worker_codes())
 
     net = np.array(columns)
     for column, of_column in zip(net, effects.T, strict=True):
         levels.add_to(column, -of_column)
-    return replace(jobs, X=net[:-1].T, y=net[-1], is_net_of_levels=True), effects
+    return replace(jobs, X=net[:-1].T, y=net[-1], level_effects=effects)
 
 
 def _centre(effects: FloatArray, jobs: Jobs, links: IntArray) -> None:

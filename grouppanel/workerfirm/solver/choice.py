@@ -10,24 +10,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from grouppanel._typing import IntArray
 from grouppanel.base.options import Run
-from grouppanel.workerfirm.solver.coworkers import with_coworkers
 from grouppanel.workerfirm.solver.leave_out import leave_out_among
 from grouppanel.workerfirm.solver.matches import leave_out_workers
 from grouppanel.workerfirm.solver.moments import Decomposed
-from grouppanel.workerfirm.solver.regression import Residuals, TwoWayFit
+from grouppanel.workerfirm.solver.network import Jobs
 
 LEAST_SHARE = 0.5  # of the rows, in the leave-out set
 # Its error may be this share of var_firm, or this many times the groups' error.
 _MOST_OF_VAR_FIRM, _MOST_OF_GROUPS_ERROR = 0.2, 1.5
 
 
-def least_biased(
-    fit: TwoWayFit, found: Residuals, nodes: IntArray, run: Run
-) -> Decomposed:
+def least_biased(by_groups: Decomposed, jobs: Jobs, run: Run) -> Decomposed:
     """Return the leave-out decomposition if mobility allows, or else the groups'."""
-    jobs, chosen = found.jobs, with_coworkers(fit, found, nodes)
+    chosen = by_groups
     workers, noise = leave_out_workers(jobs), None
     share = float(jobs.counts[workers].sum() / jobs.counts[jobs.counts > 1].sum())
     if share >= LEAST_SHARE:

@@ -11,7 +11,6 @@ from grouppanel.base.options import Run
 from grouppanel.grouping.kmeans import fewest_groups, kmeans
 from grouppanel.panel.weighting import take
 from grouppanel.panel.within import demean, unit_means
-from grouppanel.workerfirm.solver.absorbing import net_of_levels
 from grouppanel.workerfirm.solver.network import Jobs
 from grouppanel.workerfirm.solver.regression import regress
 
@@ -87,7 +86,6 @@ def _distributions(wages: _Wages, n_firms: int) -> tuple[FloatArray, np.ndarray]
 
 def _net_wages(jobs: Jobs) -> FloatArray:
     """Take out the controls, by their variation within spells: it needs no groups."""
-    jobs, _ = net_of_levels(jobs, np.arange(jobs.n_firms))
     if not jobs.X.shape[1]:
         return jobs.y
     spells = jobs.spell_starts()
@@ -99,7 +97,10 @@ def _net_wages(jobs: Jobs) -> FloatArray:
 def classify_firms(
     jobs: Jobs, n_groups: int | None, xi: float, run: Run, on_spells: bool
 ) -> FirmGroups:
-    """Run k-means weighted by firm size; with `n_groups` None, follow rule (12)."""
+    """Run k-means weighted by firm size; with `n_groups` None, follow rule (12).
+
+    The `jobs` must be net of any levels.
+    """
     sample = _spells_wages if on_spells else _stayers_wages
     wages = sample(jobs)
     ecdf, sizes = _distributions(wages, jobs.n_firms)

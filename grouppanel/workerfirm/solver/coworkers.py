@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from grouppanel._typing import FloatArray, IntArray
+from grouppanel._typing import FloatArray
 from grouppanel.panel.weighting import take, weighted
 from grouppanel.panel.within import unit_sums
 from grouppanel.workerfirm.record import Correction
@@ -25,22 +25,17 @@ from grouppanel.workerfirm.solver.network import Jobs, Laplacian, totals_by
 from grouppanel.workerfirm.solver.regression import Residuals, TwoWayFit
 
 
-def with_coworkers(fit: TwoWayFit, found: Residuals, nodes: IntArray) -> Decomposed:
+def with_coworkers(fit: TwoWayFit, found: Residuals) -> Decomposed:
     """Correct a fit that has an effect for every group of firms."""
-    jobs, matches = found.jobs, Matches.of(found.jobs)
-    wages, group = jobs.net_wages(fit.common), nodes[jobs.firm]
-    effects = fit.node_effects[group]
-    var_worker, var_firm, cov, var_resid = plug_in(jobs, wages, effects)
+    jobs, nodes, matches = found.jobs, found.node_of_firm, Matches.of(found.jobs)
+    wages = jobs.net_wages(fit.common)
+    var_worker, var_firm, cov, var_resid = plug_in(fit, found, wages)
 
     totals = matches.masses * matches.means(found.y)
     # What a unit of the firm's remainder adds to the match's total of residuals.
     loadings = matches.masses * (1 - matches.shares)
     within, error = _shared_variance(jobs, matches, totals)
-    group_totals = np.bincount(group, weighted(wages, jobs.masses))
-    group_means = group_totals / np.bincount(group, jobs.masses)
-    with_wages = _covariance_with_others(
-        jobs, matches, wages - group_means[group], totals, loadings
-    )
+    with_wages = _covariance_with_others(found, matches, wages, totals, loadings)
     n_rows = weighted(jobs.counts, jobs.unit_weights).sum()
     df = jobs.spare_rows() - (len(fit.node_effects) - 1)
     noise = (
@@ -55,8 +50,8 @@ def with_coworkers(fit: TwoWayFit, found: Residuals, nodes: IntArray) -> Decompo
             "groups",
             len(wages),
             n_firms=int(np.count_nonzero(nodes >= 0)),
-            var_firm_error=math.hypot(error, _error_between(fit, found, group)),
-            similarity=_similarity(jobs, effects),
+            var_firm_error=math.hypot(error, _error_between(fit, found)),
+            similarity=_similarity(jobs, fit.node_effects[nodes]),
         ),
     )
 
@@ -90,27 +85,29 @@ def _shared_variance(
 
 
 def _covariance_with_others(
-    jobs: Jobs,
+    found: Residuals,
     matches: Matches,
     wages: FloatArray,
     totals: FloatArray,
     loadings: FloatArray,
 ) -> float:
-    """Return the remainders' covariance with `wages`, which are net of group means."""
-    other_rows = np.bincount(jobs.firm, jobs.masses)[matches.firm] - matches.masses
-    own_wages = matches.masses * matches.means(wages)
-    firm_wages = np.bincount(jobs.firm, weighted(wages, jobs.masses))
-    other_wages = firm_wages[matches.firm] - own_wages
+    """Return the remainders' covariance with `wages` net of their groups' means."""
+    jobs, group = found.jobs, found.node_of_firm.clip(0)  # a firm outside has no rows
+    other_rows = jobs.firm_masses[matches.firm] - matches.masses
+    firm_wages = totals_by(jobs.firm, weighted(wages, jobs.masses), jobs.n_firms)
+    group_means = totals_by(group, firm_wages) / totals_by(group, jobs.firm_masses)
+    other_wages = firm_wages[matches.firm] - matches.masses * matches.means(wages)
+    other_wages -= other_rows * group_means[group[matches.firm]]
     seen = other_rows > 1e-9 * matches.masses
     if not seen.any():
         return 0.0
     return totals[seen] @ (other_wages[seen] / other_rows[seen]) / loadings[seen].sum()
 
 
-def _error_between(fit: TwoWayFit, found: Residuals, group: IntArray) -> float:
+def _error_between(fit: TwoWayFit, found: Residuals) -> float:
     """Return the standard error of the variance of the groups' effects."""
     jobs = found.jobs
-    shares = np.bincount(group, jobs.masses) / jobs.total_mass
+    shares = totals_by(found.node_of_firm.clip(0), jobs.firm_masses) / jobs.total_mass
     slopes = 2 * shares * (fit.node_effects - shares @ fit.node_effects)
     by_group = found.laplacian.solve(slopes[:, None])[:, 0]
     scores = (
@@ -119,8 +116,8 @@ def _error_between(fit: TwoWayFit, found: Residuals, group: IntArray) -> float:
     return float(np.linalg.norm(unit_sums(scores, jobs.mover_starts)))
 
 
-def _similarity(jobs: Jobs, effects: FloatArray) -> float:
+def _similarity(jobs: Jobs, by_firm: FloatArray) -> float:
     """Return the correlation of the group effects that movers leave and join."""
-    left, joined = effects[jobs.moves - 1], effects[jobs.moves]
+    left, joined = (by_firm[jobs.firm[jobs.moves - k]] for k in (1, 0))
     spread = left.std() * joined.std()
     return float(np.mean((left - left.mean()) * joined) / spread) if spread else 0.0

@@ -10,11 +10,15 @@ copies that a sampling weight stands for.
 """
 
 import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.base.options import Run
+from grouppanel.numerics.batches import batches
+from grouppanel.panel.weighting import take
 from grouppanel.panel.within import unit_means, unit_sums
 from grouppanel.workerfirm.record import Correction
 from grouppanel.workerfirm.solver.leverages import Leverages, Network, find_leverages
@@ -27,34 +31,81 @@ from grouppanel.workerfirm.solver.regression import Residuals, TwoWayFit, fit_tw
 _CLEARLY_CORRELATED = 3.0
 
 
+class _StayersNoise(NamedTuple):
+    """What stayers' mean errors add to the variance of the fitted wages.
+
+    A stayer's only match cannot be left out. If errors are uncorrelated, the residuals
+    give their variance. If not, it is their semivariance plus their autocovariance.
+    """
+
+    uncorrelated: float
+    from_semivariances: float
+    per_autocovariance: float
+
+    def given(self, autocovariance: float) -> float:
+        if not autocovariance:
+            return self.uncorrelated
+        return self.from_semivariances + self.per_autocovariance * autocovariance
+
+
+@dataclass(frozen=True)
+class _Reduced:
+    """All that the correction needs of the rows. The arrays are by movers' match."""
+
+    network: Network
+    plug_in: tuple[float, float, float, float]
+    n_rows: int
+    total_mass: float
+    wages: FloatArray  # the mean, less a centre
+    resid: FloatArray  # the mean
+    excess: FloatArray  # the residuals' variance less their semivariance, or NaN
+    stayers: _StayersNoise
+
+
 def leave_out_among(jobs: Jobs, workers: BoolArray, run: Run) -> Decomposed:
     """Fit an effect for every firm to the `workers` of a leave-out set, and correct."""
     jobs = jobs.take(workers)
     firms = number_nodes(jobs, np.arange(jobs.n_firms))
-    return leave_out(*fit_two_way(jobs, firms), firms, run, as_published=False)
+    reduced = _reduce(*fit_two_way(jobs, firms), as_published=False)
+    del jobs  # this copy of the rows makes room for the projections
+    return _correct(reduced, run)
 
 
 def leave_out(
-    fit: TwoWayFit, found: Residuals, nodes: IntArray, run: Run, as_published: bool
+    fit: TwoWayFit, found: Residuals, run: Run, as_published: bool
 ) -> Decomposed:
     """Correct a fit that has an effect for every firm of a leave-out set.
 
     With `as_published` wages are centred by `_center`, and otherwise on their mean.
     """
-    jobs, matches = found.jobs, Matches.of(found.jobs)
-    n_rows, masses = jobs.total_mass, matches.masses
-    firm_rows = np.bincount(nodes[jobs.firm], jobs.masses)
-    network = Network(matches, nodes[matches.firm], firm_rows, found.laplacian)
-    leverages = find_leverages(network, run)
+    return _correct(_reduce(fit, found, as_published), run)
+
+
+def _reduce(fit: TwoWayFit, found: Residuals, as_published: bool) -> _Reduced:
+    jobs, nodes = found.jobs, found.node_of_firm
     wages = jobs.net_wages(fit.common)
-    var_worker, var_firm, cov, var_resid = plug_in(
-        jobs, wages, fit.node_effects[nodes][jobs.firm]
+    moments, stayers = plug_in(fit, found, wages), _stayers_noise(jobs, found.y)
+    matches, firm_rows = Matches.of(jobs), jobs.firm_masses[nodes >= 0]
+    center = _center(jobs, matches, wages) if as_published else jobs.mean(wages)
+    return _Reduced(
+        Network(matches, nodes[matches.firm], firm_rows, found.laplacian),
+        moments,
+        len(wages),
+        jobs.total_mass,
+        matches.means(wages) - center,
+        matches.means(found.y),
+        _excess(jobs, matches, found.y),
+        stayers,
     )
 
-    center = _center(jobs, matches, wages) if as_published else jobs.mean(wages)
-    resid = matches.means(found.y)
-    variances = (matches.means(wages) - center) * resid / leverages.unexplained
-    del wages
+
+def _correct(reduced: _Reduced, run: Run) -> Decomposed:
+    network, n_rows, resid = reduced.network, reduced.total_mass, reduced.resid
+    matches, masses = network.matches, network.matches.masses
+    var_worker, var_firm, cov, var_resid = reduced.plug_in
+    leverages = find_leverages(network, run)
+
+    variances = reduced.wages * resid / leverages.unexplained
     leverage = 1 - leverages.unexplained
     weights = masses**2 * variances / n_rows
     in_firm = float(weights @ leverages.spread)
@@ -62,8 +113,8 @@ def leave_out(
     in_cov = float(weights @ (leverages.overlap + own)) - in_firm
     # The fitted wages' noise is that of the three parts, and the residuals lack it.
     in_fitted = float(weights @ (leverage / masses - 1 / n_rows))
-    autocovariance = _autocovariance(jobs, matches, found.y, variances)
-    in_fitted += _stayers_noise(jobs, found.y, autocovariance)
+    autocovariance = _autocovariance(matches.mover, variances + reduced.excess)
+    in_fitted += reduced.stayers.given(autocovariance)
 
     return Decomposed(
         components(var_worker, var_firm, cov, var_resid),
@@ -75,13 +126,13 @@ def leave_out(
         ),
         Correction(
             "leave-out",
-            len(jobs.y),
-            n_firms=len(fit.node_effects),
+            reduced.n_rows,
+            n_firms=len(network.firm_rows),
             var_firm_error=_noise_in_var_firm(leverages, masses, resid) / n_rows,
             n_projections=leverages.n_projections,
             autocovariance=autocovariance,
         ),
-        found.laplacian.converged,
+        network.laplacian.converged,
     )
 
 
@@ -110,35 +161,36 @@ def _center(jobs: Jobs, matches: Matches, wages: FloatArray) -> float:
     return float(np.append(weighted, wages[matches.rows]).mean())
 
 
-def _stayers_noise(jobs: Jobs, resid: FloatArray, autocovariance: float) -> float:
-    """Return what stayers' mean errors add to the variance of the fitted wages.
+def _stayers_noise(jobs: Jobs, resid: FloatArray) -> _StayersNoise:
+    shares, totals = jobs.worker_shares(), np.zeros(3)
+    for workers in batches(len(shares), len(resid) / len(shares)):
+        starts = jobs.starts[workers.start : workers.stop + 1]
+        rows, starts = slice(starts[0], starts[-1]), starts - starts[0]
+        squares = unit_means(resid[rows] ** 2, starts, take(jobs.weights, rows))
+        weights = shares[workers] * (1 - shares[workers]) * ~jobs.is_mover[workers]
+        totals += [
+            weights @ (squares / (np.diff(starts) - 1)),
+            weights @ (_semivariances(resid[rows], starts) - squares),
+            weights.sum(),
+        ]
+    return _StayersNoise(*totals.tolist())
 
-    A stayer's only match cannot be left out. If errors are uncorrelated, the residuals
-    give their variance. If not, it is their semivariance plus their autocovariance.
-    """
-    squares = jobs.worker_means(resid**2)
-    if autocovariance:
-        variances = _semivariances(resid, jobs.starts) + autocovariance - squares
-    else:
-        variances = squares / (jobs.counts - 1)
-    sizes = jobs.counts if jobs.masses is None else unit_sums(jobs.masses, jobs.starts)
-    shares = sizes / jobs.total_mass
-    return float(np.sum(shares * (1 - shares) * variances, where=~jobs.is_mover))
 
-
-def _autocovariance(
-    jobs: Jobs, matches: Matches, resid: FloatArray, variances: FloatArray
-) -> float:
-    """Return the covariance of successive errors in movers' matches, if it is clear."""
+def _excess(jobs: Jobs, matches: Matches, resid: FloatArray) -> FloatArray:
+    """Return what, with its mean error's variance, gives a match's autocovariance."""
     if jobs.weights is not None:  # unequal variances would pass for it
-        return 0.0
+        return np.full(len(matches.firm), np.nan)
     resid, starts = resid[matches.rows], matches.row_starts
     squares = unit_means(resid**2, starts) - unit_means(resid, starts) ** 2
     worker = np.searchsorted(jobs.starts, matches.rows, side="right")
     new_copy = np.flatnonzero(np.diff(worker)) + 1
-    gaps = variances + squares - _semivariances(resid, starts, new_copy)
+    return squares - _semivariances(resid, starts, new_copy)
+
+
+def _autocovariance(mover: IntArray, gaps: FloatArray) -> float:
+    """Return the covariance of successive errors in movers' matches, if it is clear."""
     seen = ~np.isnan(gaps)
-    mover, gaps = matches.mover[seen], gaps[seen]
+    mover, gaps = mover[seen], gaps[seen]
     if not seen.any() or mover[0] == mover[-1]:
         return 0.0
     error = np.linalg.norm(np.bincount(mover, gaps - gaps.mean())) / len(gaps)

@@ -14,15 +14,19 @@ rows, a share w of its mover's, is three numbers:
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from grouppanel._parallel import make_rng, map_batches, progress_bar
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.base.options import Run
+from grouppanel.numerics.batches import batches
 from grouppanel.panel.within import take_units, unit_sums
+from grouppanel.workerfirm.kernels._network import WIDTH, project
 from grouppanel.workerfirm.solver.matches import Matches
-from grouppanel.workerfirm.solver.network import Laplacian, totals_by
+from grouppanel.workerfirm.solver.network import Laplacian
 
 MOST_EXACT_FIRMS = 2_000
 # The projections' noise averages out over firms, so a larger network needs fewer.
@@ -50,10 +54,16 @@ class Network:
     firm_rows: np.ndarray  # by firm, with any weights; stayers included
     laplacian: Laplacian
 
+    @cached_property
+    def by_mover(self) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:
+        """The matches, as the kernel reads them."""
+        matches = self.matches
+        return matches.starts, self.firm, matches.masses**-0.5, matches.shares
+
     def solve(self, totals: FloatArray) -> FloatArray:
-        """Return ``K totals`` for one column that sums to zero."""
-        effects = self.laplacian.solve(totals[:, None], _PROJECTION_TOLERANCE)[:, 0]
-        return effects - np.average(effects, weights=self.firm_rows)
+        """Return ``K totals`` for columns that sum to zero."""
+        effects = self.laplacian.solve(totals, _PROJECTION_TOLERANCE)
+        return effects - self.firm_rows @ effects / self.firm_rows.sum()
 
 
 def find_leverages(network: Network, run: Run) -> Leverages:
@@ -101,42 +111,40 @@ def projected_leverages(network: Network, count: int, run: Run) -> Leverages:
     is linear in P / M, and that ratio is freed of its bias of order 1 / `count`.
     """
     matches, streams = network.matches, make_rng(run.seed).spawn(count)
-    means, weakness = [np.zeros(len(matches.firm)) for _ in range(6)], 0.0
-    draws = [slice(k, k + 1) for k in range(count)]
+    sums, weakness = np.zeros((len(matches.firm), 6)), 0.0
+    blocks = list(batches(count, 1, WIDTH))
+    drawn = map_batches(lambda some: _draw(network, streams[some]), blocks, run.n_jobs)
     with progress_bar(count, "Projections", run.progress) as advance:
-        for (fitted, left, spread, overlap), trace in map_batches(
-            lambda draw: _project(network, streams[draw.start]), draws, run.n_jobs
-        ):
-            moments = fitted, left, fitted * left, left**2, spread, overlap
-            for mean, moment in zip(means, moments, strict=True):
-                mean += moment / count
-            weakness += trace / count
-            advance()
-    P, M, PM, MM, spread, overlap = means
+        for some, (signs, effects, spreading) in zip(blocks, drawn, strict=True):
+            project(*network.by_mover, signs, effects, spreading, sums)
+            weakness += float((network.firm_rows @ spreading**2).sum()) / count
+            advance(some.stop - some.start)
+    sums /= count
+    P, M, PM, MM, spread, overlap = sums.T
     ratio = P / M - (P * MM / M - PM) / (count * M**2)
     unexplained = (1 - matches.shares) / (1 + ratio)
-    return Leverages(unexplained, spread, overlap, weakness, count)
+    return Leverages(unexplained, spread.copy(), overlap.copy(), weakness, count)
 
 
-def _project(
-    network: Network, rng: np.random.Generator
-) -> tuple[list[FloatArray], float]:
-    """Return one draw of P, M, the spread and the overlap, and one of the weakness."""
-    matches, firm, firm_rows = network.matches, network.firm, network.firm_rows
-    masses = matches.masses
+def _draw(
+    network: Network, streams: list[np.random.Generator]
+) -> tuple[NDArray[np.int8], FloatArray, FloatArray]:
+    """Return a column for each stream, and zeros for the rest of `WIDTH`.
 
-    wages = _signs(len(firm), rng) / np.sqrt(masses)
-    wages -= matches.mover_means(wages)
-    effects = network.solve(totals_by(firm, masses * wages))[firm]
-    mean_effect = matches.mover_means(effects)
-    fitted = effects - mean_effect
+    They are the matches' signs, the firm effects fitted to those, and ``K sqrt(N)``
+    times signs of the firms' own, whose movers' differences give the spread.
+    """
+    firm_rows = network.firm_rows
+    signs = np.zeros((len(network.firm), WIDTH), dtype=np.int8)
+    of_wages, of_firms = np.zeros((2, len(firm_rows), WIDTH))
+    roots, shares = np.sqrt(firm_rows), firm_rows / firm_rows.sum()
+    for k, rng in enumerate(streams):
+        signs[:, k] = _signs(len(signs), rng)
+        totals = _signs(len(roots), rng) * roots
+        of_firms[:, k] = totals - shares * totals.sum()
+    project(*network.by_mover, signs, of_wages)
+    return signs, network.solve(of_wages), network.solve(of_firms)
 
-    totals = _signs(len(firm_rows), rng) * np.sqrt(firm_rows)
-    by_firm = network.solve(totals - firm_rows * totals.sum() / firm_rows.sum())
-    moved = by_firm[firm] - matches.mover_means(by_firm[firm])
-    P, M = masses * fitted**2, masses * (wages - fitted) ** 2
-    return [P, M, moved**2, mean_effect * fitted], float(firm_rows @ by_firm**2)
 
-
-def _signs(size: int, rng: np.random.Generator) -> FloatArray:
-    return 2.0 * rng.integers(2, size=size, dtype=np.int8) - 1
+def _signs(size: int, rng: np.random.Generator) -> NDArray[np.int8]:
+    return 2 * rng.integers(2, size=size, dtype=np.int8) - 1

@@ -3,17 +3,17 @@
 A match is all of a worker's rows in one firm, whether or not they are consecutive.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from grouppanel._typing import BoolArray, FloatArray, IntArray
-from grouppanel.panel.weighting import take
+from grouppanel.panel.weighting import take, weighted
 from grouppanel.panel.within import run_starts, unit_means, unit_sums
-from grouppanel.workerfirm.kernels._articulation import mark_articulation_points
-from grouppanel.workerfirm.solver.network import Jobs, connected_workers, totals_by
+from grouppanel.workerfirm.kernels._network import mark_articulation_points
+from grouppanel.workerfirm.solver.network import Jobs, totals_by
 
 
 @dataclass(frozen=True)
@@ -82,33 +82,37 @@ def leave_out_workers(jobs: Jobs) -> BoolArray:
     that they leave, until there is no such mover. So do workers with one row, whose
     error cannot be told from their effect. There may be nobody left.
     """
-    kept = jobs.counts > 1
-    jobs, firms = replace(jobs, X=jobs.X[:, :0]).take(kept), np.arange(jobs.n_firms)
-    while len(jobs.moves):
-        staying = connected_workers(jobs, firms)
-        kept[kept], jobs = staying, jobs.take(staying)
-        staying = ~_is_articulation_point(jobs)
-        if staying.all():
-            return kept
-        kept[kept], jobs = staying, jobs.take(staying)
-    return np.zeros_like(kept)
+    if not len(jobs.moves):
+        return np.zeros(len(jobs.first), dtype=bool)
+    # A stayer stands at the firm's vertex. The movers' vertices follow the firms'.
+    matches, n_firms = Matches.of(jobs), jobs.n_firms
+    graph, vertex = _graph(matches, n_firms), jobs.firm[jobs.first]
+    mover = n_firms + np.repeat(matches.mover, matches.lengths)
+    vertex[jobs.worker_codes()[matches.rows]] = mover
+    n_vertices, is_repeated = len(graph[0]) - 1, jobs.counts > 1
+    del matches, mover
+    sizes = totals_by(vertex, weighted(is_repeated, jobs.unit_weights), n_vertices)
+
+    roots, work = np.zeros(n_vertices, np.intp), np.empty((4, n_vertices), np.intp)
+    is_hinge = np.empty(n_vertices, dtype=np.uint8)
+    while (roots[n_firms:] >= 0).any():
+        mark_articulation_points(*graph, roots, work, is_hinge)
+        # A mover's component has several firms, and its root is the first of them.
+        is_linked = np.bincount(roots[n_firms:] + 1, minlength=n_firms + 1)[1:] > 0
+        of_root = totals_by(roots + 1, sizes, n_firms + 1)[1:]
+        roots[roots != np.argmax(of_root * is_linked)] = -1
+        hinges = n_firms + np.flatnonzero(is_hinge[n_firms:] & (roots[n_firms:] >= 0))
+        if not len(hinges):
+            return (roots[vertex] >= 0) & is_repeated
+        roots[hinges] = -1
+    return np.zeros_like(is_repeated)
 
 
-def _is_articulation_point(jobs: Jobs) -> BoolArray:
-    """Say of each worker whether some firms are linked by nobody else."""
-    from scipy.sparse import block_array, csr_array
+def _graph(matches: Matches, n_firms: int) -> tuple[IntArray, IntArray]:
+    """Return where each firm's and then each mover's neighbours start, and those."""
+    from scipy.sparse import csr_array
 
-    matches = Matches.of(jobs)
     edges = np.ones(len(matches.firm), dtype=np.int8), matches.firm, matches.starts
-    worked_at = csr_array(edges, shape=(len(matches.starts) - 1, jobs.n_firms))
-    graph = block_array([[None, worked_at], [worked_at.T, None]], format="csr")
-    marked = np.empty(graph.shape[0], dtype=np.uint8)
-    mark_articulation_points(
-        graph.indptr.astype(np.intp),
-        graph.indices.astype(np.intp),
-        np.empty((4, len(marked)), dtype=np.intp),
-        marked,
-    )
-    by_row = np.zeros(len(jobs.y), dtype=bool)
-    by_row[matches.rows] = np.repeat(marked[matches.mover], matches.lengths)
-    return by_row[jobs.first]
+    by_firm = csr_array(edges, shape=(len(matches.starts) - 1, n_firms)).tocsc()
+    starts = np.append(by_firm.indptr[:-1], by_firm.nnz + matches.starts)
+    return starts, np.append(by_firm.indices.astype(np.intp) + n_firms, matches.firm)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from grouppanel._typing import FloatArray
-from grouppanel.panel.weighting import deviation, weighted
+from grouppanel.panel.weighting import weighted
 from grouppanel.workerfirm.record import Correction
-from grouppanel.workerfirm.solver.network import Jobs
+from grouppanel.workerfirm.solver.regression import Residuals, TwoWayFit
 
 
 @dataclass(frozen=True)
@@ -22,19 +22,20 @@ class Decomposed:
 
 
 def plug_in(
-    jobs: Jobs, wages: FloatArray, firm_effects: FloatArray
+    fit: TwoWayFit, found: Residuals, wages: FloatArray
 ) -> tuple[float, float, float, float]:
-    """Return var_worker, var_firm, cov and var_resid, given each row's firm effect."""
-    rest = wages - firm_effects
-    worker_effects = np.repeat(jobs.worker_means(rest), jobs.counts)
-    rest -= worker_effects
-    worker_effects -= jobs.mean(worker_effects)
-    cov = float(weighted(worker_effects, jobs.masses) @ firm_effects) / jobs.total_mass
-    var_worker, var_firm, var_resid = (
-        float(deviation(part, jobs.masses)) ** 2
-        for part in (worker_effects, firm_effects, rest)
-    )
-    return var_worker, var_firm, cov, var_resid
+    """Return var_worker, var_firm, cov and var_resid, for wages net of controls."""
+    jobs = found.jobs
+    firm_effects = fit.node_effects[found.node_of_firm]
+    firm_effects -= np.average(firm_effects, weights=jobs.firm_masses)
+    var_firm = float(np.average(firm_effects**2, weights=jobs.firm_masses))
+    of_firms = jobs.worker_means(firm_effects[jobs.firm])
+    worker_effects = jobs.worker_means(wages)
+    worker_effects -= of_firms
+    worker_effects -= jobs.mean(wages)
+    shares = jobs.worker_shares() * worker_effects
+    var_resid = float(weighted(found.y, jobs.masses) @ found.y) / jobs.total_mass
+    return float(shares @ worker_effects), var_firm, float(shares @ of_firms), var_resid
 
 
 def components(

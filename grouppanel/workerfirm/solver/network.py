@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from grouppanel._errors import ConvergenceWarning, warn
-from grouppanel._parallel import check_interrupt
 from grouppanel._typing import BoolArray, FloatArray, IntArray
+from grouppanel.numerics.batches import batches
 from grouppanel.panel import within
 from grouppanel.panel.sweep import Levels
 from grouppanel.panel.weighting import product, take, weighted
 from grouppanel.panel.within import starts_of
+from grouppanel.workerfirm.kernels._network import WIDTH, conjugate_gradients
 
 _MOST_DENSE_NODES = 400
 
@@ -31,14 +32,15 @@ class Jobs:
     unit_weights: FloatArray | None = None  # by worker
     clusters: dict[str, IntArray] = field(default_factory=dict)
     levels: Levels = field(default_factory=lambda: Levels([], []))
-    is_net_of_levels: bool = False
+    # Once y and X are net of the levels: their effects on each control, then on wages.
+    level_effects: FloatArray | None = None
 
     @property
     def first(self) -> IntArray:
         """Each worker's first row."""
         return self.starts[:-1]
 
-    @cached_property
+    @property
     def counts(self) -> IntArray:
         """Each worker's number of rows."""
         return np.diff(self.starts)
@@ -54,6 +56,17 @@ class Jobs:
     def total_mass(self) -> float:
         """Their sum."""
         return len(self.y) if self.masses is None else float(self.masses.sum())
+
+    @cached_property
+    def firm_masses(self) -> FloatArray:
+        """Their sum in each firm."""
+        return np.bincount(self.firm, self.masses, self.n_firms).astype(float)
+
+    def worker_shares(self) -> FloatArray:
+        """Return each worker's share of it all."""
+        if self.masses is None:
+            return self.counts / len(self.y)
+        return within.unit_sums(self.masses, self.starts) / self.total_mass
 
     def mean(self, values: FloatArray) -> float:
         """Return the weighted mean over the rows."""
@@ -77,7 +90,7 @@ class Jobs:
     @cached_property
     def is_mover(self) -> BoolArray:
         """Whether each worker is seen in more than one firm."""
-        mover = np.zeros(len(self.counts), dtype=bool)
+        mover = np.zeros(len(self.first), dtype=bool)
         mover[np.searchsorted(self.starts, self.moves, side="right") - 1] = True
         return mover
 
@@ -91,14 +104,26 @@ class Jobs:
         """Where each mover starts among `mover_rows`."""
         return starts_of(self.counts[self.is_mover])
 
+    def worker_codes(self) -> IntArray:
+        """Return each row's worker. It is as large as a column, so it is not kept."""
+        return np.repeat(np.arange(len(self.first)), self.counts)
+
     def spell_starts(self) -> IntArray:
         """Return the starts of the runs of one worker's rows in one firm."""
         return np.sort(np.concatenate([self.starts, self.moves]), kind="stable")
 
     def net_wages(self, common: FloatArray) -> FloatArray:
         """Return the wages with the controls held at their means."""
+        if not len(common):
+            return self.y
         explained = self.X @ common
         return self.y - (explained - self.mean(explained))
+
+    def without_codes(self) -> "Jobs":
+        """Return the jobs without clusters and levels, which only the errors read."""
+        if not self.clusters and not self.levels.codes:
+            return self
+        return replace(self, clusters={}, levels=Levels([], []))
 
     def take(self, workers: BoolArray) -> "Jobs":
         """Return the chosen workers' rows, with the firms' codes unchanged."""
@@ -172,6 +197,7 @@ class Laplacian:
         links = shared - diags_array(shared.diagonal())
         self._degree = links.sum(axis=1)
         self.matrix: Any = (diags_array(self._degree) - links).tocsr()
+        self._scales = np.where(self._degree > 0, self._degree, 1.0) ** -0.5
         self._n_sets, self._set = connected_components(links, directed=False)
         self.rank: int = n_nodes - self._n_sets
         self.converged = True
@@ -187,32 +213,41 @@ class Laplacian:
             filled = self.matrix.toarray()
             filled += constant * (self._set[:, None] == self._set)
             return np.linalg.solve(filled, totals)
-        columns = [self._iterate(column, tolerance) for column in totals.T]
-        return self._centered(np.column_stack(columns))
+        for some in batches(totals.shape[1], 1, WIDTH):
+            totals[:, some] = self._iterate(totals[:, some], tolerance)
+        return self._centered(totals)
 
     def _centered(self, values: FloatArray) -> FloatArray:
         if self._n_sets == 1:
-            return values - values.mean(axis=0)
+            return values - np.ones(len(values)) @ values / len(values)
         sums = np.column_stack([np.bincount(self._set, column) for column in values.T])
         return values - (sums / np.bincount(self._set)[:, None])[self._set]
 
+    @cached_property
+    def _triangles(self) -> tuple[IntArray, IntArray, FloatArray]:
+        """The links below the diagonal and then above, scaled to make that 1."""
+        counts, column = np.diff(self.matrix.indptr), self.matrix.indices
+        row = np.repeat(np.arange(len(counts)), counts)
+        sides = np.flatnonzero(column < row), np.flatnonzero(column > row)
+        sizes = [np.bincount(row[side], minlength=len(counts)) for side in sides]
+        entries = -self.matrix.data * self._scales[row] * self._scales[column]
+        order = np.concatenate(sides)
+        starts = starts_of(np.concatenate(sizes))
+        return starts, column[order].astype(np.intp), entries[order]
+
     def _iterate(self, totals: FloatArray, tolerance: float) -> FloatArray:
         """Use conjugate gradients: a factor of a well-mixed network would be dense."""
-        from scipy.sparse import diags_array
-        from scipy.sparse.linalg import cg
-
-        solution, failed = cg(
-            self.matrix,
-            totals,
-            rtol=tolerance,
-            M=diags_array(1 / np.where(self._degree > 0, self._degree, 1.0)),
-            callback=lambda _: check_interrupt(),
+        n_nodes, m = totals.shape
+        values, work = np.zeros((n_nodes, WIDTH)), np.empty((4 * n_nodes, WIDTH))
+        np.multiply(totals, self._scales[:, None], out=values[:, :m])
+        is_solved = conjugate_gradients(
+            *self._triangles, values, work, tolerance, max_steps=10 * n_nodes
         )
-        if failed and self.converged:
+        if not is_solved and self.converged:
             self.converged = False
             warn(
                 "The firm effects did not converge: few movers link the firms. Use "
                 "method='two-step' with fewer groups.",
                 ConvergenceWarning,
             )
-        return solution
+        return values[:, :m] * self._scales[:, None]

@@ -148,8 +148,7 @@ def regress_with_nodes(
 
 def regress_with_firms(jobs: Jobs) -> Regression:
     """Regress wages on controls with an effect for every firm, connected or not."""
-    firms = np.arange(jobs.n_firms)
-    return regress_with_nodes(net_of_levels(jobs, firms)[0], firms)[0]
+    return regress_with_nodes(net_of_levels(jobs), np.arange(jobs.n_firms))[0]
 
 
 def _within_firms(
@@ -183,8 +182,7 @@ def fit_two_way(
     With `within_firms`, the controls' coefficients and the levels' effects are those
     that an effect for every firm gives, and the nodes' are fitted to what they leave.
     """
-    beside = np.arange(jobs.n_firms) if within_firms else node_of_firm
-    jobs, by_level = net_of_levels(jobs, beside)
+    jobs = net_of_levels(jobs, None if within_firms else node_of_firm)
     by_nodes, by_node, shares = regress_with_nodes(jobs, node_of_firm)
     coef, resid = by_nodes.coef, by_nodes.resid
     sources, by_groups_only = [(np.eye(len(coef)), by_nodes)], np.zeros(len(coef), bool)
@@ -200,13 +198,16 @@ def fit_two_way(
     masses = take(jobs.masses, jobs.first)
     if jobs.weights is not None:  # that of the first wages, as they are weighted
         var_resid /= np.average(jobs.weights[jobs.first], weights=jobs.unit_weights)
-    net_wages = (jobs.y - jobs.X @ coef)[jobs.first] - node_effects[first_node]
+    net_wages = (
+        jobs.y[jobs.first] - jobs.X[jobs.first] @ coef - node_effects[first_node]
+    )
     worker_mean, worker_var, decomposition = _decompose(
         net_wages, first_node, node_effects, var_resid, masses
     )
     laplacians = [by_nodes.laplacian, *(source.laplacian for _, source in sources)]
     converged = all(laplacian.converged for laplacian in laplacians)
-    level_effects = by_level @ np.append(-coef, 1.0)
+    by_level = jobs.level_effects
+    level_effects = np.zeros(0) if by_level is None else by_level @ np.append(-coef, 1)
     fit = TwoWayFit(
         coef,
         node_effects,
