@@ -34,7 +34,7 @@ def covariance(found: Residuals, cov_type: str, with_nodes: bool) -> FloatArray:
     else:
         cov = _nonrobust(found, with_nodes)
     if with_nodes:
-        inverse = found.laplacian.solve(np.eye(n_nodes))
+        inverse = found.laplacian.inverse()
         by_totals = inverse - found.shares @ inverse
         jacobian = np.vstack(
             [np.eye(p, p + n_nodes), np.hstack([-found.node_slopes, by_totals])]

@@ -130,7 +130,7 @@ def test_projections_agree_with_exact_leverages(monkeypatch):
     data = market(450, 6, 4, 0.15)  # enough firms for the iterative solver
     exact = leave_out(data)
     monkeypatch.setattr(leverages, "MOST_EXACT_FIRMS", 0)
-    monkeypatch.setattr(leverages, "_MOST_PROJECTIONS", 40)
+    monkeypatch.setattr(leverages, "_MOST_PROJECTIONS", 67)  # enough for two threads
     one, same, other = (
         leave_out(data, seed=seed, n_jobs=n_jobs)
         for seed, n_jobs in [(1, 1), (1, 2), (2, 1)]
@@ -140,7 +140,7 @@ def test_projections_agree_with_exact_leverages(monkeypatch):
     assert not one.decomposition.equals(other.decomposition)
     for res in (one, other):
         assert ((res.decomposition - exact.decomposition).abs() < 0.03 * bias).all()
-    assert "40 random projections" in flat(one.summary())
+    assert "67 random projections" in flat(one.summary())
 
 
 def test_few_projections_leave_no_bias_in_the_leverages(monkeypatch):

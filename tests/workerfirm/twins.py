@@ -26,6 +26,38 @@ def is_connected(data):
     return connected_components(worked_at.T @ worked_at, directed=False)[0] == 1
 
 
+def leave_out_workers(data):
+    """Return the leave-out set's workers, by trying the network without each."""
+    worked_at = pd.crosstab(data["worker"], data["firm"])
+    worked_at = worked_at[worked_at.sum(axis=1) > 1]
+    while (is_mover := (worked_at > 0).sum(axis=1) > 1).any():
+        visits = worked_at.to_numpy()
+        sets = connected_components(visits.T @ visits, directed=False)[1]
+        of_worker = sets[visits.argmax(axis=1)]
+        is_linked = np.isin(of_worker, of_worker[is_mover])
+        largest = np.bincount(of_worker[is_linked]).argmax()
+        visits = visits[of_worker == largest][:, sets == largest]
+        worked_at = worked_at[of_worker == largest]
+        others = (np.delete(visits, i, axis=0) for i in range(len(visits)))
+        is_spare = [connected_components(v.T @ v)[0] == 1 for v in others]
+        if all(is_spare):
+            return worked_at.index
+        worked_at = worked_at[is_spare]
+    return worked_at.index[:0]
+
+
+def project(starts, firm, scales, shares, signs, effects, spreading):
+    """Return the firms' totals of random wages, and each match's six moments."""
+    mover = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    mean, masses = (mover[:, None] == mover) * shares, scales[:, None] ** -2
+    within = np.eye(len(firm)) - mean
+    wages, fitted = within @ (scales[:, None] * signs), within @ effects[firm]
+    P, M = masses * fitted**2, masses * (wages - fitted) ** 2
+    spread, overlap = (within @ spreading[firm]) ** 2, (mean @ effects[firm]) * fitted
+    totals = np.eye(len(effects))[firm].T @ (masses * wages)
+    return totals, np.sum([P, M, P * M, M * M, spread, overlap], axis=2).T
+
+
 def leave_out(data, controls):
     """Return the plug-in and the corrected components, refitting without each match."""
     n, y, X = len(data), data["lwage"].to_numpy(), data[controls].to_numpy()

@@ -80,7 +80,7 @@ def exact_leverages(network: Network) -> Leverages:
     """Invert the Laplacian."""
     matches, firm_rows = network.matches, network.firm_rows
     shares = firm_rows / firm_rows.sum()
-    inverse = network.laplacian.solve(np.eye(len(shares)))
+    inverse = network.laplacian.inverse()
     inverse -= shares @ inverse
     inverse -= (inverse @ shares)[:, None]
     own, overlap = _quadratic_forms(network, inverse)

@@ -207,15 +207,29 @@ class Laplacian:
         totals = self._centered(totals)
         if self.rank == 0:
             return totals
-        if len(totals) <= max(_MOST_DENSE_NODES, totals.shape[1]):
-            # Adding a constant fills the null space and leaves the solution alone.
-            constant = self._degree.mean() / np.bincount(self._set)[self._set]
-            filled = self.matrix.toarray()
-            filled += constant * (self._set[:, None] == self._set)
-            return np.linalg.solve(filled, totals)
+        if len(totals) <= _MOST_DENSE_NODES:
+            return np.linalg.solve(self._filled(), totals)
         for some in batches(totals.shape[1], 1, WIDTH):
             totals[:, some] = self._iterate(totals[:, some], tolerance)
         return self._centered(totals)
+
+    def inverse(self) -> FloatArray:
+        """Return the solutions for the identity, in a third of the work of solving."""
+        from scipy.linalg.lapack import dpotrf, dpotri
+
+        factor, failed = dpotrf(self._filled().T, overwrite_a=True)
+        if failed:  # no links, or weights so unequal that rounding hides some
+            return self.solve(np.eye(len(factor)))
+        inverse = dpotri(factor, overwrite_c=True)[0].T
+        inverse += np.tril(inverse, -1).T
+        return self._centered(inverse)
+
+    def _filled(self) -> FloatArray:
+        """Add a constant, which fills the null space and leaves solutions alone."""
+        constant = self._degree.mean() / np.bincount(self._set)[self._set]
+        filled = self.matrix.toarray()
+        filled += constant * (self._set[:, None] == self._set)
+        return filled
 
     def _centered(self, values: FloatArray) -> FloatArray:
         if self._n_sets == 1:
