@@ -75,7 +75,9 @@ def mark_glue(c_file: Path) -> None:
     """Tell the compiler which of the functions that Cython wrote not to optimise."""
 
     def marked(function: re.Match) -> str:
-        return "GROUPPANEL_GLUE " * is_glue(**function.groupdict()) + function[0]
+        if not is_glue(**function.groupdict()):
+            return function[0]
+        return "GROUPPANEL_GLUE " + function[0].replace("CYTHON_INLINE ", "", 1)
 
     text = c_file.read_text(encoding="utf-8")
     declarations, divider, code = text.partition("/* #### Code section: module_code")
