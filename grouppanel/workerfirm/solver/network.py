@@ -208,7 +208,7 @@ class Laplacian:
         if self.rank == 0:
             return totals
         if len(totals) <= _MOST_DENSE_NODES:
-            return np.linalg.solve(self._filled(), totals)
+            return np.asarray(np.linalg.solve(self._filled(), totals), dtype=float)
         for some in batches(totals.shape[1], 1, WIDTH):
             totals[:, some] = self._iterate(totals[:, some], tolerance)
         return self._centered(totals)
