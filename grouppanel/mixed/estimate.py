@@ -12,11 +12,7 @@ from grouppanel.mixed.record import Fit
 from grouppanel.mixed.solver.blocks import block_root
 from grouppanel.mixed.solver.em import iterate_em
 from grouppanel.mixed.solver.likelihood import Deviance
-from grouppanel.mixed.solver.maximise import (
-    maximise_by_unit,
-    maximise_pooled,
-    rough_start,
-)
+from grouppanel.mixed.solver.maximise import maximise_by_unit, maximise_pooled
 from grouppanel.mixed.solver.newton import Stopping
 from grouppanel.mixed.solver.panel import ScaledPanel
 from grouppanel.mixed.solver.regressions import mean_group, swamy_factor
@@ -79,8 +75,8 @@ def _refuse_period_effects(design: Design, panel: ScaledPanel) -> None:
     levels = [name for name in design.z_names if name.endswith("]")]
     if len(levels) < 2 or panel.within_df.any():
         return
-    deviance = Deviance(panel, restricted=False)
-    if not expected_uncertainty(deviance, deviance.at(*rough_start(panel))).identified:
+    start = maximise_pooled(panel, False, Stopping(max_iter=0)).gls
+    if not expected_uncertainty(Deviance(panel, restricted=False), start).identified:
         raise PanelDataError(
             f"The bar gives every row an effect of its own ({levels[0]}, ...), which "
             "cannot be told from the error. Use GRE for effects that vary by unit and "

@@ -18,9 +18,9 @@ from grouppanel.numerics.work cimport count_work
 
 
 cdef double expect(
-    Matrices all_R,               # IN (q, q, n)
-    Matrices all_C,               # IN (q, k, n)
-    Matrices all_E,               # IN (k, k, n)
+    Stack all_R,                  # IN (q, q, n)
+    Stack all_C,                  # IN (q, k, n)
+    Stack all_E,                  # IN (k, k, n)
     const double[::1] within_df,  # IN (n,)
     const double[::1] contrast,   # IN (k,)
     const double[:, ::1] factor,  # IN (q, q)
@@ -31,7 +31,7 @@ cdef double expect(
     double* free,                 # scratch
 ) noexcept nogil:
     """Take the E-step, and return the deviance less its constant."""
-    cdef Py_ssize_t q = all_C.shape[0], k = all_C.shape[1], n = all_C.shape[2]
+    cdef Py_ssize_t q = all_C.rows, k = all_C.cols, n = variances.shape[0]
     cdef Stack R = take(&free, q, q), F = take(&free, q, q), RF = take(&free, q, q)
     cdef Stack inverse = take(&free, q, q), inverse_RF = take(&free, q, q)
     cdef Stack explained = take(&free, q, q), C = take(&free, q, k)
@@ -46,9 +46,9 @@ cdef double expect(
     scatter[:, :] = 0.0
     for block in range((n + LANES - 1) // LANES):
         first = block * LANES
-        stacks.load(R, all_R, first)
-        stacks.load(C, all_C, first)
-        stacks.load(E, all_E, first)
+        stacks.load(R, all_R, first, n)
+        stacks.load(C, all_C, first, n)
+        stacks.load(E, all_E, first, n)
         stacks.load_lanes(s, &variances[first], n - first, 1.0)
         stacks.load_lanes(mass, &copies[first], n - first, 0.0)
         stacks.multiply(RF, R, F)
@@ -113,6 +113,8 @@ def iterate(
     cdef double[:, ::1] products = np.empty((k, n)), scatter = np.empty((q, q))
     cdef double[::1] precisions = np.empty(n), step = np.empty(k)
     cdef double[::1] normal = np.empty(k * k)
+    cdef Stack all_R = stacks.every_unit(R), all_C = stacks.every_unit(C)
+    cdef Stack all_E = stacks.every_unit(E)
     cdef double before, deviance = NAN, n_copies = np.sum(copies)
     cdef Py_ssize_t i, j, m, iterations = 0, n_small = 0, work = 0
     with nogil:
@@ -121,8 +123,8 @@ def iterate(
             iterations += 1
             before = deviance
             deviance = expect(
-                R, C, E, within_df, contrast, factor, variances, copies, products,
-                scatter, stacks.aligned(scratch),
+                all_R, all_C, all_E, within_df, contrast, factor, variances, copies,
+                products, scatter, stacks.aligned(&scratch[0]),
             )
             n_small = n_small + 1 if fabs(deviance - before) < tolerance else 0
 

@@ -1,4 +1,4 @@
-from grouppanel._typing import FloatArray
+from grouppanel._typing import FloatArray, IntArray
 
 def solve_units(
     all_R: FloatArray,
@@ -20,3 +20,39 @@ def score_units(
     all_solved: FloatArray,
     all_projected: FloatArray,
 ) -> None: ...
+def adjust_units(
+    all_R: FloatArray,
+    all_C: FloatArray,
+    factor: FloatArray,
+    variances: FloatArray,
+    both_sides: FloatArray,
+    all_cross: FloatArray,
+    alone: FloatArray,
+    total: FloatArray,
+) -> None: ...
+
+class Pooled:
+    def __init__(
+        self,
+        R: FloatArray,
+        C: FloatArray,
+        E: FloatArray,
+        counts: IntArray,
+        within_df: IntArray,
+        copies: FloatArray | None,
+        entries: IntArray,
+        restricted: bool,
+    ) -> None: ...
+    def differentiate(
+        self, factor: FloatArray, variance: float, whitening: FloatArray, expected: bool
+    ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]: ...
+    def maximise(
+        self,
+        rules: dict[str, float],
+        tolerance: float,
+        max_iter: int,
+        n_units: float,
+        sample_step: int,
+        starts: FloatArray,
+        least_share: float,
+    ) -> tuple[FloatArray, FloatArray, float, float, bool, int, bool]: ...

@@ -1,11 +1,69 @@
-"""Each unit's terms in the likelihood and in its derivatives, for n units."""
+"""Passes over n units: each one's terms in the likelihood and its derivatives.
+
+`Pooled` sums them under one error variance, and holds the whole search for a maximum.
+"""
 
 import numpy as np
 
-from grouppanel.mixed.kernels cimport stacks
-from grouppanel.mixed.kernels.marginal cimport check_shapes, invert_covariance
-from grouppanel.mixed.kernels.stacks cimport LANES, Matrices, OutMatrices, Stack, take
-from grouppanel.numerics.vectors cimport add_scaled, set_scaled
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from libc.math cimport INFINITY
+
+from grouppanel.mixed.kernels cimport marginal, pooled, search, stacks
+from grouppanel.mixed.kernels.marginal cimport Block, block_size, check_shapes
+from grouppanel.mixed.kernels.stacks cimport (
+    LANES,
+    Matrices,
+    OutMatrices,
+    Stack,
+    every_unit,
+    take,
+    transpose,
+)
+from grouppanel.numerics cimport square
+from grouppanel.numerics.vectors cimport add_scaled, fill
+
+
+cdef class _Units:
+    """The R and C of some units, and a block to work on them."""
+
+    cdef object buffers
+    cdef Stack R, C
+    cdef Py_ssize_t q, k, n
+    cdef Block block
+    cdef double* scratch
+
+    cdef int hold(self, Matrices R, Matrices C, Py_ssize_t n_extra) except -1:
+        """Check the shapes, and allocate the block after `n_extra` other numbers."""
+        self.q, self.k, self.n = C.shape[0], C.shape[1], C.shape[2]
+        if not (R.shape[0] == R.shape[1] == self.q and R.shape[2] == self.n and self.k):
+            check_shapes([R, C], [(self.q, self.q, self.n), (self.q, self.k or 1, self.n)])
+        self.R, self.C = every_unit(R), every_unit(C)
+        PyMem_Free(self.scratch)
+        self.scratch = <double*>PyMem_Malloc(
+            (n_extra + block_size(self.q, self.k)) * sizeof(double)
+        )
+        if not self.scratch:
+            raise MemoryError
+        marginal.lay_out(&self.block, self.scratch + n_extra, self.q, self.k)
+        return 0
+
+    def __dealloc__(self):
+        PyMem_Free(self.scratch)
+
+    cdef void load(self, Py_ssize_t first, const double* variances) noexcept nogil:
+        stacks.load(self.block.R, self.R, first, self.n)
+        stacks.load(self.block.C, self.C, first, self.n)
+        if variances:
+            stacks.load_lanes(self.block.variance, variances + first, self.n - first, 1.0)
+
+
+cdef _Units _units_at(Matrices R, Matrices C, const double[:, ::1] factor):
+    cdef _Units units = _Units()
+    units.hold(R, C, 0)
+    check_shapes([factor], [(units.q, units.q)])
+    if units.q:
+        stacks.repeat(units.block.F, &factor[0, 0])
+    return units
 
 
 def solve_units(
@@ -18,39 +76,23 @@ def solve_units(
     const double[::1] copies=None,         # IN (n,)
 ):
     """Invert each unit's M, and return the sum of log det M over its copies."""
-    cdef Py_ssize_t q = all_C.shape[0], k = all_C.shape[1], n = all_C.shape[2]
-    cdef Py_ssize_t block, first, u
-    check_shapes(
-        [all_R, factor, variances, all_inverse, all_solved],
-        [(q, q, n), (q, q), (n,), (q, q, n), (q, k, n)],
-    )
+    cdef _Units units = _units_at(all_R, all_C, factor)
+    cdef Py_ssize_t u, first = 0, q = units.q, k = units.k, n = units.n
+    check_shapes([variances, all_inverse, all_solved], [(n,), (q, q, n), (q, k, n)])
     if copies is not None:
         check_shapes([copies], [(n,)])
-    if q == 0:
-        return 0.0
-    cdef double[::1] scratch = np.empty((1 + (6 * q + 2 * k) * q) * LANES)
-    cdef double* free = stacks.aligned(scratch)
-    cdef Stack R = take(&free, q, q), F = take(&free, q, q), RF = take(&free, q, q)
-    cdef Stack inverse = take(&free, q, q)
-    cdef Stack C = take(&free, q, k), solved = take(&free, q, k)
-    cdef double[LANES] variance, logdet
+    cdef Stack inverse = every_unit(all_inverse), solved = every_unit(all_solved)
+    cdef double logdet[LANES]
     cdef double total = 0.0
     with nogil:
-        stacks.repeat(F, &factor[0, 0])
-        for block in range((n + LANES - 1) // LANES):
-            first = block * LANES
-            stacks.load(R, all_R, first)
-            stacks.load(C, all_C, first)
-            stacks.load_lanes(variance, &variances[first], n - first, 1.0)
-            stacks.multiply(RF, R, F)
-            invert_covariance(inverse, logdet, R, RF, variance, free)
-            stacks.multiply(solved, inverse, C)
-            stacks.store(all_inverse, inverse, first)
-            stacks.store(all_solved, solved, first)
-            for u in range(0 if copies is None else min(<Py_ssize_t>LANES, n - first)):
-                logdet[u] *= copies[first + u]
-            for u in range(LANES):
-                total += logdet[u]
+        while q and first < n:
+            units.load(first, &variances[0])
+            marginal.solve_block(&units.block, logdet)
+            stacks.store(inverse, units.block.inverse, first, n)
+            stacks.store(solved, units.block.S, first, n)
+            for u in range(min(<Py_ssize_t>LANES, n - first)):
+                total += logdet[u] * (1.0 if copies is None else copies[first + u])
+            first += LANES
     return total
 
 
@@ -65,59 +107,239 @@ def score_units(
     OutMatrices all_solved not None,       # OUT (q, k, n) S
     OutMatrices all_projected not None,    # OUT (q, k, n) R'S
 ):
-    """Compute each unit's share of the first and second derivatives.
-
-    Write S = M^-1 C = [S_x s_y]. Every kind of curvature is linear in a mixture
-    N = w_0 M^-1 + w_1 S_x S_x' + w_2 s_y s_y'.
-    """
-    cdef Py_ssize_t q = all_C.shape[0], k = all_C.shape[1], n = all_C.shape[2]
-    cdef Py_ssize_t block, first
-    check_shapes([all_R, factor, variances, weights], [(q, q, n), (q, q), (n,), (3,)])
+    """Compute each unit's share of the first and second derivatives: see `Block`."""
+    cdef _Units units = _units_at(all_R, all_C, factor)
+    cdef Py_ssize_t first = 0, q = units.q, k = units.k, n = units.n
     check_shapes(
-        [all_squares, all_traces, all_solved, all_projected],
-        [(3 * q, q, n), (2, 1, n), (q, max(k, 1), n), (q, k, n)],  # y is always there
+        [variances, weights, all_squares, all_traces, all_solved, all_projected],
+        [(n,), (3,), (3 * q, q, n), (2, 1, n), (q, k, n), (q, k, n)],
     )
     if q == 0:
         all_traces[:, :, :] = 0.0
-        return
-    cdef double[::1] scratch = np.empty((3 + (14 * q + 3 * k) * q) * LANES)
-    cdef double* free = stacks.aligned(scratch)
-    cdef Stack precision = take(&free, q, q), curvature = take(&free, q, q)
-    cdef Stack border = take(&free, q, q), traces = take(&free, 2, 1)
-    cdef Stack squares = Stack(precision.data, 3 * q, q, q * LANES, LANES)
-    cdef Stack R = take(&free, q, q), F = take(&free, q, q), RF = take(&free, q, q)
-    cdef Stack inverse = take(&free, q, q), inverse_R = take(&free, q, q)
-    cdef Stack from_x = take(&free, q, q), from_y = take(&free, q, q)
-    cdef Stack N = take(&free, q, q), NR = take(&free, q, q)
-    cdef Stack C = take(&free, q, k), S = take(&free, q, k), RS = take(&free, q, k)
-    cdef Stack S_x = stacks.columns(S, 0, k - 1), s_y = stacks.columns(S, k - 1, 1)
-    cdef double[LANES] variance
+    cdef Block* block = &units.block
+    cdef Stack three = Stack(block.precision.data, 3 * q, q, q * LANES, LANES)
+    cdef Stack squares = every_unit(all_squares), traces = every_unit(all_traces)
+    cdef Stack solved = every_unit(all_solved), projected = every_unit(all_projected)
     with nogil:
-        stacks.repeat(F, &factor[0, 0])
-        for block in range((n + LANES - 1) // LANES):
-            first = block * LANES
-            stacks.load(R, all_R, first)
-            stacks.load(C, all_C, first)
-            stacks.load_lanes(variance, &variances[first], n - first, 1.0)
-            stacks.multiply(RF, R, F)
-            invert_covariance(inverse, NULL, R, RF, variance, free)
-            stacks.multiply(S, inverse, C)
-            stacks.multiply(RS, stacks.transpose(R), S)
-            stacks.store(all_solved, S, first)
-            stacks.store(all_projected, RS, first)
+        while q and first < n:
+            units.load(first, &variances[0])
+            marginal.score_block(block, &weights[0])
+            stacks.store(solved, block.S, first, n)
+            stacks.store(projected, block.RS, first, n)
+            stacks.store(squares, three, first, n)
+            stacks.store(traces, block.traces, first, n)
+            first += LANES
 
-            stacks.multiply_symmetric(from_x, S_x, stacks.transpose(S_x))
-            stacks.multiply_symmetric(from_y, s_y, stacks.transpose(s_y))
-            set_scaled(N.data, weights[0], inverse.data, q * q * LANES)
-            add_scaled(N.data, weights[1], from_x.data, q * q * LANES)
-            add_scaled(N.data, weights[2], from_y.data, q * q * LANES)
 
-            stacks.multiply(inverse_R, inverse, R)
-            stacks.multiply(NR, N, R)
-            stacks.multiply_symmetric(precision, stacks.transpose(R), inverse_R)
-            stacks.multiply_symmetric(curvature, stacks.transpose(R), NR)
-            stacks.multiply(border, stacks.transpose(NR), inverse_R)
-            stacks.store(all_squares, squares, first)
-            stacks.trace(stacks.at(traces, 0, 0), inverse)
-            stacks.inner(stacks.at(traces, 1, 0), N, inverse)
-            stacks.store(all_traces, traces, first)
+cdef inline Stack _as_row(Stack a) noexcept nogil:
+    return Stack(a.data, 1, a.rows * a.cols, 0, LANES)
+
+
+def adjust_units(
+    Matrices all_R not None,                   # IN (q, q, n)
+    Matrices all_C not None,                   # IN (q, k, n)
+    const double[:, ::1] factor not None,      # IN (q, q) F
+    const double[::1] variances not None,      # IN (m,) s, where m is n or 1
+    const double[:, ::1] both_sides not None,  # IN (q q, q q) the map L
+    Matrices all_cross not None,               # IN (q, q, m) G
+    const double[::1] alone not None,          # IN (m,) a
+    double[:, ::1] total not None,             # OUT (k, k)
+):
+    """Sum Kenward and Roger's ``S'(R L(R'M^-1 R) R' + H + H' + a M^-1) S``.
+
+    Here ``H = R G R'M^-1``, and L takes one flattened matrix to another.
+    """
+    cdef _Units units = _units_at(all_R, all_C, factor)
+    cdef Py_ssize_t i, j, first = 0, q = units.q, k = units.k, n = units.n
+    cdef Py_ssize_t m = 1 if variances.shape[0] == 1 else n
+    check_shapes(
+        [variances, both_sides, all_cross, alone, total],
+        [(m,), (q * q, q * q), (q, q, m), (m,), (k, k)],
+    )
+    cdef Block* block = &units.block
+    cdef double* free = block.free
+    cdef Stack R = block.R, R_T = transpose(R), G = block.border, H = block.curvature
+    cdef Stack R_inverse = take(&free, q, q), inner = take(&free, q, q)
+    cdef Stack middle = take(&free, q, q), cross = every_unit(all_cross)
+    cdef double* weights = block.traces.data
+    with nogil:
+        fill(&total[0, 0], 0.0, k * k)
+        if m == 1:
+            fill(block.variance, variances[0], LANES)
+            fill(weights, alone[0], LANES)
+            for i in range(q):
+                for j in range(q):
+                    fill(stacks.at(G, i, j), all_cross[i, j, 0], LANES)
+        while q and first < n:
+            units.load(first, NULL if m == 1 else &variances[0])
+            if m > 1:
+                stacks.load(G, cross, first, n)
+                stacks.load_lanes(weights, &alone[first], n - first, 0.0)
+            marginal.solve_block(block, NULL)
+            stacks.multiply(R_inverse, R_T, block.inverse)
+            stacks.multiply_symmetric(block.precision, R_inverse, R)
+            stacks.combine(
+                _as_row(middle), _as_row(block.precision), &both_sides[0, 0], False
+            )
+            stacks.multiply(inner, middle, R_T)
+            stacks.multiply_symmetric(middle, R, inner)
+            stacks.multiply(inner, G, R_inverse)
+            stacks.multiply(H, R, inner)
+            stacks.weigh(inner, block.inverse, weights)
+            add_scaled(middle.data, 1.0, inner.data, q * q * LANES)
+            stacks.add_both_ways(middle, H)
+            stacks.multiply(block.RS, middle, block.S)
+            stacks.add_products(&total[0, 0], block.S, block.RS)
+            first += LANES
+        square.mirror_upper(&total[0, 0], k)
+
+
+cdef inline double* _reserve(double** free, Py_ssize_t size) noexcept nogil:
+    free[0] += size
+    return free[0] - size
+
+
+cdef object _copy_of(const double* values, tuple shape):
+    array = np.empty(shape)
+    cdef double[::1] flat = array.reshape(-1)
+    if flat.shape[0]:
+        square.assign(&flat[0], values, flat.shape[0])
+    return array
+
+
+cdef class Pooled(_Units):
+    """The likelihood under one error variance. Only one thread may use an instance."""
+
+    cdef pooled.Panel panel
+    cdef search.Search state
+    cdef search.Optimum best, other
+    cdef double* first_axes
+
+    def __cinit__(
+        self,
+        Matrices R not None,                       # (q, q, n)
+        Matrices C not None,                       # (q, k, n)
+        const double[:, ::1] E not None,           # (k, k) summed over the copies
+        const Py_ssize_t[::1] counts not None,     # (n,)
+        const Py_ssize_t[::1] within_df not None,  # (n,)
+        const double[::1] copies,                  # (n,), or None; some may be zero
+        const Py_ssize_t[:, ::1] entries not None,  # (2, h - 1) D's free rows, columns
+        bint restricted,
+    ):
+        cdef Py_ssize_t q = C.shape[0], k = C.shape[1], n = C.shape[2]
+        cdef Py_ssize_t a, h = entries.shape[1] + 1, wide = h * h
+        cdef bint fits = (
+            E.shape[0] == E.shape[1] == k
+            and counts.shape[0] == within_df.shape[0] == n > 0
+            and (copies is None or copies.shape[0] == n)
+            and entries.shape[0] == 2
+            and h > q
+        )
+        for a in range(h - 1 if fits else 0):
+            fits &= 0 <= entries[1, a] <= entries[0, a] < q
+        if not fits:
+            raise ValueError("The buffers' shapes or D's entries do not match.")
+        self.hold(R, C, LANES + 7 * q * q + (5 + h) * k * k + 4 * wide + 2 * h + q)
+        self.buffers = R, C, E, counts, within_df, copies, entries
+
+        cdef pooled.Panel* panel = &self.panel
+        panel.q, panel.k, panel.n, panel.h = q, k, n, h
+        panel.R, panel.C, panel.E, panel.block = self.R, self.C, &E[0, 0], self.block
+        panel.counts, panel.within_df = &counts[0], &within_df[0]
+        panel.copies = NULL if copies is None else &copies[0]
+        if h > 1:
+            panel.rows, panel.columns = &entries[0, 0], &entries[1, 0]
+        panel.restricted = restricted
+        self._lay_out(q * q, k * k, h)
+        pooled.thin(panel, 1)
+
+    cdef void _lay_out(self, Py_ssize_t qq, Py_ssize_t kk, Py_ssize_t h) noexcept:
+        cdef double* free = self.scratch
+        cdef search.Search* own = &self.state
+        cdef pooled.Point* points[3]
+        cdef Py_ssize_t i
+        points[:] = [&self.best.point, &self.other.point, &own.trial]
+        for i in range(3):
+            points[i].factor = _reserve(&free, qq)
+            points[i].whitening = _reserve(&free, kk)
+        self.panel.mass, self.first_axes = _reserve(&free, LANES), _reserve(&free, qq)
+        self.panel.gram, self.panel.spare = _reserve(&free, kk), _reserve(&free, kk)
+        own.panel = &self.panel
+        own.slopes.precision = _reserve(&free, qq)
+        own.slopes.gradient = _reserve(&free, h)
+        own.slopes.curvature = _reserve(&free, h * h)
+        own.slopes.products = _reserve(&free, h * kk)
+        own.axes, own.inverse_axes = _reserve(&free, qq), _reserve(&free, qq)
+        own.sizes, own.step = _reserve(&free, self.q), _reserve(&free, h)
+        own.first, own.second = _reserve(&free, h * h), _reserve(&free, h * h)
+        own.third = _reserve(&free, h * h)
+
+    def differentiate(
+        self,
+        const double[:, ::1] factor not None,     # (q, q) F
+        double variance,
+        const double[:, ::1] whitening not None,  # (k, k) T', lower triangular
+        bint expected,
+    ):
+        """Return the precision, gradient, curvature and products of `Slopes`."""
+        cdef Py_ssize_t q = self.q, k = self.k, h = self.panel.h
+        check_shapes([factor, whitening], [(q, q), (k, k)])
+        cdef pooled.Point point
+        point.factor = <double*>&factor[0, 0] if q else NULL
+        point.whitening, point.variance = <double*>&whitening[0, 0], variance
+        cdef pooled.Slopes* slopes = &self.state.slopes
+        with nogil:
+            pooled.differentiate(&self.panel, &point, expected, slopes)
+        return (
+            _copy_of(slopes.precision, (q, q)),
+            _copy_of(slopes.gradient, (h,)),
+            _copy_of(slopes.curvature, (h, h)),
+            _copy_of(slopes.products, (h, k, k)),
+        )
+
+    def maximise(
+        self,
+        search.Rules rules,
+        double tolerance,
+        Py_ssize_t max_iter,                   # with 0, stop at the rough start
+        double n_units,                        # each as often as a resample drew it
+        Py_ssize_t sample_step,                # above 1, score on a sample first
+        const double[:, ::1] starts not None,  # (., q + 1): see `try_other_starts`
+        double least_share,                    # see `rough_start`
+    ):
+        """Return F, T', the variance and the deviance, and then how the run ended.
+
+        The deviance is infinite if there was no search: the fit is exact (and the
+        variance zero), GLS fails, or a column has less than `least_share` alone.
+        """
+        cdef Py_ssize_t q = self.q, k = self.k
+        if starts.shape[1] != q + 1 or not 0 < sample_step <= self.n:
+            raise ValueError("The starts' shape or the sample's step does not match.")
+        cdef search.Search* own = &self.state
+        cdef search.Optimum* best = &self.best
+        cdef double share
+        own.rules = rules
+        with nogil:
+            best.point.deviance = INFINITY
+            share = search.rough_start(own, &best.point)
+            if best.point.variance > 0 and share >= least_share:
+                if sample_step > 1 and self.panel.n_within:
+                    search.score_sample(own, &best.point, n_units, sample_step)
+                pooled.evaluate(&self.panel, &best.point)
+            if best.point.deviance < INFINITY and max_iter > 0:
+                search.score(own, &best.point, n_units)
+                search.minimise(own, best, tolerance, max_iter)
+                if starts.shape[0]:
+                    search.try_other_starts(
+                        own, best, &self.other, self.first_axes, &starts[0, 0],
+                        starts.shape[0], tolerance, max_iter,
+                    )
+        return (
+            _copy_of(best.point.factor, (q, q)),
+            _copy_of(best.point.whitening, (k, k)),
+            best.point.variance,
+            best.point.deviance,
+            best.converged,
+            best.iterations,
+            best.singular,
+        )

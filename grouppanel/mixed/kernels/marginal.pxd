@@ -1,10 +1,44 @@
 # Each unit's marginal covariance on the span of its Z: M = s I + R F F'R'.
 
-from libc.math cimport log, sqrt
+from libc.math cimport sqrt
 
 from grouppanel.mixed.kernels cimport stacks
-from grouppanel.mixed.kernels.stacks cimport LANES, Stack, at, columns, transpose
-from grouppanel.numerics.vectors cimport fill, wide_void
+from grouppanel.mixed.kernels.stacks cimport LANES, Stack, at, columns, take, transpose
+from grouppanel.numerics.vectors cimport add_log, fill, wide_void
+
+
+# LANES units, and their terms in the derivatives. Every kind of curvature is linear in
+# a mixture N = w_0 M^-1 + w_1 S_x S_x' + w_2 s_y s_y'.
+cdef struct Block:
+    Stack R, C, F      # IN
+    double* variance   # IN s
+    Stack inverse      # M^-1
+    Stack S            # M^-1 C = [S_x s_y]
+    Stack RS           # R'S
+    Stack precision    # R'M^-1 R
+    Stack curvature    # R'N R
+    Stack border       # R'N M^-1 R; these three are adjacent
+    Stack traces       # (2, 1) tr M^-1, tr N M^-1
+    double* free       # scratch for four (q, q) stacks and one (q, k)
+
+
+cdef inline Py_ssize_t block_size(Py_ssize_t q, Py_ssize_t k) noexcept nogil:
+    """Return how many numbers `lay_out` needs."""
+    return (4 + (10 * q + 4 * k) * q) * LANES
+
+
+cdef inline void lay_out(
+    Block* block, double* scratch, Py_ssize_t q, Py_ssize_t k
+) noexcept nogil:
+    cdef double* free = stacks.aligned(scratch)
+    block.R, block.F = take(&free, q, q), take(&free, q, q)
+    block.C, block.S, block.RS = take(&free, q, k), take(&free, q, k), take(&free, q, k)
+    block.variance, block.inverse = take(&free, 1, 1).data, take(&free, q, q)
+    block.precision = take(&free, q, q)
+    block.curvature = take(&free, q, q)
+    block.border = take(&free, q, q)
+    block.traces = take(&free, 2, 1)
+    block.free = free
 
 
 cdef inline wide_void invert_covariance(
@@ -18,7 +52,7 @@ cdef inline wide_void invert_covariance(
     """Invert M. A zero row of R is a dimension that the unit lacks, and is left out."""
     cdef Py_ssize_t i, j, u, q = R.rows
     # M less s I is factored in place. Its factor's inverse is built row by row.
-    cdef Stack lower = stacks.take(&free, q, q), root = stacks.take(&free, q, q)
+    cdef Stack lower = take(&free, q, q), root = take(&free, q, q)
     cdef double[LANES] total, scale, determinant
     cdef double pivot
     stacks.multiply_symmetric(lower, RF, transpose(RF))
@@ -43,8 +77,45 @@ cdef inline wide_void invert_covariance(
                 at(root, j, i)[u] = -total[u] * scale[u]
     stacks.multiply_symmetric(inverse, transpose(root), root)
     if logdet != NULL:
+        fill(total, 0.0, LANES)
+        add_log(total, determinant, LANES)
         for u in range(LANES):
-            logdet[u] = 2.0 * log(determinant[u])
+            logdet[u] = 2.0 * total[u]
+
+
+cdef inline void solve_block(Block* block, double* logdet) noexcept nogil:
+    """Fill in `inverse` and `S`."""
+    cdef double* free = block.free
+    cdef Stack RF = take(&free, block.R.rows, block.R.rows)
+    stacks.multiply(RF, block.R, block.F)
+    invert_covariance(block.inverse, logdet, block.R, RF, block.variance, free)
+    stacks.multiply(block.S, block.inverse, block.C)
+
+
+cdef inline wide_void score_block(Block* block, const double* w) noexcept nogil:
+    """Fill in all that is not given."""
+    cdef Py_ssize_t i, q = block.C.rows, p = block.C.cols - 1
+    cdef double* free = block.free
+    cdef Stack R_T = transpose(block.R), inverse = block.inverse
+    cdef Stack S_x = columns(block.S, 0, p), s_y = columns(block.S, p, 1)
+    cdef Stack N = take(&free, q, q), from_y = take(&free, q, q)
+    cdef Stack inverse_R = take(&free, q, q), NR = take(&free, q, q)
+    cdef double of_inverse = w[0], of_x = w[1], of_y = w[2]
+    solve_block(block, NULL)
+    stacks.multiply(block.RS, R_T, block.S)
+    stacks.multiply_symmetric(N, S_x, transpose(S_x))
+    stacks.multiply_symmetric(from_y, s_y, transpose(s_y))
+    for i in range(q * q * LANES):
+        N.data[i] = (
+            of_inverse * inverse.data[i] + of_x * N.data[i] + of_y * from_y.data[i]
+        )
+    stacks.multiply(inverse_R, inverse, block.R)
+    stacks.multiply(NR, N, block.R)
+    stacks.multiply_symmetric(block.precision, R_T, inverse_R)
+    stacks.multiply_symmetric(block.curvature, R_T, NR)
+    stacks.multiply(block.border, transpose(NR), inverse_R)
+    stacks.trace(at(block.traces, 0, 0), inverse)
+    stacks.inner(at(block.traces, 1, 0), N, inverse)
 
 
 cdef inline check_shapes(list arrays, list needed):

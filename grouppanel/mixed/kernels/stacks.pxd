@@ -34,9 +34,9 @@ ctypedef const double[:, :, ::view.contiguous] Matrices
 ctypedef double[:, :, ::view.contiguous] OutMatrices
 
 
-cdef inline double* aligned(double[::1] scratch) noexcept nogil:
+cdef inline double* aligned(double* scratch) noexcept nogil:
     """Return the first cache line's start in `scratch`, which has LANES to spare."""
-    return &scratch[0] + (64 - <size_t>&scratch[0] % 64) // sizeof(double)
+    return scratch + (64 - <size_t>scratch % 64) // sizeof(double)
 
 
 cdef inline Stack take(double** free, Py_ssize_t rows, Py_ssize_t cols) noexcept nogil:
@@ -83,24 +83,38 @@ cdef inline void load_lanes(
         memcpy(lanes, source, n_left * sizeof(double))
 
 
-cdef inline wide_void load(Stack out, Matrices source, Py_ssize_t first) noexcept nogil:
-    """Copy in the units from `first` on, with zeros past the last unit."""
-    cdef Py_ssize_t i, j, n_left = source.shape[2] - first
+cdef inline Stack every_unit(Matrices source) noexcept:
+    """Return a stack whose entries run over all the units, for `load` and `store`."""
+    cdef Stack stack = Stack(NULL, source.shape[0], source.shape[1], 0, 0)
+    if source.shape[0] and source.shape[1] and source.shape[2]:
+        stack.data = <double*>&source[0, 0, 0]
+        stack.row_step = source.strides[0] // <Py_ssize_t>sizeof(double)
+        stack.col_step = source.strides[1] // <Py_ssize_t>sizeof(double)
+    return stack
+
+
+cdef inline wide_void load(
+    Stack out, Stack source, Py_ssize_t first, Py_ssize_t n
+) noexcept nogil:
+    """Copy in the units from `first` on, with zeros past the last of the n."""
+    cdef Py_ssize_t i, j
     for i in range(out.rows):
         for j in range(out.cols):
-            load_lanes(at(out, i, j), &source[i, j, first], n_left, 0.0)
+            load_lanes(at(out, i, j), at(source, i, j) + first, n - first, 0.0)
 
 
-cdef inline wide_void store(OutMatrices out, Stack a, Py_ssize_t first) noexcept nogil:
+cdef inline wide_void store(
+    Stack out, Stack a, Py_ssize_t first, Py_ssize_t n
+) noexcept nogil:
     """Copy out the units from `first` on."""
-    cdef Py_ssize_t i, j, n_left = out.shape[2] - first
+    cdef Py_ssize_t i, j
     for i in range(a.rows):
         for j in range(a.cols):
-            if n_left >= LANES:
-                copy(&out[i, j, first], at(a, i, j))
-                _prefetch_next(&out[i, j, first])
+            if n - first >= LANES:
+                copy(at(out, i, j) + first, at(a, i, j))
+                _prefetch_next(at(out, i, j) + first)
             else:
-                memcpy(&out[i, j, first], at(a, i, j), n_left * sizeof(double))
+                memcpy(at(out, i, j) + first, at(a, i, j), (n - first) * sizeof(double))
 
 
 cdef inline void repeat(Stack out, const double* matrix) noexcept nogil:
@@ -157,3 +171,58 @@ cdef inline void trace(double* out, Stack a) noexcept nogil:
     fill(out, 0.0, LANES)
     for j in range(a.rows):
         vectors.add_scaled(out, 1.0, at(a, j, j), LANES)
+
+
+cdef inline wide_void weigh(Stack out, Stack a, const double* weights) noexcept nogil:
+    """Multiply each unit's matrix by its weight, for stacks as `take` gave them."""
+    cdef double product[LANES]
+    cdef Py_ssize_t i
+    for i in range(a.rows * a.cols):
+        vectors.set_product(product, a.data + i * LANES, weights, LANES)
+        copy(out.data + i * LANES, product)
+
+
+cdef inline wide_void combine(
+    Stack out, Stack a, const double* matrix, bint is_lower
+) noexcept nogil:
+    """Set out = a matrix', for one row-major matrix, which may be lower triangular."""
+    cdef double total[LANES]
+    cdef const double* row
+    cdef Py_ssize_t i, j, k
+    for j in range(out.cols):
+        row = matrix + j * a.cols
+        for i in range(out.rows):
+            vectors.set_scaled(total, row[0], at(a, i, 0), LANES)
+            for k in range(1, j + 1 if is_lower else a.cols):
+                vectors.add_scaled(total, row[k], at(a, i, k), LANES)
+            copy(at(out, i, j), total)
+
+
+cdef inline inlined_void add_lanes(double* total, const double* lanes) noexcept nogil:
+    """Add the sum over the units to one number."""
+    cdef double part[4]
+    cdef Py_ssize_t u
+    for u in range(4):
+        part[u] = (lanes[u] + lanes[u + 4]) + (lanes[u + 8] + lanes[u + 12])
+    total[0] += (part[0] + part[2]) + (part[1] + part[3])
+
+
+cdef inline wide_void add_products(double* total, Stack a, Stack b) noexcept nogil:
+    """Add the sum over the units of a'b to the upper triangle of `total`."""
+    cdef double lanes[LANES]
+    cdef Py_ssize_t i, j
+    for i in range(a.cols):
+        for j in range(i, a.cols):
+            row_by_column(lanes, transpose(a), i, b, j)
+            add_lanes(total + i * a.cols + j, lanes)
+
+
+cdef inline wide_void add_both_ways(Stack out, Stack a) noexcept nogil:
+    """Add a + a'."""
+    cdef double total[LANES]
+    cdef Py_ssize_t i, j, u
+    for i in range(a.rows):
+        for j in range(a.cols):
+            for u in range(LANES):
+                total[u] = at(out, i, j)[u] + (at(a, i, j)[u] + at(a, j, i)[u])
+            copy(at(out, i, j), total)

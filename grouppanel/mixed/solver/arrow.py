@@ -32,6 +32,13 @@ class Arrow:
     U_tail: FloatArray  # (n, m)
     sign: float
 
+    @classmethod
+    def of_head(cls, matrix: FloatArray) -> "Arrow":
+        """Return a matrix that has no tail."""
+        return cls(
+            matrix, matrix[:0], matrix[0, :0], matrix[:, :0], matrix[:0, :0], 1.0
+        )
+
     @cached_property
     def _dense(self) -> bool:
         return len(self.diagonal) <= max(self.U_tail.shape[1], _ALWAYS_DENSE)

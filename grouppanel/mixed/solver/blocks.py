@@ -11,11 +11,10 @@ Blocks = tuple[tuple[int, ...], ...]
 
 
 @cache
-def cov_entries(blocks: Blocks) -> tuple[IntArray, IntArray]:
-    """Return the row and the column of each free entry in D's lower triangle."""
+def cov_entries(blocks: Blocks) -> IntArray:
+    """Return the rows and the columns (2, r) of the free entries in D's lower half."""
     pairs = [(i, j) for block in blocks for i in block for j in block if j <= i]
-    rows, columns = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
-    return rows, columns
+    return np.array(pairs, dtype=np.intp).reshape(-1, 2).T.copy()
 
 
 @cache

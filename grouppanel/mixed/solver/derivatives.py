@@ -21,12 +21,11 @@ from typing import Literal
 
 import numpy as np
 
-from grouppanel._typing import FloatArray, IntArray
+from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.mixed.kernels._passes import score_units
 from grouppanel.mixed.solver.arrow import Arrow
 from grouppanel.mixed.solver.blocks import cov_basis
 from grouppanel.mixed.solver.likelihood import GLS, Deviance
-from grouppanel.panel.statistics import stacked_product
 
 # "nearly observed" leaves out tr(Phi P_a Phi P_b), which costs p^4 for each unit with
 # a variance of its own, and is of relative order p / N.
@@ -40,7 +39,6 @@ class Derivatives:
     The head is D's free entries, then the error variance if it is common.
     """
 
-    cov_gradient: FloatArray  # (q, q) G, such that the deviance moves by tr(G dD)
     head_gradient: FloatArray  # (h,)
     tail_gradient: FloatArray  # (n,)
     curvature: Arrow
@@ -63,43 +61,55 @@ def unpack(packed: FloatArray, p: int) -> FloatArray:
     return matrices
 
 
-def differentiate(deviance: Deviance, gls: GLS, kind: Curvature) -> Derivatives:
-    """Return the gradient, and the second derivatives of the given kind.
+def _packed(slopes: FloatArray, p: int) -> FloatArray:
+    """Return the leading (p, p) blocks of (k, k, .) matrices, from their upper halves.
 
-    The terms of low rank are kept as one row of U for each parameter: P_a, packed so
-    that inner products are traces, and then, if observed, sqrt(2) u_a.
+    They are packed so that inner products are traces.
     """
-    panel, has_variance = deviance.panel, deviance.has_variance
+    rows, columns, packing = _triangle(p)
+    return slopes[columns, rows] * packing[:, None]
+
+
+def differentiate(deviance: Deviance, gls: GLS, kind: Curvature) -> Derivatives:
+    """Return the gradient, and the second derivatives of the given kind."""
+    if deviance.has_variance is not None:
+        return _by_unit(deviance, deviance.has_variance, gls, kind)
+    precision, gradient, curvature, slopes = deviance.pooled().differentiate(
+        gls.factor, gls.variances[0], gls.whitening.T.copy(), kind == "expected"
+    )
+    head_P = _packed(slopes.transpose(1, 2, 0), deviance.panel.p).T
+    return Derivatives(
+        gradient, gradient[:0], Arrow.of_head(curvature), precision, head_P, head_P[:0]
+    )
+
+
+def _by_unit(
+    deviance: Deviance, has_variance: BoolArray, gls: GLS, kind: Curvature
+) -> Derivatives:
+    """Differentiate under unit variances.
+
+    The terms of low rank are kept as one row of U for each parameter: P_a, packed, and
+    then, if observed, sqrt(2) u_a.
+    """
+    panel = deviance.panel
     q, p, k = panel.q, panel.p, panel.p + 1
     basis, whitening = cov_basis(panel.blocks), gls.whitening
     is_expected, c = kind == "expected", float(deviance.restricted)
     mixture = np.array([1.0, -2 * c, 0.0] if is_expected else [-1.0, 2 * c, 2.0])
     trace_weights = np.append(np.full(p, -c), -1.0)
-    rows, columns, packing = _triangle(0 if kind == "nearly observed" else p)
+    width = 0 if kind == "nearly observed" else p
+    n_packed = width * (width + 1) // 2
 
     # Where each unit's variance stands in the tail, and last the tail's length.
-    places = np.append(0, np.cumsum(False if has_variance is None else has_variance))
-    n, h = places[-1], len(basis) + (has_variance is None)
-    m = len(rows) + (0 if is_expected else p)
+    places = np.append(0, np.cumsum(has_variance))
+    n, m = places[-1], n_packed + (0 if is_expected else p)
     # The gradient, diagonal, border and U of the tail, with the unit axis last.
-    tail = np.empty(n), np.empty(n), np.empty((h, n)), np.empty((m, n))
+    tail = np.empty(n), np.empty(n), np.empty((len(basis), n)), np.empty((m, n))
 
     def low_rank(slopes: FloatArray) -> FloatArray:
         """Return U' from the (k, k, .) matrices W'V^-1 V_a V^-1 W."""
-        P = slopes[rows, columns] * packing[:, None]
+        P = _packed(slopes, width)
         return P if is_expected else np.vstack([P, np.sqrt(2.0) * slopes[:-1, -1]])
-
-    def of_variances(
-        which: slice, traces: FloatArray, border: FloatArray, solved: FloatArray
-    ) -> tuple[FloatArray, ...]:
-        """Return the gradient, diagonal, border and U of some error variances."""
-        s, df = gls.variances[which], deviance.within_df[which]
-        E = deviance.E[..., which]
-        E = whitening.T @ (whitening.T @ E.reshape(k, -1)).reshape(E.shape) / s
-        slopes = solved * s + E
-        gradient = traces[0] * s + df + slopes.diagonal() @ trace_weights
-        diagonal = traces[1] * s**2 + mixture @ [df, np.trace(E[:-1, :-1]), E[-1, -1]]
-        return gradient, diagonal, basis @ border * s, low_rank(slopes)
 
     def of_batch(batch: slice) -> list[FloatArray]:
         """Fill in a batch's part of the tail, and return its sums for the head."""
@@ -110,52 +120,51 @@ def differentiate(deviance: Deviance, gls: GLS, kind: Curvature) -> Derivatives:
         score_units(R, C, gls.factor, s, mixture, squares, traces, solved, projected)
 
         precision, curvature, border = squares.reshape(3, q * q, size)
-        projected, ones = projected.reshape(q * k, size), np.ones((size, 1))
+        projected = projected.reshape(q * k, size)
         if panel.copies is not None:
             copies, roots = panel.copies[batch], np.sqrt(panel.copies[batch])
             projected, solved = projected * roots, solved * roots
             curvature = curvature * copies
             border = border * copies
             traces = traces * copies
-        sums = [
-            panel.weighted(precision, batch) @ ones,
-            curvature @ precision.T,
-            projected @ projected.T,
-        ]
-        if has_variance is None:
-            solved = stacked_product(solved, solved)[..., None]
-            return [*sums, traces[:, 0] @ ones, border @ ones, solved]
-        solved = np.einsum("qin,qjn->ijn", solved, solved)
-        terms = of_variances(batch, traces[:, 0], border, solved)
+        df, E = (
+            deviance.within_df[batch],
+            panel.weighted(panel.each_E[..., batch], batch),
+        )
+        E = whitening.T @ (whitening.T @ E.reshape(k, -1)).reshape(E.shape) / s
+        slopes = np.einsum("qin,qjn->ijn", solved, solved) * s + E
+        terms = (
+            traces[0, 0] * s + df + slopes.diagonal() @ trace_weights,
+            traces[1, 0] * s**2 + mixture @ [df, np.trace(E[:-1, :-1]), E[-1, -1]],
+            basis @ border * s,
+            low_rank(slopes),
+        )
         kept, span = has_variance[batch], slice(places[batch.start], places[batch.stop])
         for whole, term in zip(tail, terms, strict=True):
             whole[..., span] = term if kept.all() else term[..., kept]
-        return sums
+        return [
+            panel.weighted(precision, batch).sum(axis=1),
+            curvature @ precision.T,
+            projected @ projected.T,
+        ]
 
-    # The sums of R'M^-1 R, of its products with R'N R, of those of R'S with itself,
-    # and of what a common variance needs: see `score_units`.
-    precision, paired, projected, *pooled = reduce(_add, panel.map(of_batch))
+    # The sums of R'M^-1 R, of its products with R'N R, and of those of R'S with itself.
+    precision, paired, projected = reduce(_add, panel.map(of_batch))
     paired = paired.reshape(q, q, q, q).transpose(0, 2, 1, 3)
     corner = basis @ paired.reshape(q * q, q * q) @ basis.T
     slopes = projected.reshape(q, k, q, k).transpose(1, 3, 0, 2).reshape(k, k, q * q)
-    cov_gradient = precision[:, 0] + slopes.diagonal() @ trace_weights
-    gradient, U = basis @ cov_gradient, low_rank(slopes @ basis.T)
-    if pooled:
-        last_gradient, last, border, last_U = of_variances(slice(1), *pooled)
-        gradient, U = np.append(gradient, last_gradient), np.hstack([U, last_U])
-        corner = np.vstack([np.hstack([corner, border]), np.append(border, last)])
+    U = low_rank(slopes @ basis.T)
 
     tail_gradient, diagonal, border, tail_U = tail
-    used = slice(0 if deviance.restricted else len(rows), None)  # ML has no term in P
+    used = slice(0 if deviance.restricted else n_packed, None)  # ML has no term in P
     sign = 1.0 if is_expected else -1.0
     return Derivatives(
-        cov_gradient=cov_gradient.reshape(q, q),
-        head_gradient=gradient,
+        head_gradient=basis @ (precision + slopes.diagonal() @ trace_weights),
         tail_gradient=tail_gradient,
         curvature=Arrow(corner, border.T, diagonal, U[used].T, tail_U[used].T, sign),
         precision=precision.reshape(q, q) / panel.total(1.0),
-        head_P=U[: len(rows)].T,
-        tail_P=tail_U[: len(rows)].T,
+        head_P=U[:n_packed].T,
+        tail_P=tail_U[:n_packed].T,
     )
 
 

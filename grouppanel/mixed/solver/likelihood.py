@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 
 from grouppanel._typing import BoolArray, FloatArray
-from grouppanel.mixed.kernels._passes import solve_units
+from grouppanel.mixed.kernels._passes import Pooled, solve_units
 from grouppanel.mixed.record import Fit
+from grouppanel.mixed.solver.blocks import cov_entries
 from grouppanel.mixed.solver.panel import ScaledPanel
 from grouppanel.panel.statistics import stacked_product
 from grouppanel.panel.weighting import take
@@ -85,25 +86,28 @@ class Deviance:
 
     @cached_property
     def within_df(self) -> FloatArray:
-        """The rows outside the span of Z, for each error variance."""
-        df = self.panel.weighted(self.panel.within_df.astype(np.float64))
-        return df.sum(keepdims=True) if self.has_variance is None else df
+        """The rows outside the span of Z, in all of each unit's copies."""
+        return self.panel.weighted(self.panel.within_df.astype(np.float64))
 
-    @cached_property
-    def E(self) -> FloatArray:
-        """E for each error variance."""
+    def pooled(self) -> Pooled:
+        """Return the kernel that serves for one common variance."""
         panel = self.panel
-        return (
-            panel.E[..., None]
-            if self.has_variance is None
-            else panel.weighted(panel.each_E)
+        return Pooled(
+            panel.R,
+            panel.C,
+            panel.E,
+            panel.counts,
+            panel.within_df,
+            panel.copies,
+            cov_entries(panel.blocks),
+            self.restricted,
         )
 
     def at(self, factor: FloatArray, variances: FloatArray) -> GLS:
-        """Evaluate the model."""
+        """Evaluate the model, given each unit's variance."""
         panel, p = self.panel, self.panel.p
         unfitted = GLS(factor, variances, np.zeros(p), np.eye(p))
-        gram = self.E @ (1.0 / variances)
+        gram = panel.sum_of_E(panel.weighted(1.0 / variances))
         deviance = self.df * np.log(2 * np.pi) + self.within_df @ np.log(variances)
 
         def of_batch(batch: slice) -> tuple[FloatArray, float]:

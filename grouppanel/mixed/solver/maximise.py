@@ -1,25 +1,28 @@
 """Exact REML and ML: where Newton's method starts, and which units get a variance."""
 
+import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from grouppanel._errors import PanelDataError
 from grouppanel._typing import BoolArray, FloatArray
+from grouppanel.mixed.kernels._passes import Pooled
 from grouppanel.mixed.solver.blocks import cov_entries
 from grouppanel.mixed.solver.derivatives import differentiate
 from grouppanel.mixed.solver.likelihood import GLS, Deviance
 from grouppanel.mixed.solver.newton import (
+    STEP_RULES,
     Chart,
     Optimum,
     Stopping,
     minimise,
-    scoring_step,
 )
 from grouppanel.mixed.solver.panel import ScaledPanel
 from grouppanel.mixed.solver.regressions import separate_fits, unit_ssr
-from grouppanel.mixed.solver.within import ROUNDING, fit_within
+from grouppanel.mixed.solver.within import ROUNDING
 from grouppanel.numerics.elimination import COLLINEAR
 
 # With fewer units than this beyond D's entries, the likelihood may have several peaks.
@@ -32,65 +35,82 @@ _SAMPLE = 1_500  # units
 # terms could fit it exactly, as period effects always can.
 _SPARE_ROWS = 4
 _COLLAPSED = 1e-6  # of the pooled variance
+_RULES = STEP_RULES | {
+    "rough_tolerance": _ROUGH_TOLERANCE,
+    "collinear": COLLINEAR,
+    "rounding": ROUNDING,
+}
 
 
-def rough_start(panel: ScaledPanel) -> tuple[FloatArray, FloatArray]:
-    """Return a factor of D and a common variance that are of the right size."""
-    total, rows = panel.E + panel.between, panel.total(panel.counts)
-    pooled_ssr, within = fit_within(total).ssr, fit_within(panel.E, panel.between)
-    spare = panel.total(panel.within_df) - within.rank
-    ssr, before = (within.ssr, panel.E) if spare > 0 else (pooled_ssr, total)
-    if ssr <= ROUNDING * rows + 0.01 * COLLINEAR * before[-1, -1]:
+@cache
+def _start_sizes(q: int, has_few_units: bool) -> FloatArray:
+    """Return points near the likelihood's other peaks, which lie on the cone's faces.
+
+    Each row has D's sizes in the chart, and then what multiplies the error variances.
+    """
+    starts = [[0.05] * q + [2.0], [5.0] * q + [0.3]]
+    if 1 < q <= 4 and has_few_units:
+        alone = np.eye(q, dtype=bool)
+        for large in alone if q == 2 else [*alone, *~alone]:
+            starts.append([*np.where(large, 3.0, 0.05), 1.0])
+    return np.array(starts)
+
+
+def _has_few_units(panel: ScaledPanel, n_units: int) -> bool:
+    return panel.q > 0 and n_units < _FEW_UNITS + cov_entries(panel.blocks).shape[1]
+
+
+def search_pooled(
+    panel: ScaledPanel,
+    kernel: Pooled,
+    stop: Stopping,
+    n_units: int,
+    least_share: float = 0.0,
+) -> Optimum:
+    """Run the compiled search on a panel, or on a resample that drew `n_units`.
+
+    The deviance is infinite where there was none: see `Pooled.maximise`.
+    """
+    starts = _start_sizes(panel.q, True)
+    is_large = panel.n_units >= 4 * _SAMPLE
+    factor, whitening, variance, deviance, *ending = kernel.maximise(
+        _RULES,
+        stop.tolerance,
+        min(stop.max_iter, sys.maxsize),
+        n_units,
+        panel.n_units // max(_SAMPLE, panel.n_units // 25) if is_large else 1,
+        starts if _has_few_units(panel, n_units) else starts[:0],
+        least_share,
+    )
+    common, root = -whitening[-1, :-1], whitening[:-1, :-1].T
+    return Optimum(GLS(factor, np.array([variance]), common, root, deviance), *ending)
+
+
+def maximise_pooled(panel: ScaledPanel, restricted: bool, stop: Stopping) -> Optimum:
+    """Maximise the likelihood with one error variance for all units."""
+    best = search_pooled(
+        panel, Deviance(panel, restricted).pooled(), stop, panel.n_units
+    )
+    if best.gls.variances[0] == 0:
         raise PanelDataError(
             "The formula fits the outcome exactly, so there is no error variance to "
             "estimate. Check for a regressor that repeats the outcome, or an outcome "
             "that is constant within units."
         )
-    spread = pooled_ssr / rows
-    variance = within.ssr / spare if spare > 0 else spread / 2
-    mean_squares = np.einsum("jkn,jkn->k", panel.R, panel.weighted(panel.R)) / rows
-    sizes = np.sqrt(spread / np.maximum(panel.q * mean_squares, 1e-300))
-    return np.diag(sizes), np.array([variance])
-
-
-def _first_start(deviance: Deviance) -> GLS:
-    """Improve the rough start by scoring: on a sample first, if the panel is large."""
-    panel = deviance.panel
-    factor, variances = rough_start(panel)
-    if panel.n_units >= 4 * _SAMPLE and panel.within_df.any():
-        step = panel.n_units // max(_SAMPLE, panel.n_units // 25)
-        thinned = replace(panel, unit_E=None).take(np.arange(0, panel.n_units, step))
-        sample = Deviance(thinned, deviance.restricted)
-        gls = sample.at(factor, variances)
-        if np.isfinite(gls.deviance):  # the sample may not identify beta
-            gls = scoring_step(sample, gls)
-            factor, variances = gls.factor, gls.variances
-    start = deviance.at(factor, variances)
-    if not np.isfinite(start.deviance):
+    if best.gls.deviance == np.inf:
         raise PanelDataError(
             "The regressors are too nearly collinear to fit. Remove one of those that "
             "move together, or centre those that enter powers and interactions."
         )
-    return scoring_step(deviance, start)
+    return best
 
 
-def _other_starts(deviance: Deviance, best: GLS) -> Iterator[GLS]:
-    """Yield points near the likelihood's other peaks, which lie on the cone's faces."""
-    precision = differentiate(deviance, best, "expected").precision
+def _other_starts(deviance: Deviance, free: BoolArray, best: GLS) -> Iterator[GLS]:
+    panel = deviance.panel
+    precision = differentiate(deviance, best, "nearly observed").precision
     axes = Chart(deviance, best.factor, precision).axes
-    q = deviance.panel.q
-    free = True if deviance.has_variance is None else deviance.has_variance
-    yield deviance.at(0.05 * axes, best.variances * np.where(free, 2.0, 1.0))
-    yield deviance.at(5.0 * axes, best.variances * np.where(free, 0.3, 1.0))
-    if 1 < q <= 4 and _has_few_units(deviance.panel):
-        alone = np.eye(q, dtype=bool)
-        for large in alone if q == 2 else [*alone, *~alone]:
-            yield deviance.at(axes * np.where(large, 3.0, 0.05), best.variances)
-
-
-def _has_few_units(panel: ScaledPanel) -> bool:
-    entries = len(cov_entries(panel.blocks)[0])
-    return panel.q > 0 and panel.n_units < _FEW_UNITS + entries
+    for *sizes, ratio in _start_sizes(panel.q, _has_few_units(panel, panel.n_units)):
+        yield deviance.at(axes * sizes, best.variances * np.where(free, ratio, 1.0))
 
 
 def _highest_peak(
@@ -106,15 +126,6 @@ def _highest_peak(
             other = minimise(deviance, gls, stop)
             if np.all(other.gls.variances >= stop.floors):
                 best = other
-    return best
-
-
-def maximise_pooled(panel: ScaledPanel, restricted: bool, stop: Stopping) -> Optimum:
-    """Maximise the likelihood with one error variance for all units."""
-    deviance = Deviance(panel, restricted)
-    best = minimise(deviance, _first_start(deviance), stop)
-    if _has_few_units(panel):
-        return _highest_peak(deviance, best, _other_starts(deviance, best.gls), stop)
     return best
 
 
@@ -140,7 +151,7 @@ def maximise_by_unit(
         start = deviance.at(factor, np.where(has_variance, guesses, variance))
         best = minimise(deviance, start, stop)
         if panel.q and panel.n_units < _FEW_UNIT_VARIANCES:
-            starts = _other_starts(deviance, best.gls)
+            starts = _other_starts(deviance, has_variance, best.gls)
             best = _highest_peak(deviance, best, starts, stop)
         if best.gls.deviance > pooled.gls.deviance:
             level = deviance.at(factor, np.full(panel.n_units, variance))

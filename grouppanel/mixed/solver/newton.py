@@ -3,6 +3,8 @@
 Each iteration works in a fresh `Chart` about the present point: error variances are in
 logs, and D is the square of a triangular matrix in the basis that diagonalises it. A
 singular D is an ordinary point of that chart, so convergence to it is quadratic.
+
+These are the steps for unit variances. ``kernels/search.pxd`` takes them for a common one.
 """
 
 from dataclasses import dataclass, replace
@@ -12,10 +14,9 @@ import numpy as np
 
 from grouppanel._typing import FloatArray
 from grouppanel.mixed.solver.arrow import Arrow
-from grouppanel.mixed.solver.blocks import block_root, cov_basis, cov_entries
+from grouppanel.mixed.solver.blocks import cov_basis, cov_entries
 from grouppanel.mixed.solver.derivatives import Curvature, Derivatives, differentiate
 from grouppanel.mixed.solver.likelihood import GLS, Deviance
-from grouppanel.numerics.spectral import Spectrum
 
 _SINGULAR = 1e-4  # a standard deviation in the chart's units, below which it is zero
 _LONGEST_LOG_STEP = 2.0
@@ -26,6 +27,15 @@ _WIDEST_EXACT = 12  # fixed coefficients, beyond which unit variances skip a ter
 # Without it a run creeps where those coefficients all but fit one unit, as period
 # effects do among few units. So it returns after some iterations, if it is cheap.
 _PATIENCE, _MOST_EXACT_WORK = 30, 2e9
+
+# What the compiled steps share with these.
+STEP_RULES = {
+    "singular": _SINGULAR,
+    "longest_log_step": _LONGEST_LOG_STEP,
+    "escape_step": _ESCAPE_STEP,
+    "flat": _FLAT,
+    "stalled": _STALLED,
+}
 
 
 @dataclass(frozen=True)
@@ -59,7 +69,6 @@ class Chart:
         self.deviance = deviance
         self.rows, self.columns = cov_entries(deviance.panel.blocks)
         self.axes, self.sizes = np.zeros_like(factor), np.zeros(len(factor))
-        self.inverse_axes = np.zeros_like(factor)
         for block in deviance.panel.blocks:
             members = np.array(sorted(block))
             square = members[:, None], members
@@ -67,7 +76,6 @@ class Chart:
             whiten = np.linalg.cholesky(precision[square] + padding).T
             rotation, self.sizes[members], _ = np.linalg.svd(whiten @ factor[square])
             self.axes[square] = np.linalg.solve(whiten, rotation)
-            self.inverse_axes[square] = rotation.T @ whiten
 
     @cached_property
     def jacobian(self) -> FloatArray:
@@ -84,7 +92,10 @@ class Chart:
         """Return the observed second derivatives in these, with a positive tail."""
         rows, columns, linear = self.rows, self.columns, slopes.curvature
         corner = self.jacobian.T @ linear.corner @ self.jacobian
-        gradient = self.axes.T @ slopes.cov_gradient @ self.axes
+        # G, such that the deviance moves by tr(G dD).
+        entries = slopes.head_gradient[: len(rows)] / np.where(rows == columns, 1, 2)
+        G = (entries @ cov_basis(self.deviance.panel.blocks)).reshape(self.axes.shape)
+        gradient = self.axes.T @ G @ self.axes
         # D is quadratic in L, so its gradient adds curvature within each column of L.
         quadratic = np.where(columns[:, None] == columns, gradient[rows][:, rows], 0.0)
         corner[: len(rows), : len(rows)] += 2 * quadratic
@@ -99,14 +110,11 @@ class Chart:
         ).with_positive_tail()
 
     def move(self, gls: GLS, head: FloatArray, tail: FloatArray) -> GLS:
-        """Evaluate the model a step away."""
+        """Evaluate the model a step away, under unit variances."""
         lower = np.diag(self.sizes)
-        lower[self.rows, self.columns] += head[: len(self.rows)]
+        lower[self.rows, self.columns] += head
         steps = np.zeros(len(gls.variances))
-        if self.deviance.has_variance is None:
-            steps[0] = head[-1]
-        else:
-            steps[self.deviance.has_variance] = tail
+        steps[self.deviance.has_variance] = tail
         steps = np.clip(steps, -_LONGEST_LOG_STEP, _LONGEST_LOG_STEP)
         return self.deviance.at(self.axes @ lower, gls.variances * np.exp(steps))
 
@@ -129,12 +137,9 @@ def _newton_step(
     gain = lengths @ (np.abs(gradient) - 0.5 * values * lengths)
     head = vectors @ np.where(gradient > 0, -lengths, lengths)
 
-    tail = slopes.tail_gradient
-    if len(tail):
-        alone = hessian.solve_tail(tail[:, None])[:, 0]
-        gain += 0.5 * tail @ alone
-        tail = -alone - coupling @ head
-    return head, tail, float(gain)
+    alone = hessian.solve_tail(slopes.tail_gradient[:, None])[:, 0]
+    gain += 0.5 * slopes.tail_gradient @ alone
+    return head, -alone - coupling @ head, float(gain)
 
 
 def _gain_left(chart: Chart, head: FloatArray, tail: FloatArray, gain: float) -> float:
@@ -145,9 +150,9 @@ def _gain_left(chart: Chart, head: FloatArray, tail: FloatArray, gain: float) ->
 
 
 def minimise(deviance: Deviance, gls: GLS, stop: Stopping) -> Optimum:
-    """Descend from `gls`. The step that is judged small enough is still taken."""
+    """Descend under unit variances. The step that is judged small enough is taken."""
     panel = deviance.panel
-    exact = deviance.has_variance is None or panel.p <= _WIDEST_EXACT
+    exact = panel.p <= _WIDEST_EXACT
     can_be_exact = (panel.n_units + panel.p**2) * panel.p**4 <= _MOST_EXACT_WORK
     rounding = 1e-13 * (deviance.df + abs(gls.deviance))
     converged, iterations = False, 0
@@ -178,21 +183,3 @@ def minimise(deviance: Deviance, gls: GLS, stop: Stopping) -> Optimum:
         factor = chart.axes * np.where(gone, 0.0, chart.sizes)
         gls = deviance.at(factor, gls.variances)
     return Optimum(gls, converged, iterations, bool(gone.any()))
-
-
-def scoring_step(deviance: Deviance, gls: GLS) -> GLS:
-    """Take one step of Fisher scoring under a common variance, staying inside the cone.
-
-    This is the MINQUE estimate: consistent from any point, and exact when balanced.
-    """
-    slopes = differentiate(deviance, gls, "expected")
-    root = Spectrum.of(slopes.curvature.eliminate_tail()[0]).inverse_root()
-    step = -root @ (slopes.head_gradient @ root)
-    cov = gls.factor @ gls.factor.T
-    cov += (step[:-1] @ cov_basis(deviance.panel.blocks)).reshape(cov.shape)
-
-    chart = Chart(deviance, gls.factor, slopes.precision)
-    cov = chart.inverse_axes @ cov @ chart.inverse_axes.T
-    factor = block_root(cov, deviance.panel.blocks, 0.1 / deviance.panel.n_units**0.5)
-    moved = deviance.at(chart.axes @ factor, gls.variances * max(1 + step[-1], 0.1))
-    return moved if moved.deviance < gls.deviance else gls

@@ -57,6 +57,10 @@ class ScaledPanel(UnitStatistics):
         assert self.unit_E is not None
         return self.unit_E
 
+    def sum_of_E(self, weights: FloatArray) -> FloatArray:
+        """Return the sum of each unit's E times its weight."""
+        return self.each_E @ weights
+
     def batches(self) -> Iterator[slice]:
         """Yield runs of units whose R and C, and as much again, fit in cache."""
         numbers = 2 * self.q * (self.q + self.p + 1) + 2

@@ -11,14 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from grouppanel._typing import FloatArray
+from grouppanel.mixed.kernels._passes import adjust_units
 from grouppanel.mixed.solver.arrow import Arrow
 from grouppanel.mixed.solver.blocks import cov_basis
 from grouppanel.mixed.solver.derivatives import differentiate, unpack
 from grouppanel.mixed.solver.likelihood import GLS, Deviance
 from grouppanel.mixed.solver.newton import Chart
-from grouppanel.mixed.solver.panel import each_product
 from grouppanel.numerics.spectral import Spectrum
-from grouppanel.panel.statistics import stacked_product
 
 
 @dataclass(frozen=True)
@@ -41,16 +40,17 @@ def _invert(
 ) -> Uncertainty:
     reduced, coupling = curvature.eliminate_tail()
     root = np.sqrt(2.0) * Spectrum.of(reduced).inverse_root()
-    head, carried = root @ root.T, coupling @ root
+    head, packed = root @ root.T, root.T @ head_P
     if (marks := deviance.has_variance) is None:
         head, cross, diagonal = head[:-1, :-1], head[:-1, -1:], head[-1, -1:]
     else:
+        carried = coupling @ root
         cross, diagonal = np.zeros((len(head), len(marks))), np.zeros(len(marks))
         cross[:, marks] = -root @ carried.T
         diagonal[marks] = 2 * curvature.tail_inverse_diagonal() + (carried**2).sum(1)
-    of_head = root.T @ head_P - carried.T @ tail_P
-    of_tail = np.sqrt(2.0) * curvature.tail_root(tail_P)
-    perturbations = unpack(np.vstack([of_head, of_tail]), deviance.panel.p)
+        of_tail = np.sqrt(2.0) * curvature.tail_root(tail_P)
+        packed = np.vstack([packed - carried.T @ tail_P, of_tail])
+    perturbations = unpack(packed, deviance.panel.p)
     return Uncertainty(head, cross, diagonal, perturbations, root.shape[1] == len(root))
 
 
@@ -77,31 +77,27 @@ def adjusted(deviance: Deviance, gls: GLS, uncertainty: Uncertainty) -> FloatArr
     It is ``I + 2 sum Y_ab (Q_ab - P_a P_b)``: equation (88) of Nocera (2017).
     """
     panel, basis = deviance.panel, cov_basis(deviance.panel.blocks)
-    q, p = panel.q, panel.p
-    cross = np.broadcast_to(uncertainty.cross, (len(basis), panel.n_units))
-    alone = np.broadcast_to(uncertainty.of_variances, panel.n_units)
-    outside = deviance.E @ (uncertainty.of_variances / gls.variances)
+    q, p, s = panel.q, panel.p, gls.variances
+    cross = (basis.T @ uncertainty.cross * s).reshape(q, q, len(s))
+    alone, relative = uncertainty.of_variances * s**2, uncertainty.of_variances / s
     # This takes a flattened matrix A to the sum of Y_ab D_a A D_b.
     by_entry = (basis.T @ uncertainty.of_cov @ basis).reshape(q, q, q, q)
-    both_sides = by_entry.transpose(0, 3, 1, 2).reshape(q * q, q * q)
+    both_sides = by_entry.transpose(0, 3, 1, 2).copy().reshape(q * q, q * q)
+    is_common = deviance.has_variance is None
 
     def of_batch(batch: slice) -> FloatArray:
-        inverse, solved, _ = gls.solve(panel, batch)
-        R, S, variances = panel.R[..., batch], solved[:, :p], gls.variances_of(batch)
-        R_T, n = R.transpose(1, 0, 2), len(variances)
-        R_inverse = each_product(R_T, inverse)
-        on_cov = both_sides @ each_product(R_inverse, R).reshape(q * q, n)
-        on_both = basis.T @ cross[:, batch] * variances
-        # Only the symmetric part of `middle` counts, so one cross term is doubled.
-        middle = each_product(on_cov.reshape(R.shape), R_T)
-        middle += 2 * each_product(on_both.reshape(R.shape), R_inverse)
-        middle = each_product(R, middle) + inverse * (alone[batch] * variances**2)
-        return stacked_product(S, each_product(middle, S))
+        R, C, total = panel.R[..., batch], panel.C[..., batch], np.empty(panel.E.shape)
+        own = slice(None) if is_common else batch
+        adjust_units(
+            R, C, gls.factor, s[own], both_sides, cross[..., own], alone[own], total
+        )
+        return total
 
-    total = sum(panel.map(of_batch), outside[:p, :p])
-    Q = gls.root.T @ (total + total.T) @ gls.root / 2
+    outside = panel.E * relative if is_common else panel.sum_of_E(relative)
+    Q = gls.root.T @ sum(panel.map(of_batch), outside)[:p, :p] @ gls.root
     J = uncertainty.perturbations
-    return np.eye(p) + 2 * (Q - np.tensordot(J, J, axes=([0, 2], [0, 1])))
+    stacked = J.reshape(len(J) * p, p)  # each is symmetric
+    return np.eye(p) + 2 * (Q - stacked.T @ stacked)
 
 
 def single_df(perturbations: FloatArray, contrasts: FloatArray) -> FloatArray:
