@@ -50,29 +50,29 @@ cdef inline void column_products(
             out[block * WIDE + j] = part[j]
 
 
-cdef wide_void rotate_unit(
-    double* rows,         # IN and overwritten (n_rows, width): [Z X y], then padding
-    Py_ssize_t n_rows,
-    Py_ssize_t width,
-    Py_ssize_t n_pivots,
-    Py_ssize_t n_columns,
-    Py_ssize_t rank,      # the most that the rows can have
-    double* upper,        # OUT (n_columns, width), at and right of the diagonal
-    double* explained,    # scratch (n_columns,)
-) noexcept nogil:
-    """Write `n_pivots` rows of the triangular factor, above the rest's products."""
-    cdef Py_ssize_t j, k, t, first
+cdef struct Unit:
+    double* rows       # (n_rows, width): [Z X y], then padding; overwritten
+    Py_ssize_t n_rows, width, n_columns
+    Py_ssize_t rank    # the most that what is left of the rows can have
+    double* upper      # OUT (n_columns, width), at and right of the diagonal
+    double* explained  # (n_columns,) each column's squares in the rows of `upper` so far
+
+
+cdef wide_void rotate_unit(Unit* unit, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+    """Write these rows of the triangular factor, above the rest's products."""
+    cdef Py_ssize_t j, k, t, first, n_rows = unit.n_rows, width = unit.width
+    cdef double* rows = unit.rows
     cdef double* products
     cdef double square, scale
-    for j in range(n_pivots):
-        explained[j] = 0.0
-    for j in range(n_pivots):
-        products = upper + j * width
+    for j in range(start, stop):
+        products = unit.upper + j * width
+        if unit.rank == 0:  # with no row to spare, the rest is exactly zero
+            n_rows = 0
         column_products(products, rows + j, rows, n_rows, width, j)
         square = products[j]
         scale = 0.0
-        if rank > 0 and square > ROUNDING * (square + explained[j]):
-            rank -= 1
+        if square > ROUNDING * (square + unit.explained[j]):
+            unit.rank -= 1
             scale, first = 1.0 / square, j - j % WIDE
             for t in range(n_rows):
                 add_multiple(
@@ -82,14 +82,13 @@ cdef wide_void rotate_unit(
                     width - first,
                 )
             scale = sqrt(scale)
-        for k in range(j, n_columns):
+        for k in range(j, unit.n_columns):
             products[k] *= scale
-        for k in range(j + 1, n_pivots):
-            explained[k] += products[k] * products[k]
-    if rank == 0:  # with no row to spare, the rest is exactly zero
+            unit.explained[k] += products[k] * products[k]
+    if unit.rank == 0:
         n_rows = 0
-    for j in range(n_pivots, n_columns):
-        column_products(upper + j * width, rows + j, rows, n_rows, width, j)
+    for j in range(stop, unit.n_columns):
+        column_products(unit.upper + j * width, rows + j, rows, n_rows, width, j)
 
 
 cdef inline void demean_column(
@@ -104,6 +103,12 @@ cdef inline void demean_column(
         mass += weight
     for t in range(n_rows):
         column[t * width] = (column[t * width] - first) - total / mass
+
+
+cdef inline bint has_shape(
+    double[:, :, ::view.contiguous] a, Py_ssize_t rows, Py_ssize_t cols, Py_ssize_t n
+) noexcept:
+    return a.shape[0] == rows and a.shape[1] == cols and a.shape[2] == n
 
 
 def rotate_units(
@@ -126,77 +131,125 @@ def rotate_units(
     cdef Py_ssize_t n_columns = q + k, width = (n_columns + WIDE - 1) // WIDE * WIDE
     cdef bint weighted = weights is not None
     cdef bint keeps_products = unit_E is not None, keeps_roots = E_roots is not None
-    counts = np.diff(starts)
-    n_root_rows = np.minimum(counts - demean, k).sum()
+    cdef Py_ssize_t i, count, shortest = 1, longest = 1, n_root_rows = 0
+    for i in range(n_units):
+        count = starts[i + 1] - starts[i]
+        shortest, longest = min(shortest, count), max(longest, count)
+        n_root_rows += min(count - demean, k)
     if not (
         n_units > 0
         and Z.shape[1] == X.shape[1] == y.shape[0] >= starts[n_units]
         and (not weighted or weights.shape[0] == y.shape[0])
         and starts[0] >= 0
-        and counts.min() > 0
+        and shortest > 0
         and shift.shape[0] == scale.shape[0] == n_columns
-        and np.shape(R) == (q, q, n_units)
-        and np.shape(C) == (q, k, n_units)
-        and np.shape(E) == (k, k)
-        and (not keeps_products or np.shape(unit_E) == (k, k, n_units))
-        and (not keeps_roots or np.shape(E_roots) == (n_root_rows, k))
+        and has_shape(R, q, q, n_units)
+        and has_shape(C, q, k, n_units)
+        and E.shape[0] == E.shape[1] == k
+        and (not keeps_products or has_shape(unit_E, k, k, n_units))
+        and (not keeps_roots or (E_roots.shape[0], E_roots.shape[1]) == (n_root_rows, k))
         and not (keeps_products and keeps_roots)
     ):
         raise ValueError("The buffers do not match the design.")
 
-    cdef double[:, ::1] rows = np.zeros((counts.max(), width))
-    cdef double[:, ::1] upper = np.empty((n_columns, width))
-    cdef double[::1] inverse = 1.0 / np.asarray(scale), scratch = np.empty(n_columns)
-    cdef Py_ssize_t n_pivots = n_columns if keeps_roots else q
-    cdef Py_ssize_t i, start, count, t, a, b, c, root_row, first_root_row = 0
+    cdef double[:, ::1] scratch = np.zeros((longest + n_columns + 2, width))
+    cdef double* rows = &scratch[0, 0]
+    cdef double* upper = &scratch[longest, 0]
+    cdef double* inverse = &scratch[longest + n_columns, 0]
+    cdef Unit unit = Unit(rows, 0, width, n_columns, 0, upper, inverse + width)
+    cdef Py_ssize_t start, t, a, b, root_row, first_root_row = 0
     cdef const double* column
     cdef const double* row_weights = NULL
+    cdef double* row
     cdef double centre, factor
     with nogil:
+        for a in range(n_columns):
+            inverse[a] = 1.0 / scale[a]
         for i in range(n_units):
             start, count = starts[i], starts[i + 1] - starts[i]
             if weighted:
                 row_weights = &weights[start]
             for a in range(n_columns):
-                centre, factor = shift[a], inverse[a]
+                centre, factor, unit.explained[a] = shift[a], inverse[a], 0.0
                 if a < q:
                     column = &Z[a, start]
                 else:
                     column = &X[a - q, start] if a < n_columns - 1 else &y[start]
                 for t in range(count):
-                    rows[t, a] = (column[t] - centre) * factor
+                    rows[t * width + a] = (column[t] - centre) * factor
                 if demean:
-                    demean_column(&rows[0, a], row_weights, count, width)
+                    demean_column(rows + a, row_weights, count, width)
             if weighted:
                 for t in range(count):
                     factor = sqrt(row_weights[t])
                     for a in range(n_columns):
-                        rows[t, a] *= factor
+                        rows[t * width + a] *= factor
 
-            rotate_unit(
-                &rows[0, 0], count, width, n_pivots, n_columns, count - demean,
-                &upper[0, 0], &scratch[0],
-            )
+            unit.n_rows, unit.rank = count, count - demean
+            rotate_unit(&unit, 0, q)
             for a in range(q):
+                row = upper + a * width
                 for b in range(a, q):
-                    R[a, b, i] = upper[a, b]
+                    R[a, b, i] = row[b]
                 for b in range(k):
-                    C[a, b, i] = upper[a, q + b]
-            root_row = first_root_row
-            first_root_row += min(count - demean, k)
+                    C[a, b, i] = row[q + b]
             for a in range(k):
-                if not keeps_roots:
-                    for b in range(a, k):
-                        E[a, b] += upper[q + a, q + b]
-                        if keeps_products:
-                            unit_E[a, b, i] = unit_E[b, a, i] = upper[q + a, q + b]
-                elif upper[q + a, q + a] > 0.0:
-                    for b in range(a, k):
-                        factor = upper[q + a, q + b]
-                        E_roots[root_row, b] = factor
-                        for c in range(b, k):
-                            E[b, c] += factor * upper[q + a, q + c]
-                    root_row += 1
+                row = upper + (q + a) * width + q
+                for b in range(a, k):
+                    E[a, b] += row[b]
+                for b in range(a, k if keeps_products else a):
+                    unit_E[a, b, i] = unit_E[b, a, i] = row[b]
+            if keeps_roots:
+                rotate_unit(&unit, q, n_columns)
+                root_row = first_root_row
+                first_root_row += min(count - demean, k)
+                for a in range(k):
+                    row = upper + (q + a) * width + q
+                    if row[a] > 0.0:
+                        for b in range(a, k):
+                            E_roots[root_row, b] = row[b]
+                        root_row += 1
         for a in range(k):
             for b in range(a):
                 E[a, b] = E[b, a]
+
+
+cdef wide_void add_moments(
+    const double* x, Py_ssize_t n, double centre, double* total, double* squares
+) noexcept nogil:
+    """Add the sums of x - centre and of its square."""
+    cdef double sums[2 * WIDE]
+    cdef double sums_of_squares[2 * WIDE]
+    cdef Py_ssize_t i, j, n_blocks = n // (2 * WIDE)
+    cdef double gap
+    for j in range(2 * WIDE):
+        sums[j] = sums_of_squares[j] = 0.0
+    for i in range(n_blocks):
+        for j in range(2 * WIDE):
+            gap = x[2 * WIDE * i + j] - centre
+            sums[j] += gap
+            sums_of_squares[j] += gap * gap
+    for j in range(2 * WIDE):
+        total[0] += sums[j]
+        squares[0] += sums_of_squares[j]
+    for i in range(2 * WIDE * n_blocks, n):
+        total[0] += x[i] - centre
+        squares[0] += (x[i] - centre) * (x[i] - centre)
+
+
+def moments(const double[::1] x not None):
+    """Return a column's mean and variance. A constant's are exact."""
+    cdef Py_ssize_t _attempt, n = x.shape[0]
+    cdef double mean, total, squares, variance
+    if n == 0:
+        raise ValueError("The column is empty.")
+    with nogil:
+        mean = x[0]
+        for _attempt in range(2):
+            total = squares = 0.0
+            add_moments(&x[0], n, mean, &total, &squares)
+            mean += total / n
+            variance = max(squares / n - (total / n) * (total / n), 0.0)
+            if variance >= 1e-2 * squares / n:  # else the first value was far out
+                break
+    return mean, variance

@@ -1,3 +1,5 @@
+from collections.abc import Callable
+
 from grouppanel._typing import FloatArray, IntArray
 
 def solve_units(
@@ -42,7 +44,11 @@ class Pooled:
         copies: FloatArray | None,
         entries: IntArray,
         restricted: bool,
+        in_parts: Callable[..., FloatArray] | None = None,
     ) -> None: ...
+    def sum_units(
+        self, kind: int, factor: FloatArray, variance: float, whitening: FloatArray
+    ) -> FloatArray: ...
     def differentiate(
         self, factor: FloatArray, variance: float, whitening: FloatArray, expected: bool
     ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]: ...

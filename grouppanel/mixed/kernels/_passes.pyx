@@ -3,12 +3,10 @@
 `Pooled` sums them under one error variance, and holds the whole search for a maximum.
 """
 
-import numpy as np
-
-from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.math cimport INFINITY
 
-from grouppanel.mixed.kernels cimport marginal, pooled, search, stacks
+from grouppanel.mixed.kernels cimport marginal, pooled, search, stacks, sums
 from grouppanel.mixed.kernels.marginal cimport Block, block_size, check_shapes
 from grouppanel.mixed.kernels.stacks cimport (
     LANES,
@@ -19,6 +17,7 @@ from grouppanel.mixed.kernels.stacks cimport (
     take,
     transpose,
 )
+from grouppanel.mixed.kernels.sums cimport copy_of
 from grouppanel.numerics cimport square
 from grouppanel.numerics.vectors cimport add_scaled, fill
 
@@ -38,9 +37,8 @@ cdef class _Units:
         if not (R.shape[0] == R.shape[1] == self.q and R.shape[2] == self.n and self.k):
             check_shapes([R, C], [(self.q, self.q, self.n), (self.q, self.k or 1, self.n)])
         self.R, self.C = every_unit(R), every_unit(C)
-        PyMem_Free(self.scratch)
-        self.scratch = <double*>PyMem_Malloc(
-            (n_extra + block_size(self.q, self.k)) * sizeof(double)
+        self.scratch = <double*>PyMem_Calloc(
+            n_extra + block_size(self.q, self.k), sizeof(double)
         )
         if not self.scratch:
             raise MemoryError
@@ -171,8 +169,9 @@ def adjust_units(
                 for j in range(q):
                     fill(stacks.at(G, i, j), all_cross[i, j, 0], LANES)
         while q and first < n:
-            units.load(first, NULL if m == 1 else &variances[0])
+            units.load(first, NULL)
             if m > 1:
+                stacks.load_lanes(block.variance, &variances[first], n - first, 1.0)
                 stacks.load(G, cross, first, n)
                 stacks.load_lanes(weights, &alone[first], n - first, 0.0)
             marginal.solve_block(block, NULL)
@@ -199,18 +198,10 @@ cdef inline double* _reserve(double** free, Py_ssize_t size) noexcept nogil:
     return free[0] - size
 
 
-cdef object _copy_of(const double* values, tuple shape):
-    array = np.empty(shape)
-    cdef double[::1] flat = array.reshape(-1)
-    if flat.shape[0]:
-        square.assign(&flat[0], values, flat.shape[0])
-    return array
-
-
 cdef class Pooled(_Units):
     """The likelihood under one error variance. Only one thread may use an instance."""
 
-    cdef pooled.Panel panel
+    cdef sums.Panel panel
     cdef search.Search state
     cdef search.Optimum best, other
     cdef double* first_axes
@@ -225,9 +216,10 @@ cdef class Pooled(_Units):
         const double[::1] copies,                  # (n,), or None; some may be zero
         const Py_ssize_t[:, ::1] entries not None,  # (2, h - 1) D's free rows, columns
         bint restricted,
+        in_parts=None,                             # adds up `sum_units` of all parts
     ):
         cdef Py_ssize_t q = C.shape[0], k = C.shape[1], n = C.shape[2]
-        cdef Py_ssize_t a, h = entries.shape[1] + 1, wide = h * h
+        cdef Py_ssize_t a, h = entries.shape[1] + 1
         cdef bint fits = (
             E.shape[0] == E.shape[1] == k
             and counts.shape[0] == within_df.shape[0] == n > 0
@@ -239,62 +231,84 @@ cdef class Pooled(_Units):
             fits &= 0 <= entries[1, a] <= entries[0, a] < q
         if not fits:
             raise ValueError("The buffers' shapes or D's entries do not match.")
-        self.hold(R, C, LANES + 7 * q * q + (5 + h) * k * k + 4 * wide + 2 * h + q)
-        self.buffers = R, C, E, counts, within_df, copies, entries
+        self.hold(R, C, LANES + 1 + q + 8 * q * q + (5 + h) * k * k + h * (4 * h + 2))
+        self.buffers = R, C, E, counts, within_df, copies, entries, in_parts
 
-        cdef pooled.Panel* panel = &self.panel
+        cdef sums.Panel* panel = &self.panel
         panel.q, panel.k, panel.n, panel.h = q, k, n, h
         panel.R, panel.C, panel.E, panel.block = self.R, self.C, &E[0, 0], self.block
         panel.counts, panel.within_df = &counts[0], &within_df[0]
-        panel.copies = NULL if copies is None else &copies[0]
+        if copies is not None:
+            panel.copies = &copies[0]
+        if in_parts is not None:
+            panel.in_parts = <void*>in_parts
         if h > 1:
             panel.rows, panel.columns = &entries[0, 0], &entries[1, 0]
         panel.restricted = restricted
         self._lay_out(q * q, k * k, h)
-        pooled.thin(panel, 1)
+        sums.thin(panel, 1)
 
     cdef void _lay_out(self, Py_ssize_t qq, Py_ssize_t kk, Py_ssize_t h) noexcept:
         cdef double* free = self.scratch
         cdef search.Search* own = &self.state
-        cdef pooled.Point* points[3]
+        cdef sums.Point* points[3]
         cdef Py_ssize_t i
         points[:] = [&self.best.point, &self.other.point, &own.trial]
         for i in range(3):
             points[i].factor = _reserve(&free, qq)
             points[i].whitening = _reserve(&free, kk)
         self.panel.mass, self.first_axes = _reserve(&free, LANES), _reserve(&free, qq)
-        self.panel.gram, self.panel.spare = _reserve(&free, kk), _reserve(&free, kk)
+        self.panel.gram = _reserve(&free, sums.count_sums(&self.panel, sums.VALUE))
+        self.panel.spare = _reserve(&free, kk)
         own.panel = &self.panel
-        own.slopes.precision = _reserve(&free, qq)
-        own.slopes.gradient = _reserve(&free, h)
-        own.slopes.curvature = _reserve(&free, h * h)
-        own.slopes.products = _reserve(&free, h * kk)
+        own.slopes = sums.slopes_in(
+            &self.panel, _reserve(&free, sums.count_sums(&self.panel, sums.OBSERVED))
+        )
         own.axes, own.inverse_axes = _reserve(&free, qq), _reserve(&free, qq)
         own.sizes, own.step = _reserve(&free, self.q), _reserve(&free, h)
         own.first, own.second = _reserve(&free, h * h), _reserve(&free, h * h)
         own.third = _reserve(&free, h * h)
 
-    def differentiate(
-        self,
-        const double[:, ::1] factor not None,     # (q, q) F
-        double variance,
-        const double[:, ::1] whitening not None,  # (k, k) T', lower triangular
-        bint expected,
-    ):
-        """Return the precision, gradient, curvature and products of `Slopes`."""
-        cdef Py_ssize_t q = self.q, k = self.k, h = self.panel.h
-        check_shapes([factor, whitening], [(q, q), (k, k)])
-        cdef pooled.Point point
-        point.factor = <double*>&factor[0, 0] if q else NULL
-        point.whitening, point.variance = <double*>&whitening[0, 0], variance
-        cdef pooled.Slopes* slopes = &self.state.slopes
+    cdef sums.Point* _point(
+        self, const double[:, ::1] factor, double variance, const double[:, ::1] whitening
+    ) except NULL:
+        cdef Py_ssize_t q = self.q, k = self.k
+        cdef sums.Point* point = &self.state.trial
+        if not (
+            factor.shape[0] == factor.shape[1] == q
+            and whitening.shape[0] == whitening.shape[1] == k
+        ):
+            check_shapes([factor, whitening], [(q, q), (k, k)])
+        if q:
+            square.assign(point.factor, &factor[0, 0], q * q)
+        square.assign(point.whitening, &whitening[0, 0], k * k)
+        point.variance = variance
+        return point
+
+    def sum_units(self, int kind, factor not None, variance, whitening not None):
+        """Return this part's sums, given what `in_parts` was."""
+        cdef sums.Point* point = self._point(factor, variance, whitening)
+        cdef double* found = self.state.slopes.precision
         with nogil:
-            pooled.differentiate(&self.panel, &point, expected, slopes)
+            sums.sum_here(&self.panel, <sums.Kind>kind, point, found)
+        return copy_of(found, (sums.count_sums(&self.panel, <sums.Kind>kind),))
+
+    def differentiate(self, factor not None, variance, whitening not None, bint expected):
+        """Return the precision, gradient, curvature and products of `Slopes`.
+
+        They are those at F (q, q), the variance and the lower triangular T' (k, k).
+        """
+        cdef Py_ssize_t q = self.q, k = self.k, h = self.panel.h
+        cdef sums.Point* point = self._point(factor, variance, whitening)
+        cdef sums.Kind kind = sums.EXPECTED if expected else sums.OBSERVED
+        cdef sums.Slopes* slopes = &self.state.slopes
+        with nogil:
+            pooled.differentiate(&self.panel, point, kind, slopes)
         return (
-            _copy_of(slopes.precision, (q, q)),
-            _copy_of(slopes.gradient, (h,)),
-            _copy_of(slopes.curvature, (h, h)),
-            _copy_of(slopes.products, (h, k, k)),
+            copy_of(slopes.precision, (q, q)),
+            copy_of(slopes.gradient, (h,)),
+            copy_of(slopes.curvature, (h, h)),
+            copy_of(slopes.products, (h, k, k)),
         )
 
     def maximise(
@@ -335,8 +349,8 @@ cdef class Pooled(_Units):
                         starts.shape[0], tolerance, max_iter,
                     )
         return (
-            _copy_of(best.point.factor, (q, q)),
-            _copy_of(best.point.whitening, (k, k)),
+            copy_of(best.point.factor, (q, q)),
+            copy_of(best.point.whitening, (k, k)),
             best.point.variance,
             best.point.deviance,
             best.converged,

@@ -5,14 +5,19 @@
 from libc.math cimport INFINITY, exp, fabs, sqrt
 
 from grouppanel.mixed.kernels.pooled cimport (
-    Panel,
-    Point,
-    Slopes,
     count_df,
     differentiate,
     eliminate_all,
     evaluate,
-    sum_squares,
+)
+from grouppanel.mixed.kernels.sums cimport (
+    EXPECTED,
+    OBSERVED,
+    SQUARES,
+    Panel,
+    Point,
+    Slopes,
+    sum_units,
     thin,
 )
 from grouppanel.numerics cimport square
@@ -77,11 +82,11 @@ cdef inline double rough_start(Search* search, Point* point) except -2 nogil:
     cdef Panel* panel = search.panel
     cdef Rules rules = search.rules
     cdef Py_ssize_t j, q = panel.q, k = panel.k, last = k * k - 1
-    cdef double* ZZ = search.first
     cdef double* total = panel.gram
+    cdef double* ZZ = total + k * k
     cdef double* within = point.whitening
     cdef double* floors = panel.spare
-    sum_squares(panel, ZZ, total)
+    sum_units(panel, SQUARES, point, total)
 
     square.assign(within, panel.E, k * k)
     for j in range(k):
@@ -279,7 +284,7 @@ cdef inline int minimise(
     run.converged, run.singular, run.iterations = False, False, 0
     while not (run.converged or is_stalled) and run.iterations < max_iter:
         run.iterations += 1
-        differentiate(panel, point, False, &search.slopes)
+        differentiate(panel, point, OBSERVED, &search.slopes)
         _make_chart(search, point.factor)
         _newton_step(search, &gain)
         length, ceiling = 1.0, point.deviance + rounding
@@ -340,7 +345,7 @@ cdef inline int score(Search* search, Point* point, double n_units) except -1 no
     cdef Py_ssize_t i, q = panel.q
     cdef double* cov = search.first
     cdef double* vectors = search.second
-    differentiate(panel, point, True, &search.slopes)
+    differentiate(panel, point, EXPECTED, &search.slopes)
     _solve_expected(search)
     _make_chart(search, point.factor)
     _spread_out(panel, cov, search.step, 1.0)
@@ -386,7 +391,7 @@ cdef inline int try_other_starts(
     cdef Py_ssize_t i, q = search.panel.q
     cdef double variance = best.point.variance
     cdef double roughly = max(tolerance, search.rules.rough_tolerance)
-    differentiate(search.panel, &best.point, True, &search.slopes)
+    differentiate(search.panel, &best.point, EXPECTED, &search.slopes)
     _make_chart(search, best.point.factor)
     square.assign(axes, search.axes, q * q)
     for i in range(n_starts):

@@ -1,8 +1,9 @@
 """The deviance (-2 log-likelihood) of the scaled panel, with beta at its GLS value."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Self
+from functools import cached_property, reduce
+from typing import Any, Self
 
 import numpy as np
 
@@ -90,17 +91,30 @@ class Deviance:
         return self.panel.weighted(self.panel.within_df.astype(np.float64))
 
     def pooled(self) -> Pooled:
-        """Return the kernel that serves for one common variance."""
+        """Return the kernel for one common variance. It sums a large panel in parts."""
+        panel = self.panel
+
+        def in_parts(*point: Any) -> FloatArray:
+            parts = panel.map(lambda run: self._kernel(run).sum_units(*point), runs)
+            return reduce(np.add, parts)
+
+        runs = panel.long_batches()
+        return self._kernel(slice(None), in_parts if len(runs) > 1 else None)
+
+    def _kernel(
+        self, units: slice, in_parts: Callable[..., FloatArray] | None = None
+    ) -> Pooled:
         panel = self.panel
         return Pooled(
-            panel.R,
-            panel.C,
+            panel.R[..., units],
+            panel.C[..., units],
             panel.E,
-            panel.counts,
-            panel.within_df,
-            panel.copies,
+            panel.counts[units],
+            panel.within_df[units],
+            take(panel.copies, units),
             cov_entries(panel.blocks),
             self.restricted,
+            in_parts,
         )
 
     def at(self, factor: FloatArray, variances: FloatArray) -> GLS:

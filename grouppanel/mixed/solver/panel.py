@@ -20,7 +20,7 @@ from grouppanel._parallel import map_batches
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.mixed.solver.blocks import Blocks
 from grouppanel.mixed.solver.within import fit_within
-from grouppanel.numerics.batches import IN_CACHE, batches
+from grouppanel.numerics.batches import IN_CACHE, IN_MEMORY, batches
 from grouppanel.panel.design import Design
 from grouppanel.panel.scaling import Scaling
 from grouppanel.panel.statistics import UnitStatistics, stacked_product, unit_statistics
@@ -67,9 +67,16 @@ class ScaledPanel(UnitStatistics):
         # A wide panel still gets 256 units at a time, to repay the work of a batch.
         return batches(self.n_units, min(numbers, 512), IN_CACHE, multiple=16)
 
-    def map(self, work: Callable[[slice], _Outcome]) -> Iterator[_Outcome]:
-        """Apply `work` to each of `batches`, perhaps on threads."""
-        return map_batches(work, list(self.batches()), self.n_jobs)
+    def long_batches(self) -> list[slice]:
+        """Return runs of units for a kernel that keeps nothing of each."""
+        products = (self.q**2 + 1) * (self.q + self.p + 1) ** 2 // 3
+        return list(batches(self.n_units, min(products, 2048), IN_MEMORY, multiple=16))
+
+    def map(
+        self, work: Callable[[slice], _Outcome], runs: list[slice] | None = None
+    ) -> Iterator[_Outcome]:
+        """Apply `work` to each of `runs` or of `batches`, perhaps on threads."""
+        return map_batches(work, runs or list(self.batches()), self.n_jobs)
 
     def take(self, units: IntArray) -> Self:
         """Return some of the units. Without `unit_E`, they get their share of E."""

@@ -94,7 +94,8 @@ def adjusted(deviance: Deviance, gls: GLS, uncertainty: Uncertainty) -> FloatArr
         return total
 
     outside = panel.E * relative if is_common else panel.sum_of_E(relative)
-    Q = gls.root.T @ sum(panel.map(of_batch), outside)[:p, :p] @ gls.root
+    total = sum(panel.map(of_batch, panel.long_batches()), outside)
+    Q = gls.root.T @ total[:p, :p] @ gls.root
     J = uncertainty.perturbations
     stacked = J.reshape(len(J) * p, p)  # each is symmetric
     return np.eye(p) + 2 * (Q - stacked.T @ stacked)
