@@ -82,11 +82,12 @@ class Inference:
 
     def _clustered(self) -> FloatArray:
         panel, gls, contrast = self._panel, self._gls, self._gls.contrast
+        outside = panel.E_times(contrast) / gls.variances
 
         def of_batch(batch: slice) -> FloatArray:
             _, solved, _ = gls.solve(panel, batch)
             scores = np.einsum("qpn,qn->pn", panel.C[:, :-1, batch], contrast @ solved)
-            scores += contrast @ panel.each_E[:-1, :, batch] / gls.variances_of(batch)
+            scores += outside[:-1, batch]
             return panel.weighted(scores, batch).T @ gls.root
 
         design, clusters = self._design, self._clusters

@@ -30,7 +30,7 @@ def estimate(
     if options.method in REGRESSIONS:
         return _from_regressions(panel, options, Clusters.of(design))
     _refuse_period_effects(design, panel)
-    restricted, stop = options.method != "ml", _stopping(options, panel.n_units)
+    restricted, stop = options.method != "ml", stopping(options, panel.n_units)
     has_variance: BoolArray | None = None
     if options.method == "em":
         optimum, has_variance = iterate_em(panel, stop)
@@ -63,7 +63,8 @@ def estimate(
     )
 
 
-def _stopping(options: Options, n_units: int) -> Stopping:
+def stopping(options: Options, n_units: int) -> Stopping:
+    """Return when a fit's iterations end."""
     stop = Stopping()
     if options.method == "em":  # its steps are tiny, and cheap in a small panel
         stop = Stopping(1e-8, max(10_000, 30_000_000 // n_units))

@@ -273,7 +273,7 @@ class MixedCoefREML(Model):
     def _panel(self, keep_unit_E: bool, n_jobs: int = -1) -> ScaledPanel:
         """Return the scaled panel, which all the model's fits and results share."""
         panel = self._scaled
-        if panel is None or (keep_unit_E and panel.unit_E is None):
+        if panel is None or (keep_unit_E and not panel.has_unit_E):
             panel = self._scaled = scale_panel(self._design, keep_unit_E, n_jobs)
         return replace(panel, n_jobs=n_jobs)
 

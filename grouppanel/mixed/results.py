@@ -9,17 +9,20 @@ import pandas as pd
 
 from grouppanel._errors import PanelDataError, check_choice, check_count
 from grouppanel._parallel import make_rng, single_threaded_blas
-from grouppanel._typing import FloatArray, Seed
+from grouppanel._typing import FloatArray, IntArray, Seed
 from grouppanel.base.results import LikelihoodResults
 from grouppanel.grouping.prediction import normal_log_density
 from grouppanel.inference import wald
 from grouppanel.inference.covariance import draws_covariance
 from grouppanel.mixed import predict, report
 from grouppanel.mixed.covariance import Inference
+from grouppanel.mixed.estimate import stopping
+from grouppanel.mixed.options import EXACT
 from grouppanel.mixed.record import Fit
 from grouppanel.mixed.solver import equations, nesting, regressions
 from grouppanel.mixed.solver.homogeneity import SlopeHomogeneityTest, pesaran_yamagata
 from grouppanel.mixed.solver.panel import ScaledPanel
+from grouppanel.mixed.solver.resamples import Resampler, statistics_suffice
 from grouppanel.panel.limits import MAX_CELLS, check_size
 from grouppanel.panel.rows import Rows
 from grouppanel.panel.terms import INTERCEPT
@@ -446,6 +449,22 @@ class MixedCoefResults(LikelihoodResults):
             self._design, self._fit, self._effect_errors, rows, True, self._sampling_cov
         )
         return normal_log_density(y - means, variances)
+
+    def _params_shortcut(self) -> Resampler | None:
+        return self._resampler(self._shown)
+
+    def _draw_shortcut(self) -> Resampler | None:
+        return self._resampler(slice(None))
+
+    def _resampler(self, shown: IntArray | slice) -> Resampler | None:
+        options, model = self._fit.options, self.model
+        is_pooled = options.method in EXACT and model._assumptions.variance == "common"
+        if not (is_pooled and statistics_suffice(self._design)):
+            return None
+        with single_threaded_blas:
+            panel = model._panel(keep_unit_E=True, n_jobs=self._panel.n_jobs)
+        stop = stopping(options, panel.n_units)
+        return Resampler(panel, options.method == "reml", stop, shown)
 
     def _params_influence(self) -> FloatArray | None:
         if self.method == "mg":  # it is not a GLS estimator

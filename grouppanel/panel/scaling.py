@@ -5,18 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from grouppanel._typing import FloatArray
-from grouppanel.numerics.batches import batches
+from grouppanel.panel._statistics import moments
 from grouppanel.panel.design import Design
 from grouppanel.panel.terms import INTERCEPT
 
 
 def _moments(columns: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return each column's mean and variance, without a temporary of its size."""
-    means = columns.mean(axis=0)
-    variances = np.array([x @ x for x in columns.T]) / len(columns) - means**2
-    for j in np.flatnonzero(variances <= 1e-6 * means**2):  # too few digits are left
-        blocks = (columns[rows, j] - means[j] for rows in batches(len(columns), 1))
-        variances[j] = sum(block @ block for block in blocks) / len(columns)
+    found = [moments(np.ascontiguousarray(x, np.float64)) for x in columns.T]
+    means, variances = np.array(found).reshape(-1, 2).T
     return means, variances
 
 

@@ -1,7 +1,14 @@
 """Small panels for the tests."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
+
+
+def sleepstudy():
+    """Belenky et al. (2003), as R's lme4 has it (GPL-2 or later)."""
+    return pd.read_csv(Path(__file__).parent / "reference" / "sleepstudy.csv")
 
 
 def make_panel(seed=0, n_units=14, shortest=7, longest=12, sds=(1.0, 0.6, 0.4)):

@@ -15,6 +15,7 @@ The columns of W are whitened so that Phi = I and the last is r. An error varian
 is measured relative to its present value, so no derivative depends on its size.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, reduce
 from typing import Literal
@@ -23,9 +24,11 @@ import numpy as np
 
 from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.mixed.kernels._passes import score_units
-from grouppanel.mixed.solver.arrow import Arrow
+from grouppanel.mixed.solver.arrow import NO_ROWS, Arrow, Tall
 from grouppanel.mixed.solver.blocks import cov_basis
 from grouppanel.mixed.solver.likelihood import GLS, Deviance
+from grouppanel.mixed.solver.slopes import UnitSlopes
+from grouppanel.numerics.batches import IN_MEMORY, batches
 
 # "nearly observed" leaves out tr(Phi P_a Phi P_b), which costs p^4 for each unit with
 # a variance of its own, and is of relative order p / N.
@@ -44,7 +47,7 @@ class Derivatives:
     curvature: Arrow
     precision: FloatArray  # (q, q) the mean of Z'V^-1 Z
     head_P: FloatArray  # (h, m) each P_a, packed
-    tail_P: FloatArray  # (n, m)
+    tail_P: Tall  # (n, m)
 
 
 @cache
@@ -53,12 +56,11 @@ def _triangle(p: int) -> tuple[IntArray, IntArray, FloatArray]:
     return rows, columns, np.where(rows == columns, 1.0, np.sqrt(2.0))
 
 
-def unpack(packed: FloatArray, p: int) -> FloatArray:
-    """Return the (n, p, p) symmetric matrices whose packed triangles are given."""
-    rows, columns, weights = _triangle(p)
-    matrices = np.empty((len(packed), p, p))
-    matrices[:, rows, columns] = matrices[:, columns, rows] = packed / weights
-    return matrices
+def unpack(packed: FloatArray, out: FloatArray) -> None:
+    """Fill in the (n, p, p) symmetric matrices whose packed triangles are given."""
+    rows, columns, weights = _triangle(out.shape[1])
+    for run in batches(len(packed), len(rows)):
+        out[run, rows, columns] = out[run, columns, rows] = packed[run] / weights
 
 
 def _packed(slopes: FloatArray, p: int) -> FloatArray:
@@ -79,7 +81,7 @@ def differentiate(deviance: Deviance, gls: GLS, kind: Curvature) -> Derivatives:
     )
     head_P = _packed(slopes.transpose(1, 2, 0), deviance.panel.p).T
     return Derivatives(
-        gradient, gradient[:0], Arrow.of_head(curvature), precision, head_P, head_P[:0]
+        gradient, gradient[:0], Arrow.of_head(curvature), precision, head_P, NO_ROWS
     )
 
 
@@ -102,19 +104,35 @@ def _by_unit(
 
     # Where each unit's variance stands in the tail, and last the tail's length.
     places = np.append(0, np.cumsum(has_variance))
-    n, m = places[-1], n_packed + (0 if is_expected else p)
+    n, m = int(places[-1]), n_packed + (0 if is_expected else p)
+    # In a wide and short panel, the units' P would be many times the size of its rows.
+    keeps_U = panel.unit_E is not None or not width or n <= m or n * m <= IN_MEMORY
     # The gradient, diagonal, border and U of the tail, with the unit axis last.
-    tail = np.empty(n), np.empty(n), np.empty((len(basis), n)), np.empty((m, n))
+    tail = [np.empty((*rows, n)) for rows in [(), (), (len(basis),), (m * keeps_U,)]]
 
-    def low_rank(slopes: FloatArray) -> FloatArray:
-        """Return U' from the (k, k, .) matrices W'V^-1 V_a V^-1 W."""
-        P = _packed(slopes, width)
-        return P if is_expected else np.vstack([P, np.sqrt(2.0) * slopes[:-1, -1]])
+    def low_rank(P: FloatArray, last_columns: Callable[[], FloatArray]) -> FloatArray:
+        return P if is_expected else np.vstack([P, np.sqrt(2.0) * last_columns()[:-1]])
+
+    def U_of(own: UnitSlopes) -> FloatArray:
+        P = _packed(own.matrices(), p) if width else np.empty((0, len(own.roots)))
+        return low_rank(P, own.last_columns)
+
+    def U_again(run: slice) -> FloatArray:
+        """Return a run of the tail's rows of U."""
+        first, stop = places.searchsorted([run.start + 1, run.stop]) - [1, 0]
+        parts = []
+        for each in batches(stop - first, k * k):
+            batch = slice(first + each.start, first + each.stop)
+            S = whitening.T @ gls.solve(panel, batch)[1]
+            parts.append(
+                U_of(UnitSlopes.of(panel, gls, batch, S)).T[has_variance[batch]]
+            )
+        return np.concatenate(parts)
 
     def of_batch(batch: slice) -> list[FloatArray]:
         """Fill in a batch's part of the tail, and return its sums for the head."""
         R, C = panel.R[..., batch], whitening.T @ panel.C[..., batch]
-        s, size = gls.variances_of(batch), batch.stop - batch.start
+        s, size = gls.variances[batch], batch.stop - batch.start
         squares, traces = np.empty((3 * q, q, size)), np.empty((2, 1, size))
         solved, projected = np.empty_like(C), np.empty_like(C)
         score_units(R, C, gls.factor, s, mixture, squares, traces, solved, projected)
@@ -122,49 +140,43 @@ def _by_unit(
         precision, curvature, border = squares.reshape(3, q * q, size)
         projected = projected.reshape(q * k, size)
         if panel.copies is not None:
-            copies, roots = panel.copies[batch], np.sqrt(panel.copies[batch])
-            projected, solved = projected * roots, solved * roots
-            curvature = curvature * copies
-            border = border * copies
-            traces = traces * copies
-        df, E = (
-            deviance.within_df[batch],
-            panel.weighted(panel.each_E[..., batch], batch),
-        )
-        E = whitening.T @ (whitening.T @ E.reshape(k, -1)).reshape(E.shape) / s
-        slopes = np.einsum("qin,qjn->ijn", solved, solved) * s + E
+            projected = projected * np.sqrt(panel.copies[batch])
+        traces, df = panel.weighted(traces[:, 0], batch), deviance.within_df[batch]
+        own = UnitSlopes.of(panel, gls, batch, solved)
+        inside, outside = own.diagonals(q)
         terms = (
-            traces[0, 0] * s + df + slopes.diagonal() @ trace_weights,
-            traces[1, 0] * s**2 + mixture @ [df, np.trace(E[:-1, :-1]), E[-1, -1]],
-            basis @ border * s,
-            low_rank(slopes),
+            traces[0] * s + df + (inside + outside) @ trace_weights,
+            traces[1] * s**2 + mixture @ [df, outside[:, :-1].sum(1), outside[:, -1]],
+            panel.weighted(basis @ border * s, batch),
+            U_of(own) if keeps_U else np.empty((0, size)),
         )
         kept, span = has_variance[batch], slice(places[batch.start], places[batch.stop])
         for whole, term in zip(tail, terms, strict=True):
             whole[..., span] = term if kept.all() else term[..., kept]
-        return [
-            panel.weighted(precision, batch).sum(axis=1),
-            curvature @ precision.T,
-            projected @ projected.T,
-        ]
+        precision = panel.weighted(precision, batch)
+        return [precision.sum(axis=1), curvature @ precision.T, projected @ projected.T]
 
     # The sums of R'M^-1 R, of its products with R'N R, and of those of R'S with itself.
     precision, paired, projected = reduce(_add, panel.map(of_batch))
     paired = paired.reshape(q, q, q, q).transpose(0, 2, 1, 3)
     corner = basis @ paired.reshape(q * q, q * q) @ basis.T
     slopes = projected.reshape(q, k, q, k).transpose(1, 3, 0, 2).reshape(k, k, q * q)
-    U = low_rank(slopes @ basis.T)
+    by_entry = slopes @ basis.T
+    U = low_rank(_packed(by_entry, width), lambda: by_entry[-1]).T
 
-    tail_gradient, diagonal, border, tail_U = tail
+    tail_gradient, diagonal, border, kept_U = tail
+    tail_U = Tall(kept_U.T.__getitem__ if keeps_U else U_again, n, range(m))
     used = slice(0 if deviance.restricted else n_packed, None)  # ML has no term in P
     sign = 1.0 if is_expected else -1.0
     return Derivatives(
         head_gradient=basis @ (precision + slopes.diagonal() @ trace_weights),
         tail_gradient=tail_gradient,
-        curvature=Arrow(corner, border.T, diagonal, U[used].T, tail_U[used].T, sign),
+        curvature=Arrow(
+            corner, border.T, diagonal, U[:, used], tail_U.some(used), sign
+        ),
         precision=precision.reshape(q, q) / panel.total(1.0),
-        head_P=U[:n_packed].T,
-        tail_P=tail_U[:n_packed].T,
+        head_P=U[:, :n_packed],
+        tail_P=tail_U.some(slice(n_packed)),
     )
 
 

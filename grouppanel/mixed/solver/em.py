@@ -55,12 +55,13 @@ def iterate_em(panel: ScaledPanel, stop: Stopping) -> tuple[Optimum, BoolArray]:
     C_x, counts = panel.C[:, :-1], panel.counts
     full_rank = counts - panel.within_df == panel.q
     factor, variances = _start(panel, has_variance & full_rank)
-    XX = panel.each_E[:-1, :-1] + each_product(C_x.swapaxes(0, 1), C_x)
+    E = np.ascontiguousarray(panel.E_of(slice(0, panel.n_units)))
+    XX = E[:-1, :-1] + each_product(C_x.swapaxes(0, 1), C_x)
     ranks = regressions.independent(XX, counts[:, None], counts).sum(axis=1)
     converged, iterations = iterate(
         panel.R,
         panel.C,
-        panel.each_E,
+        E,
         np.ascontiguousarray(XX),
         within_df=panel.within_df.astype(float),
         divisors=np.where(has_variance, counts - ranks, 0.0),

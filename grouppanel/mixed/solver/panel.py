@@ -11,8 +11,8 @@ for one. That scale matters to REML alone, whose penalty does not grow with the 
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Self, TypeVar
+from functools import cached_property, partial
+from typing import Literal, Self, TypeVar
 
 import numpy as np
 
@@ -21,10 +21,12 @@ from grouppanel._typing import FloatArray, IntArray
 from grouppanel.mixed.solver.blocks import Blocks
 from grouppanel.mixed.solver.within import fit_within
 from grouppanel.numerics.batches import IN_CACHE, IN_MEMORY, batches
+from grouppanel.numerics.elimination import COLLINEAR, independent_columns
 from grouppanel.panel.design import Design
 from grouppanel.panel.scaling import Scaling
 from grouppanel.panel.statistics import UnitStatistics, stacked_product, unit_statistics
-from grouppanel.panel.weighting import take, weighted
+from grouppanel.panel.weighting import take
+from grouppanel.panel.within import starts_of, take_units
 
 _Outcome = TypeVar("_Outcome")
 
@@ -49,17 +51,56 @@ class ScaledPanel(UnitStatistics):
 
     def total(self, values: np.ndarray | float) -> float:
         """Return the sum over all the copies of a number for each unit."""
-        return float(self.weighted(np.broadcast_to(values, self.n_units)).sum())
+        if not isinstance(values, np.ndarray):
+            values = np.full(self.n_units, values)
+        return float(self.weighted(values).sum())
 
     @property
-    def each_E(self) -> FloatArray:
-        """`unit_E`, which must have been kept."""
-        assert self.unit_E is not None
-        return self.unit_E
+    def has_unit_E(self) -> bool:
+        """Whether each unit's E was kept, as it is or as a root."""
+        return self.unit_E is not None or self.E_roots is not None
+
+    @cached_property
+    def root_starts(self) -> IntArray:
+        """Where each unit's rows of `E_roots` start. Here Z's span has none."""
+        return starts_of(np.minimum(self.within_df, self.p + 1))
+
+    def roots_of(self, batch: slice) -> FloatArray:
+        """Return some units' `E_roots`, padded with zeros to (n, ., k)."""
+        assert self.E_roots is not None
+        starts = self.root_starts[batch.start : batch.stop + 1]
+        counts, k = np.diff(starts), self.p + 1
+        roots = np.zeros((len(counts), counts.max(), k))
+        is_used = np.arange(roots.shape[1]) < counts[:, None]
+        roots[is_used] = self.E_roots[starts[0] : starts[-1]]
+        return roots
+
+    def E_of(self, batch: slice) -> FloatArray:
+        """Return some units' E: (k, k, n)."""
+        if self.unit_E is not None:
+            return self.unit_E[..., batch]
+        roots = self.roots_of(batch)
+        return np.moveaxis(roots.mT @ roots, 0, 2)
+
+    def E_times(self, contrast: FloatArray) -> FloatArray:
+        """Return each unit's E times a vector: (k, N)."""
+        if self.unit_E is not None:
+            return contrast @ self.unit_E
+        roots = map(self.roots_of, self.batches())
+        return np.hstack([np.einsum("nik,ni->kn", r, r @ contrast) for r in roots])
 
     def sum_of_E(self, weights: FloatArray) -> FloatArray:
         """Return the sum of each unit's E times its weight."""
-        return self.each_E @ weights
+        if self.unit_E is not None:
+            return self.unit_E @ weights
+        assert self.E_roots is not None
+        by_row, total = (
+            weights.repeat(np.diff(self.root_starts)),
+            np.zeros(self.E.shape),
+        )
+        for run in batches(len(by_row), self.p + 1):
+            total += (self.E_roots[run].T * by_row[run]) @ self.E_roots[run]
+        return total
 
     def batches(self) -> Iterator[slice]:
         """Yield runs of units whose R and C, and as much again, fit in cache."""
@@ -79,26 +120,20 @@ class ScaledPanel(UnitStatistics):
         return map_batches(work, runs or list(self.batches()), self.n_jobs)
 
     def take(self, units: IntArray) -> Self:
-        """Return some of the units. Without `unit_E`, they get their share of E."""
-        C, within_df = self.C.take(units, axis=2), self.within_df[units]
-        copies = take(self.copies, units)
-        if self.unit_E is None:
-            share = weighted(within_df, copies).sum() / self.total(self.within_df)
-            unit_E, E = None, share * self.E
-        else:
-            unit_E = self.unit_E.take(units, axis=2)
-            E = unit_E.sum(axis=2) if copies is None else unit_E @ copies
-        return replace(
+        """Return some of the units, whose E must have been kept."""
+        C, copies = self.C.take(units, axis=2), take(self.copies, units)
+        some = replace(
             self,
             R=self.R.take(units, axis=2),
             C=C,
-            E=E,
-            unit_E=unit_E,
+            unit_E=None if self.unit_E is None else self.unit_E.take(units, axis=2),
+            E_roots=take(self.E_roots, take_units(self.root_starts, units)[0]),
             between=stacked_product(C if copies is None else C * copies, C),
             copies=copies,
             counts=self.counts[units],
-            within_df=within_df,
+            within_df=self.within_df[units],
         )
+        return replace(some, E=some.sum_of_E(some.weighted(np.ones(len(units)))))
 
 
 def each_product(left: FloatArray, right: FloatArray) -> FloatArray:
@@ -120,7 +155,7 @@ def scale_panel(design: Design, keep_unit_E: bool, n_jobs: int) -> ScaledPanel:
         weights=design.weights,
         unit_weights=copies,
         demean=design.entity_effects,
-        keep="unit_E" if keep_unit_E else None,
+        keep=_smaller_form(design) if keep_unit_E else None,
         n_jobs=n_jobs,
     )
     statistics = rotate(design.y, scaling=scaling)
@@ -130,6 +165,7 @@ def scale_panel(design: Design, keep_unit_E: bool, n_jobs: int) -> ScaledPanel:
         uncentred = replace(scaling, shift=np.append(scaling.shift[:-1], 0.0))
         del statistics
         statistics = rotate(design.y - design.X @ origin, scaling=uncentred)
+    _drop_empty_roots(statistics)
     return ScaledPanel(
         **vars(statistics),
         blocks=design.blocks,
@@ -141,9 +177,33 @@ def scale_panel(design: Design, keep_unit_E: bool, n_jobs: int) -> ScaledPanel:
     )
 
 
+def _smaller_form(design: Design) -> Literal["unit_E", "E_roots"]:
+    """Keep each unit's E as it is, which is quicker, unless its root is far smaller."""
+    k = len(design.x_names) + 1
+    return "E_roots" if 2 * np.minimum(design.counts, k).mean() < k else "unit_E"
+
+
+def _drop_empty_roots(statistics: UnitStatistics) -> None:
+    """Shrink `E_roots` in place, to the rows of `ScaledPanel.root_starts`."""
+    if (roots := statistics.E_roots) is None:
+        return
+    k = roots.shape[1]
+    counts = np.minimum(statistics.within_df, k)
+    gaps = statistics.root_starts - starts_of(counts)
+    rows = np.arange(counts.sum()) + gaps[:-1].repeat(counts)
+    for run in batches(len(rows), k):
+        roots[run] = roots[rows[run]]
+    roots.resize((len(rows), k), refcheck=False)  # nothing else has a view of it
+
+
 def _tight_fit(E: FloatArray, between: FloatArray) -> FloatArray | None:
     """Return coefficients, pooled or within, that leave almost nothing of y."""
-    for products, taken_out in ((E + between, None), (E, between)):
+    both = np.array([E + between, E])
+    squares = both.diagonal(axis1=1, axis2=2).copy()
+    squares[:, -1] *= 2 * _TIGHT_FIT / COLLINEAR
+    if independent_columns(both, squares)[:, -1].all():  # a quick way to rule them out
+        return None
+    for products, taken_out in ((both[0], None), (E, between)):
         fit = fit_within(products, taken_out)
         if fit.ssr < _TIGHT_FIT * products[-1, -1]:
             return -fit.contrast[:-1]

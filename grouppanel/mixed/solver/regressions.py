@@ -37,7 +37,7 @@ def separate_fits(panel: ScaledPanel) -> tuple[IntArray, BoolArray]:
     """
     residual_df, exact = panel.within_df.copy(), np.empty(panel.n_units, dtype=bool)
     for batch in panel.batches():
-        E, C = panel.each_E[..., batch], panel.C[..., batch]
+        E, C = panel.E_of(batch), panel.C[..., batch]
         sizes = np.einsum("qjn,qjn->jn", C, C) + panel.counts[batch]
         kept = independent(E, sizes.T, residual_df[batch])
         residual_df[batch] -= kept[:, :-1].sum(axis=1)
@@ -54,8 +54,7 @@ def has_regression(panel: ScaledPanel) -> BoolArray:
 
 def unit_ssr(panel: ScaledPanel, contrast: FloatArray) -> FloatArray:
     """Return each unit's sum of squared residuals outside the span of its Z."""
-    ssr = np.tensordot(np.outer(contrast, contrast), panel.each_E, axes=2)
-    return np.maximum(ssr, 0.0)
+    return np.maximum(contrast @ panel.E_times(contrast), 0.0)
 
 
 def invert_upper(R: FloatArray) -> FloatArray:
@@ -110,7 +109,7 @@ def mean_group(panel: ScaledPanel) -> MeanGroup:
     residuals = contrast @ slopes
 
     carried = np.eye(p) - averaging @ of_X.reshape(q * n, p)
-    influence = carried @ within.inverse @ panel.weighted(contrast @ panel.each_E[:-1])
+    influence = carried @ within.inverse @ panel.weighted(panel.E_times(contrast)[:-1])
     influence += np.einsum("pqn,qn->pn", averaging.reshape(p, q, n), residuals)
 
     deviations = np.linalg.solve(uncentre, residuals * roots[:n] / np.sqrt(df)[:, None])
@@ -144,7 +143,7 @@ def homogeneity(panel: ScaledPanel) -> tuple[float, int, int]:
     """
     q, within = panel.q, fit_within(panel.E, panel.between)
     weights = panel.within_df / unit_ssr(panel, within.contrast)
-    E = panel.each_E @ weights
+    E = panel.sum_of_E(weights)
     # The spread of the units' coefficients is in C; Z itself joins X as [R; 0].
     inside = np.concatenate([panel.R, panel.C], axis=1)
     inside = stacked_product(inside * weights, inside)

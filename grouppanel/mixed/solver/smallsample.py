@@ -12,11 +12,12 @@ import numpy as np
 
 from grouppanel._typing import FloatArray
 from grouppanel.mixed.kernels._passes import adjust_units
-from grouppanel.mixed.solver.arrow import Arrow
+from grouppanel.mixed.solver.arrow import Arrow, Tall
 from grouppanel.mixed.solver.blocks import cov_basis
 from grouppanel.mixed.solver.derivatives import differentiate, unpack
 from grouppanel.mixed.solver.likelihood import GLS, Deviance
 from grouppanel.mixed.solver.newton import Chart
+from grouppanel.numerics.batches import batches
 from grouppanel.numerics.spectral import Spectrum
 
 
@@ -36,11 +37,12 @@ class Uncertainty:
 
 
 def _invert(
-    deviance: Deviance, curvature: Arrow, head_P: FloatArray, tail_P: FloatArray
+    deviance: Deviance, curvature: Arrow, head_P: FloatArray, tail_P: Tall
 ) -> Uncertainty:
     reduced, coupling = curvature.eliminate_tail()
     root = np.sqrt(2.0) * Spectrum.of(reduced).inverse_root()
-    head, packed = root @ root.T, root.T @ head_P
+    head, of_head = root @ root.T, root.T @ head_P
+    of_tail = of_head[:0]
     if (marks := deviance.has_variance) is None:
         head, cross, diagonal = head[:-1, :-1], head[:-1, -1:], head[-1, -1:]
     else:
@@ -48,9 +50,13 @@ def _invert(
         cross, diagonal = np.zeros((len(head), len(marks))), np.zeros(len(marks))
         cross[:, marks] = -root @ carried.T
         diagonal[marks] = 2 * curvature.tail_inverse_diagonal() + (carried**2).sum(1)
-        of_tail = np.sqrt(2.0) * curvature.tail_root(tail_P)
-        packed = np.vstack([packed - carried.T @ tail_P, of_tail])
-    perturbations = unpack(packed, deviance.panel.p)
+        of_head -= tail_P.against(carried).T
+        of_tail = curvature.tail_root(tail_P)
+        of_tail *= np.sqrt(2.0)
+    p = deviance.panel.p
+    perturbations = np.empty((len(of_head) + len(of_tail), p, p))
+    unpack(of_head, perturbations[: len(of_head)])
+    unpack(of_tail, perturbations[len(of_head) :])
     return Uncertainty(head, cross, diagonal, perturbations, root.shape[1] == len(root))
 
 
@@ -106,10 +112,13 @@ def single_df(perturbations: FloatArray, contrasts: FloatArray) -> FloatArray:
 
     For one restriction, Kenward and Roger's formula is Satterthwaite's.
     """
-    moves = np.einsum("jlp,lp->jl", contrasts @ perturbations, contrasts)
+    squares = np.zeros(len(contrasts))
+    for run in batches(len(perturbations), contrasts.size):
+        moves = np.einsum("jlp,lp->jl", contrasts @ perturbations[run], contrasts)
+        squares += (moves**2).sum(axis=0)
     variances = (contrasts**2).sum(axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return 2 * variances**2 / (moves**2).sum(axis=0)
+        return 2 * variances**2 / squares
 
 
 def satterthwaite_df(perturbations: FloatArray, contrasts: FloatArray) -> float:
