@@ -54,20 +54,30 @@ def check_interrupt() -> None:
         raise _Cancelled
 
 
-def make_rng(seed: Seed) -> np.random.Generator:
-    """Return the generator that `seed` stands for."""
+def check_seed(seed: Seed) -> Seed:
+    """Return the option, or refuse it."""
     if isinstance(seed, np.random.Generator):
         return seed
-    return np.random.default_rng(check_count("seed", seed, minimum=0))
+    return check_count("seed", seed, minimum=0)
 
 
-def count_workers(n_jobs: int) -> int:
-    """Return how many tasks run at once: one, inside a task of another run."""
+def make_rng(seed: Seed) -> np.random.Generator:
+    """Return the generator that `seed` stands for."""
+    return np.random.default_rng(check_seed(seed))
+
+
+def check_n_jobs(n_jobs: int) -> int:
+    """Return the option, or refuse it."""
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
         raise PanelDataError(
             f"n_jobs={n_jobs!r} must be a number of workers, or -1 for every core."
         )
-    if n_jobs == 1 or _thread.stop is not None:
+    return n_jobs
+
+
+def count_workers(n_jobs: int) -> int:
+    """Return how many tasks run at once: one, inside a task of another run."""
+    if check_n_jobs(n_jobs) == 1 or _thread.stop is not None:
         return 1
     from joblib.parallel import effective_n_jobs, get_active_backend
 

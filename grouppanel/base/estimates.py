@@ -42,6 +42,11 @@ class Coefficients(ABC):
         """Each estimate's degrees of freedom; None for the normal distribution."""
         return None
 
+    @property
+    def _names(self) -> pd.Index:
+        """The index of `params`, as a new object."""
+        return self.params.index
+
     def _limits(self, alpha: float) -> FloatArray:
         """Return intervals for `params`, as two columns."""
         return wald.intervals(
@@ -49,7 +54,7 @@ class Coefficients(ABC):
         )
 
     def _labelled(self, values: FloatArray) -> pd.Series:
-        return pd.Series(values, index=self.params.index, dtype=np.float64)
+        return pd.Series(np.asarray(values, np.float64), self._names)
 
     @property
     def bse(self) -> pd.Series:

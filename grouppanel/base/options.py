@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from grouppanel._errors import PanelDataError, check_choice, check_count
-from grouppanel._parallel import count_workers, make_rng
+from grouppanel._parallel import check_n_jobs, check_seed, make_rng
 from grouppanel._records import record
 from grouppanel._typing import IntArray, Progress, Seed
 from grouppanel.inference.clusters import Clusters
@@ -34,8 +34,8 @@ class Run:
     @classmethod
     def checked(cls, seed: Seed, n_jobs: int, progress: Progress) -> Self:
         """Return a user's options, or refuse them."""
-        make_rng(seed)
-        count_workers(n_jobs)
+        check_seed(seed)
+        check_n_jobs(n_jobs)
         return cls(
             seed, n_jobs, check_choice("progress", progress, ("auto", True, False))
         )

@@ -335,9 +335,9 @@ class Results(Coefficients):
         else:
             draws = self._draws.coefficients[:, self._shown]
             cov = draws_covariance(np.where(np.isfinite(self.params), draws, np.nan))
-        return cov + np.diag(
-            self._centring_variance() * (self.params.index == INTERCEPT)
-        )
+        if centring := self._centring_variance():
+            cov = cov + np.diag(centring * (self.params.index == INTERCEPT))
+        return cov
 
     def _centring_variance(self) -> float:
         """Return what ``correlated`` adds to the variance of the intercept."""

@@ -34,7 +34,8 @@ class Inference:
         self._clusters = Clusters.of(design)
         self._method, self._ddf = fit.options.method, fit.options.ddf
         self._gls = GLS.of(panel, fit)
-        has_variance = fit.has_variance if np.any(fit.has_variance) else None
+        marks = fit.has_variance
+        has_variance = marks if marks is not None and marks.any() else None
         self._deviance = Deviance(panel, self._method in ("reml", "em"), has_variance)
 
     @cached_property
@@ -43,7 +44,7 @@ class Inference:
             return smallsample.expected_uncertainty(self._deviance, self._gls)
 
     @cached_property
-    def _perturbations(self) -> FloatArray:
+    def _perturbations(self) -> smallsample.Perturbations:
         # EM does not end at a maximum, where the observed information would apply.
         if self._ddf == "satterthwaite" and self._method != "em":
             with single_threaded_blas:

@@ -1,7 +1,7 @@
 """The results of `MixedCoefREML`."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -32,6 +32,11 @@ from grouppanel.report.content import Report
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
+
+
+@lru_cache(maxsize=128)
+def _index_of(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names, dtype=str)
 
 
 class MixedCoefResults(LikelihoodResults):
@@ -416,7 +421,22 @@ class MixedCoefResults(LikelihoodResults):
     # The hooks of the base classes.
 
     def _coefficients(self) -> pd.Series:
-        return pd.Series(self._fit.common, pd.Index(self._design.x_names, dtype=str))
+        return pd.Series(self._fit.common, _index_of(self._design.x_names).view())
+
+    # These three say what the base class would, without the cost of `_coefficients`.
+
+    @cached_property
+    def _shown(self) -> IntArray:
+        places = {name: j for j, name in enumerate(self._design.x_names)}
+        return np.array([places[name] for name in self.model.exog_names], dtype=np.intp)
+
+    @property
+    def _names(self) -> pd.Index:
+        return _index_of(tuple(self.model.exog_names)).view()
+
+    @cached_property
+    def _params(self) -> pd.Series:
+        return self._labelled(self._fit.common[self._shown])
 
     def _covariance(self) -> FloatArray:
         return self._inference.covariance

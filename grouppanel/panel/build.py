@@ -149,7 +149,8 @@ def _columns_read(reading: Reading) -> pd.DataFrame:
     """Return the columns that were read, in the frame's order, which "." follows."""
     read, frame = reading.namespace.read, reading.namespace.frame
     names = dict.fromkeys([*(name for name in frame.columns if name in read), *read])
-    return pd.DataFrame({name: read[name] for name in names}, copy=False)
+    index = pd.RangeIndex(len(frame))
+    return pd.DataFrame({name: read[name] for name in names}, index, copy=False)
 
 
 def _assemble(reading: Reading) -> Design:

@@ -228,6 +228,8 @@ def as_values(result: Any, text: str) -> Values:
 
 def refuse_infinite(values: FloatArray, text: str) -> None:
     """Raise if any value is infinite, or so large that its square is."""
+    if np.vdot(values, values) < _LARGEST**2:  # one quick pass, for a usual column
+        return
     bad = (values > _LARGEST) | (values < -_LARGEST)
     if bad.any():
         cause = " (the log of zero?)" if "log" in text else ""

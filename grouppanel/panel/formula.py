@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from grouppanel._errors import PanelDataError
 from grouppanel.panel import syntax
 from grouppanel.panel.expansion import Expansion, Factor, Term
-from grouppanel.panel.tokens import UNCLOSED, Token, tokenize
+from grouppanel.panel.tokens import UNCLOSED, Token, require_text, tokenize
 
 ENTITY_EFFECTS = "EntityEffects"
 TIME_EFFECTS = "TimeEffects"
@@ -27,6 +28,7 @@ class PanelFormula:
     """A formula taken apart. `fixed` holds the terms outside the bars.
 
     `ratios` and `excluded` are what `Expansion` left to be checked against the data.
+    Every reading of one formula shares it, so nothing may change them.
     """
 
     outcome: Factor
@@ -49,6 +51,15 @@ def parse_formula(
 
     With `is_legacy` the formula means what it did in release 0.1.
     """
+    require_text(formula)
+    dotted = tuple(columns) if "." in formula else ()
+    return _parse(formula, dotted, one_unit, is_legacy)
+
+
+@lru_cache(maxsize=128)
+def _parse(
+    formula: str, columns: Sequence[str], one_unit: bool, is_legacy: bool
+) -> PanelFormula:
     tokens, expansion = tokenize(formula), Expansion(formula, is_legacy)
     tildes = [i for i, token in enumerate(tokens) if token.is_symbol("~")]
     if len(tildes) != 1 or tildes[0] == 0:

@@ -60,7 +60,9 @@ class Frame:
             )
         self.index: pd.Index = self._data.index
         held = self._data.columns if self._polars is None else self._polars.columns
-        self.columns = [str(name) for name in held]
+        labels = list(held)
+        self.columns = [str(name) for name in labels]
+        self._labels_are_text = all(isinstance(name, str) for name in labels)
         self.levels = [None if n is None else str(n) for n in self.index.names]
 
     def __len__(self) -> int:
@@ -89,12 +91,19 @@ class Frame:
         if name in self.columns and self._polars is not None:
             values = self._polars.get_column(name)
         elif name in self.columns:
-            values = self._data.iloc[:, self.columns.index(name)]
+            values = self._held(name)
+            if _is_normal_number(values, name):
+                return values
         elif name in self.levels:
             values = self.index.get_level_values(self.levels.index(name))
         else:
             raise self.unknown(name)
         return normalise(values, name)
+
+    def _held(self, name: str) -> pd.Series:
+        if self._labels_are_text:  # which is far quicker than by position
+            return self._data[name]
+        return self._data.iloc[:, self.columns.index(name)]
 
     def aligned(self, values: Any, name: str) -> pd.Series:
         """Return a vector from outside the frame as a normal column of it."""
@@ -121,6 +130,21 @@ def _frame_from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
         return pd.DataFrame(columns, index=[0] if one_row else None)
     except ValueError as error:
         raise PanelDataError(f"data cannot be made a frame: {error}") from None
+
+
+def _is_normal_number(column: pd.Series, name: str) -> bool:
+    """Say whether a column that was just taken from a frame can serve as it is."""
+    index = column.index
+    return (
+        _COPY_ON_WRITE
+        and isinstance(column.dtype, np.dtype)
+        and column.dtype in (np.float64, np.int64)
+        and isinstance(index, pd.RangeIndex)
+        and (index.start, index.step, index.name) == (0, 1, None)
+        and type(column) is pd.Series
+        and not column.attrs
+        and column.name == name
+    )
 
 
 def normalise(values: Any, name: str) -> pd.Series:

@@ -24,7 +24,8 @@ def factorize(column: pd.Series) -> tuple[IntArray, pd.Index]:
         codes, used = compact(codes, len(column.cat.categories))
         labels = column.cat.categories[used]
     elif column.dtype == np.int64 and len(column):
-        codes, labels = _factorize_integers(column.to_numpy())
+        codes, values = _factorize_integers(column.to_numpy())
+        return codes, pd.Index(values, name=column.name, copy=False)
     else:
         codes, labels = pd.factorize(column, sort=True)
     if labels.dtype.kind in "biu" and not isinstance(labels.dtype, np.dtype):
@@ -41,17 +42,16 @@ def whole_as_integers(labels: pd.Index) -> pd.Index:
     return labels.astype(np.int64) if whole else labels
 
 
-def _factorize_integers(values: np.ndarray) -> tuple[IntArray, pd.Index]:
+def _factorize_integers(values: np.ndarray) -> tuple[IntArray, np.ndarray]:
     if (values[1:] >= values[:-1]).all():  # as ids usually are
         starts = run_starts(values)
-        labels = pd.Index(values[starts[:-1]])
-        return np.repeat(np.arange(len(labels)), np.diff(starts)), labels
+        codes = np.arange(len(starts) - 1).repeat(starts[1:] - starts[:-1])
+        return codes, values[starts[:-1]]
     low, high = int(values.min()), int(values.max())
     if high - low > 2 * len(values):
-        codes, labels = pd.factorize(values, sort=True)
-        return codes, pd.Index(labels)
+        return pd.factorize(values, sort=True)
     codes, used = compact(values - low, high - low + 1)  # faster than hashing
-    return codes, pd.Index(used + low)
+    return codes, used + low
 
 
 def compact(codes: IntArray, n_labels: int) -> tuple[IntArray, IntArray]:

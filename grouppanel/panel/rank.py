@@ -19,12 +19,20 @@ _CLEARLY_INDEPENDENT = 1e-4
 def _sample_proves_full_rank(columns: Sequence[FloatArray]) -> bool:
     """Try a few rows first: what is a column's own in them is its own in all."""
     n_rows, width = len(columns[0]), len(columns)
-    rows = scattered(n_rows, 2000 + 4 * width)
-    lengths = np.sqrt([column @ column for column in columns])
-    if not lengths.all() or len(rows) < width:
+    if n_rows * width <= IN_CACHE:  # then all of them are quicker than choosing some
+        sample = np.array(columns)
+        products = sample @ sample.T
+        squares = products.diagonal()
+    else:
+        rows = scattered(n_rows, 2000 + 4 * width)
+        sample = np.array([column[rows] for column in columns])
+        products = sample @ sample.T
+        squares = np.array([column @ column for column in columns])
+    if not squares.all() or sample.shape[1] < width:
         return False
-    sample = np.array([column[rows] for column in columns]) / lengths[:, None]
-    return bool(np.linalg.eigvalsh(sample @ sample.T)[0] > (2 * _TOLERANCE) ** 2)
+    lengths = np.sqrt(squares)
+    least = np.linalg.eigvalsh(products / lengths / lengths[:, None])[0]
+    return bool(least > (2 * _TOLERANCE) ** 2)
 
 
 class Span:

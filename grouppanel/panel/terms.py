@@ -38,7 +38,7 @@ def plan_columns(terms: Sequence[Term], values: Mapping[str, Values]) -> list[Co
         math.prod(_width(values[text], reduced) for text, reduced in factors)
         for factors, _ in products
     ]
-    if widths:
+    if sum(widths) > MAX_COLUMNS:
         widest = ":".join(text for text, _ in products[np.argmax(widths)][0])
         check_size(
             "Columns in the design",

@@ -27,13 +27,18 @@ class Token(NamedTuple):
         return self.kind == "symbol" and self.text in symbols
 
 
-def tokenize(formula: str) -> list[Token]:
-    """Return the tokens. A call, or anything in braces, is one piece of code."""
+def require_text(formula: object) -> None:
+    """Refuse a formula that is not text."""
     if not isinstance(formula, str):
         raise PanelDataError(
             "The formula must be text, such as 'y ~ x + (1 | id)', not a "
             f"{type(formula).__name__}. It comes first, before the data."
         )
+
+
+def tokenize(formula: str) -> list[Token]:
+    """Return the tokens. A call, or anything in braces, is one piece of code."""
+    require_text(formula)
     tokens: list[Token] = []
     while found := _NEXT.search(formula, tokens[-1].end if tokens else 0):
         tokens.append(_token(found))

@@ -56,11 +56,12 @@ def _triangle(p: int) -> tuple[IntArray, IntArray, FloatArray]:
     return rows, columns, np.where(rows == columns, 1.0, np.sqrt(2.0))
 
 
-def unpack(packed: FloatArray, out: FloatArray) -> None:
-    """Fill in the (n, p, p) symmetric matrices whose packed triangles are given."""
-    rows, columns, weights = _triangle(out.shape[1])
-    for run in batches(len(packed), len(rows)):
-        out[run, rows, columns] = out[run, columns, rows] = packed[run] / weights
+def unpack(packed: FloatArray, p: int) -> FloatArray:
+    """Return the (n, p, p) symmetric matrices whose packed triangles are given."""
+    rows, columns, weights = _triangle(p)
+    matrices = np.empty((len(packed), p, p))
+    matrices[:, rows, columns] = matrices[:, columns, rows] = packed / weights
+    return matrices
 
 
 def _packed(slopes: FloatArray, p: int) -> FloatArray:

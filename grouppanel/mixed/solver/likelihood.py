@@ -29,12 +29,13 @@ class GLS:
     @classmethod
     def of(cls, panel: ScaledPanel, fit: Fit) -> Self:
         """Return a fit on the panel's scale, without its deviance."""
-        solve = np.linalg.solve
+        solve, gap = np.linalg.solve, fit.common - panel.origin
+        of_X = solve(panel.x_basis, np.column_stack([fit.common_root, gap]))
         return cls(
             factor=np.asarray(solve(panel.z_basis, fit.effects_root)),
             variances=fit.variances / panel.y_scale**2,
-            common=np.asarray(solve(panel.x_basis, fit.common - panel.origin)),
-            root=np.asarray(solve(panel.x_basis, fit.common_root)),
+            common=of_X[:, -1],
+            root=of_X[:, :-1],
         )
 
     @property

@@ -14,6 +14,7 @@ from grouppanel._typing import BoolArray, FloatArray, IntArray
 from grouppanel.mixed.solver.blocks import block_root, free_entries
 from grouppanel.mixed.solver.panel import ScaledPanel, each_product
 from grouppanel.mixed.solver.within import ROUNDING, fit_within
+from grouppanel.numerics.batches import batches
 from grouppanel.numerics.elimination import COLLINEAR, independent_columns
 from grouppanel.numerics.spectral import Spectrum
 from grouppanel.panel.statistics import stacked_product
@@ -36,7 +37,7 @@ def separate_fits(panel: ScaledPanel) -> tuple[IntArray, BoolArray]:
     although it has rows to spare (or by Z alone).
     """
     residual_df, exact = panel.within_df.copy(), np.empty(panel.n_units, dtype=bool)
-    for batch in panel.batches():
+    for batch in batches(panel.n_units, (panel.p + 1) ** 2):
         E, C = panel.E_of(batch), panel.C[..., batch]
         sizes = np.einsum("qjn,qjn->jn", C, C) + panel.counts[batch]
         kept = independent(E, sizes.T, residual_df[batch])

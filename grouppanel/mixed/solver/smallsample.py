@@ -6,6 +6,7 @@ is in the sum of ``Y_ab P_a (x) P_b``. It is kept as a short stack of p x p
 perturbations J of Phi, with ``sum J (x) J`` the same, however many the parameters.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,20 @@ from grouppanel.numerics.spectral import Spectrum
 
 
 @dataclass(frozen=True)
+class Perturbations:
+    """The stack of J, on the columns of X for which Phi = I."""
+
+    packed: list[FloatArray]  # as ``derivatives.py`` packs P
+    p: int
+
+    def runs(self) -> Iterator[FloatArray]:
+        """Yield a few at a time, as (j, p, p): a wide panel has p^2 / 2 of them."""
+        for part in self.packed:
+            for run in batches(len(part), self.p**2):
+                yield unpack(part[run], self.p)
+
+
+@dataclass(frozen=True)
 class Uncertainty:
     """Y, twice the inverse of the deviance's curvature, and how it perturbs Phi.
 
@@ -32,7 +47,7 @@ class Uncertainty:
     of_cov: FloatArray  # (r, r) between D's entries
     cross: FloatArray  # (r, .) between those and each error variance
     of_variances: FloatArray  # (.,) the diagonal of their block
-    perturbations: FloatArray  # (j, p, p), on the columns of X for which Phi = I
+    perturbations: Perturbations
     identified: bool
 
 
@@ -41,8 +56,7 @@ def _invert(
 ) -> Uncertainty:
     reduced, coupling = curvature.eliminate_tail()
     root = np.sqrt(2.0) * Spectrum.of(reduced).inverse_root()
-    head, of_head = root @ root.T, root.T @ head_P
-    of_tail = of_head[:0]
+    head, parts = root @ root.T, [root.T @ head_P]
     if (marks := deviance.has_variance) is None:
         head, cross, diagonal = head[:-1, :-1], head[:-1, -1:], head[-1, -1:]
     else:
@@ -50,13 +64,10 @@ def _invert(
         cross, diagonal = np.zeros((len(head), len(marks))), np.zeros(len(marks))
         cross[:, marks] = -root @ carried.T
         diagonal[marks] = 2 * curvature.tail_inverse_diagonal() + (carried**2).sum(1)
-        of_head -= tail_P.against(carried).T
-        of_tail = curvature.tail_root(tail_P)
-        of_tail *= np.sqrt(2.0)
-    p = deviance.panel.p
-    perturbations = np.empty((len(of_head) + len(of_tail), p, p))
-    unpack(of_head, perturbations[: len(of_head)])
-    unpack(of_tail, perturbations[len(of_head) :])
+        parts[0] -= tail_P.against(carried).T
+        parts.append(curvature.tail_root(tail_P))
+        parts[1] *= np.sqrt(2.0)
+    perturbations = Perturbations(parts, deviance.panel.p)
     return Uncertainty(head, cross, diagonal, perturbations, root.shape[1] == len(root))
 
 
@@ -66,7 +77,7 @@ def expected_uncertainty(deviance: Deviance, gls: GLS) -> Uncertainty:
     return _invert(deviance, slopes.curvature, slopes.head_P, slopes.tail_P)
 
 
-def observed_perturbations(deviance: Deviance, gls: GLS) -> FloatArray:
+def observed_perturbations(deviance: Deviance, gls: GLS) -> Perturbations:
     """Return the perturbations under the observed information, as lmerTest takes it.
 
     In the chart, a direction in which D is singular is held fixed.
@@ -102,26 +113,27 @@ def adjusted(deviance: Deviance, gls: GLS, uncertainty: Uncertainty) -> FloatArr
     outside = panel.E * relative if is_common else panel.sum_of_E(relative)
     total = sum(panel.map(of_batch, panel.long_batches()), outside)
     Q = gls.root.T @ total[:p, :p] @ gls.root
-    J = uncertainty.perturbations
-    stacked = J.reshape(len(J) * p, p)  # each is symmetric
-    return np.eye(p) + 2 * (Q - stacked.T @ stacked)
+    for J in uncertainty.perturbations.runs():
+        stacked = J.reshape(len(J) * p, p)  # each is symmetric
+        Q -= stacked.T @ stacked
+    return np.eye(p) + 2 * Q
 
 
-def single_df(perturbations: FloatArray, contrasts: FloatArray) -> FloatArray:
+def single_df(perturbations: Perturbations, contrasts: FloatArray) -> FloatArray:
     """Return the degrees of freedom of each row of `contrasts`, tested alone.
 
     For one restriction, Kenward and Roger's formula is Satterthwaite's.
     """
     squares = np.zeros(len(contrasts))
-    for run in batches(len(perturbations), contrasts.size):
-        moves = np.einsum("jlp,lp->jl", contrasts @ perturbations[run], contrasts)
+    for J in perturbations.runs():
+        moves = np.einsum("jlp,lp->jl", contrasts @ J, contrasts)
         squares += (moves**2).sum(axis=0)
     variances = (contrasts**2).sum(axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         return 2 * variances**2 / squares
 
 
-def satterthwaite_df(perturbations: FloatArray, contrasts: FloatArray) -> float:
+def satterthwaite_df(perturbations: Perturbations, contrasts: FloatArray) -> float:
     """Return the denominator degrees of freedom of Fai and Cornelius (1996)."""
     directions = np.linalg.svd(contrasts, full_matrices=False)[2]
     separate = single_df(perturbations, directions)
@@ -134,7 +146,7 @@ def satterthwaite_df(perturbations: FloatArray, contrasts: FloatArray) -> float:
 
 
 def kenward_roger_df(
-    perturbations: FloatArray, contrasts: FloatArray
+    perturbations: Perturbations, contrasts: FloatArray
 ) -> tuple[float, float] | None:
     """Return the F statistic's multiplier and denominator degrees of freedom.
 
@@ -144,7 +156,7 @@ def kenward_roger_df(
     if size == 1:
         return 1.0, float(single_df(perturbations, contrasts)[0])
     directions = np.linalg.qr(contrasts.T)[0]
-    tested = directions.T @ perturbations @ directions
+    tested = np.vstack([directions.T @ J @ directions for J in perturbations.runs()])
     A1, A2 = np.sum(np.trace(tested, axis1=1, axis2=2) ** 2), np.sum(tested**2)
     if size * A2 * (1 - 1e-12) < A1:  # Phi can only be rescaled, so F is exact
         return 1.0, float(2 * size / A2)
