@@ -5,11 +5,12 @@ import numpy as np
 from cython cimport view
 from libc.math cimport sqrt
 
-from grouppanel.numerics.vectors cimport wide_void
+from grouppanel.numerics.vectors cimport fill, wide_void
 
 
 cdef enum:
     WIDE = 4  # rows are padded to a multiple of this, so no loop has a remainder
+    RUN = 128  # running sums of a column, which need not wait for each other
 
 # A column that keeps less than this share of its sum of squares adds no dimension.
 cdef double ROUNDING = 1e-20
@@ -218,23 +219,19 @@ cdef wide_void add_moments(
     const double* x, Py_ssize_t n, double centre, double* total, double* squares
 ) noexcept nogil:
     """Add the sums of x - centre and of its square."""
-    cdef double sums[2 * WIDE]
-    cdef double sums_of_squares[2 * WIDE]
-    cdef Py_ssize_t i, j, n_blocks = n // (2 * WIDE)
+    cdef double[RUN] sums, sums_of_squares
+    cdef Py_ssize_t i, j
     cdef double gap
-    for j in range(2 * WIDE):
-        sums[j] = sums_of_squares[j] = 0.0
-    for i in range(n_blocks):
-        for j in range(2 * WIDE):
-            gap = x[2 * WIDE * i + j] - centre
+    fill(sums, 0.0, RUN)
+    fill(sums_of_squares, 0.0, RUN)
+    for i in range((n + RUN - 1) // RUN):
+        for j in range(min(<Py_ssize_t>RUN, n - i * RUN)):
+            gap = x[i * RUN + j] - centre
             sums[j] += gap
             sums_of_squares[j] += gap * gap
-    for j in range(2 * WIDE):
+    for j in range(RUN):
         total[0] += sums[j]
         squares[0] += sums_of_squares[j]
-    for i in range(2 * WIDE * n_blocks, n):
-        total[0] += x[i] - centre
-        squares[0] += (x[i] - centre) * (x[i] - centre)
 
 
 def moments(const double[::1] x not None):

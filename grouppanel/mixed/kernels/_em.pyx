@@ -10,8 +10,9 @@ import numpy as np
 from libc.math cimport NAN, fabs, log
 
 from grouppanel.mixed.kernels cimport stacks
+from grouppanel.mixed.kernels.lanes cimport LANES
 from grouppanel.mixed.kernels.marginal cimport check_shapes, invert_covariance
-from grouppanel.mixed.kernels.stacks cimport LANES, Matrices, Stack, at, take
+from grouppanel.mixed.kernels.stacks cimport Matrices, Stack, at, take
 from grouppanel.numerics.cholesky cimport cholesky, cholesky_solve
 from grouppanel.numerics.vectors cimport add_scaled, long_dot, set_product
 from grouppanel.numerics.work cimport count_work

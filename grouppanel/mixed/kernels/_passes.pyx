@@ -7,9 +7,9 @@ from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.math cimport INFINITY
 
 from grouppanel.mixed.kernels cimport marginal, pooled, search, stacks, sums
+from grouppanel.mixed.kernels.lanes cimport LANES
 from grouppanel.mixed.kernels.marginal cimport Block, block_size, check_shapes
 from grouppanel.mixed.kernels.stacks cimport (
-    LANES,
     Matrices,
     OutMatrices,
     Stack,
@@ -19,7 +19,7 @@ from grouppanel.mixed.kernels.stacks cimport (
 )
 from grouppanel.mixed.kernels.sums cimport copy_of
 from grouppanel.numerics cimport square
-from grouppanel.numerics.vectors cimport add_scaled, fill
+from grouppanel.numerics.vectors cimport fill
 
 
 cdef class _Units:
@@ -185,7 +185,7 @@ def adjust_units(
             stacks.multiply(inner, G, R_inverse)
             stacks.multiply(H, R, inner)
             stacks.weigh(inner, block.inverse, weights)
-            add_scaled(middle.data, 1.0, inner.data, q * q * LANES)
+            stacks.blend(middle, 1.0, inner, 1.0)
             stacks.add_both_ways(middle, H)
             stacks.multiply(block.RS, middle, block.S)
             stacks.add_products(&total[0, 0], block.S, block.RS)

@@ -2,9 +2,10 @@
 
 from libc.math cimport sqrt
 
-from grouppanel.mixed.kernels cimport stacks
-from grouppanel.mixed.kernels.stacks cimport LANES, Stack, at, columns, take, transpose
-from grouppanel.numerics.vectors cimport add_log, fill, wide_void
+from grouppanel.mixed.kernels cimport lanes, stacks
+from grouppanel.mixed.kernels.lanes cimport LANES
+from grouppanel.mixed.kernels.stacks cimport Stack, at, columns, take, transpose
+from grouppanel.numerics.vectors cimport add_log, wide_void
 
 
 # LANES units, and their terms in the derivatives. Every kind of curvature is linear in
@@ -53,11 +54,11 @@ cdef inline wide_void invert_covariance(
     cdef Py_ssize_t i, j, u, q = R.rows
     # M less s I is factored in place. Its factor's inverse is built row by row.
     cdef Stack lower = take(&free, q, q), root = take(&free, q, q)
-    cdef double[LANES] total, scale, determinant
+    cdef double[LANES] total, scale, determinant, zeros
     cdef double pivot
     stacks.multiply_symmetric(lower, RF, transpose(RF))
-    fill(root.data, 0.0, q * q * LANES)
-    fill(determinant, 1.0, LANES)
+    for u in range(LANES):
+        determinant[u], zeros[u] = 1.0, 0.0
     for j in range(q):
         stacks.row_by_column(total, columns(lower, 0, j), j, transpose(lower), j)
         for u in range(LANES):
@@ -66,21 +67,20 @@ cdef inline wide_void invert_covariance(
             pivot = sqrt(pivot if at(R, j, j)[u] != 0.0 else 1.0)
             determinant[u] *= pivot
             scale[u] = (1.0 if at(R, j, j)[u] != 0.0 else 0.0) / pivot
-        stacks.copy(at(root, j, j), scale)
+        lanes.copy(at(root, j, j), scale)
         for i in range(j + 1, q):
             stacks.row_by_column(total, columns(lower, 0, j), i, transpose(lower), j)
-            for u in range(LANES):
-                at(lower, i, j)[u] = (at(lower, i, j)[u] - total[u]) * scale[u]
+            lanes.add_scaled(at(lower, i, j), -1.0, total)
+            lanes.set_product(at(lower, i, j), at(lower, i, j), scale)
+            lanes.copy(at(root, j, i), zeros)
+        lanes.set_scaled(scale, -1.0, scale)
         for i in range(j):
             stacks.row_by_column(total, columns(lower, 0, j), j, root, i)
-            for u in range(LANES):
-                at(root, j, i)[u] = -total[u] * scale[u]
+            lanes.set_product(at(root, j, i), total, scale)
     stacks.multiply_symmetric(inverse, transpose(root), root)
     if logdet != NULL:
-        fill(total, 0.0, LANES)
-        add_log(total, determinant, LANES)
-        for u in range(LANES):
-            logdet[u] = 2.0 * total[u]
+        add_log(zeros, determinant, LANES)
+        lanes.set_scaled(logdet, 2.0, zeros)
 
 
 cdef inline void solve_block(Block* block, double* logdet) noexcept nogil:
@@ -94,21 +94,18 @@ cdef inline void solve_block(Block* block, double* logdet) noexcept nogil:
 
 cdef inline wide_void score_block(Block* block, const double* w) noexcept nogil:
     """Fill in all that is not given."""
-    cdef Py_ssize_t i, q = block.C.rows, p = block.C.cols - 1
+    cdef Py_ssize_t q = block.C.rows, p = block.C.cols - 1
     cdef double* free = block.free
     cdef Stack R_T = transpose(block.R), inverse = block.inverse
     cdef Stack S_x = columns(block.S, 0, p), s_y = columns(block.S, p, 1)
     cdef Stack N = take(&free, q, q), from_y = take(&free, q, q)
     cdef Stack inverse_R = take(&free, q, q), NR = take(&free, q, q)
-    cdef double of_inverse = w[0], of_x = w[1], of_y = w[2]
     solve_block(block, NULL)
     stacks.multiply(block.RS, R_T, block.S)
     stacks.multiply_symmetric(N, S_x, transpose(S_x))
     stacks.multiply_symmetric(from_y, s_y, transpose(s_y))
-    for i in range(q * q * LANES):
-        N.data[i] = (
-            of_inverse * inverse.data[i] + of_x * N.data[i] + of_y * from_y.data[i]
-        )
+    stacks.blend(N, w[1], from_y, w[2])
+    stacks.blend(N, 1.0, inverse, w[0])
     stacks.multiply(inverse_R, inverse, block.R)
     stacks.multiply(NR, N, block.R)
     stacks.multiply_symmetric(block.precision, R_T, inverse_R)

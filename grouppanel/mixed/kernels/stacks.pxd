@@ -4,26 +4,10 @@
 from cython cimport view
 from libc.string cimport memcpy
 
-from grouppanel.numerics cimport vectors
+from grouppanel.mixed.kernels cimport lanes
+from grouppanel.mixed.kernels.lanes cimport LANES, copy, inlined_void, prefetch
 from grouppanel.numerics.vectors cimport fill, wide_void
 
-
-cdef extern from *:
-    """
-    #if defined(__GNUC__)
-    #define GROUPPANEL_PREFETCH(address) __builtin_prefetch(address)
-    #define GROUPPANEL_INLINED __attribute__((always_inline))
-    #else
-    #define GROUPPANEL_PREFETCH(address)
-    #define GROUPPANEL_INLINED
-    #endif
-    """
-    void prefetch "GROUPPANEL_PREFETCH"(const double* address) nogil
-    # For an inner loop, which uses AVX2 only if it is inlined in a `wide_void` caller.
-    ctypedef void inlined_void "GROUPPANEL_INLINED void"
-
-cdef enum:
-    LANES = 16
 
 cdef struct Stack:
     double* data
@@ -58,29 +42,22 @@ cdef inline Stack columns(Stack a, Py_ssize_t first, Py_ssize_t count) noexcept 
     return Stack(at(a, 0, first), a.rows, count, a.row_step, a.col_step)
 
 
-cdef inline void copy(double* target, const double* source) noexcept nogil:
-    # Adding zero stops GCC from calling a block move, which is slow at this length.
-    cdef Py_ssize_t u
-    for u in range(LANES):
-        target[u] = source[u] + 0.0
-
-
-cdef inline void _prefetch_next(const double* lanes) noexcept nogil:
+cdef inline void _prefetch_next(const double* run) noexcept nogil:
     # A pass reads and writes more runs of memory than the processor follows by itself.
-    prefetch(lanes + LANES + 7)
-    prefetch(lanes + LANES + 15)
+    prefetch(run + LANES + 7)
+    prefetch(run + LANES + 15)
 
 
-cdef inline void load_lanes(
-    double* lanes, const double* source, Py_ssize_t n_left, double padding
+cdef inline inlined_void load_lanes(
+    double* out, const double* source, Py_ssize_t n_left, double padding
 ) noexcept nogil:
     """Copy in the next of `n_left` numbers, with `padding` past the last."""
     if n_left >= LANES:
-        copy(lanes, source)
+        copy(out, source)
         _prefetch_next(source)
     else:
-        fill(lanes, padding, LANES)
-        memcpy(lanes, source, n_left * sizeof(double))
+        fill(out, padding, LANES)
+        memcpy(out, source, n_left * sizeof(double))
 
 
 cdef inline Stack every_unit(Matrices source) noexcept:
@@ -125,20 +102,26 @@ cdef inline void repeat(Stack out, const double* matrix) noexcept nogil:
             fill(at(out, i, j), matrix[i * out.cols + j], LANES)
 
 
+cdef inline inlined_void _entry(
+    double* total, Stack a, Py_ssize_t i, Stack b, Py_ssize_t j
+) noexcept nogil:
+    # Starting from zeros would cost a slow block fill.
+    cdef Py_ssize_t k
+    lanes.set_product(total, at(a, i, 0), at(b, 0, j))
+    for k in range(1, a.cols):
+        lanes.add_product(total, at(a, i, k), at(b, k, j))
+
+
 cdef inline inlined_void row_by_column(
     double* out, Stack a, Py_ssize_t i, Stack b, Py_ssize_t j
 ) noexcept nogil:
     """Set out = (a b)[i, j]."""
     cdef double total[LANES]
-    cdef Py_ssize_t k
     if a.cols == 0:
         fill(out, 0.0, LANES)
-        return
-    # Starting from zeros would cost a slow block fill.
-    vectors.set_product(total, at(a, i, 0), at(b, 0, j), LANES)
-    for k in range(1, a.cols):
-        vectors.add_product(total, 1.0, at(a, i, k), at(b, k, j), LANES)
-    copy(out, total)
+    else:
+        _entry(total, a, i, b, j)
+        copy(out, total)
 
 
 cdef inline wide_void multiply(Stack out, Stack a, Stack b) noexcept nogil:
@@ -166,20 +149,19 @@ cdef inline wide_void inner(double* out, Stack a, Stack b) noexcept nogil:
     row_by_column(out, row, 0, Stack(b.data, size, 1, LANES, LANES), 0)
 
 
-cdef inline void trace(double* out, Stack a) noexcept nogil:
+cdef inline inlined_void trace(double* out, Stack a) noexcept nogil:
     cdef Py_ssize_t j
-    fill(out, 0.0, LANES)
-    for j in range(a.rows):
-        vectors.add_scaled(out, 1.0, at(a, j, j), LANES)
+    copy(out, at(a, 0, 0))
+    for j in range(1, a.rows):
+        lanes.add_scaled(out, 1.0, at(a, j, j))
 
 
 cdef inline wide_void weigh(Stack out, Stack a, const double* weights) noexcept nogil:
-    """Multiply each unit's matrix by its weight, for stacks as `take` gave them."""
-    cdef double product[LANES]
-    cdef Py_ssize_t i
-    for i in range(a.rows * a.cols):
-        vectors.set_product(product, a.data + i * LANES, weights, LANES)
-        copy(out.data + i * LANES, product)
+    """Multiply each unit's matrix by its weight."""
+    cdef Py_ssize_t i, j
+    for i in range(a.rows):
+        for j in range(a.cols):
+            lanes.set_product(at(out, i, j), at(a, i, j), weights)
 
 
 cdef inline wide_void combine(
@@ -192,37 +174,34 @@ cdef inline wide_void combine(
     for j in range(out.cols):
         row = matrix + j * a.cols
         for i in range(out.rows):
-            vectors.set_scaled(total, row[0], at(a, i, 0), LANES)
+            lanes.set_scaled(total, row[0], at(a, i, 0))
             for k in range(1, j + 1 if is_lower else a.cols):
-                vectors.add_scaled(total, row[k], at(a, i, k), LANES)
+                lanes.add_scaled(total, row[k], at(a, i, k))
             copy(at(out, i, j), total)
 
 
-cdef inline inlined_void add_lanes(double* total, const double* lanes) noexcept nogil:
-    """Add the sum over the units to one number."""
-    cdef double part[4]
-    cdef Py_ssize_t u
-    for u in range(4):
-        part[u] = (lanes[u] + lanes[u + 4]) + (lanes[u + 8] + lanes[u + 12])
-    total[0] += (part[0] + part[2]) + (part[1] + part[3])
-
-
 cdef inline wide_void add_products(double* total, Stack a, Stack b) noexcept nogil:
-    """Add the sum over the units of a'b to the upper triangle of `total`."""
-    cdef double lanes[LANES]
+    """Add the units' sum of a'b to the upper triangle of `total`; a must have a row."""
+    cdef double entry[LANES]
     cdef Py_ssize_t i, j
     for i in range(a.cols):
         for j in range(i, a.cols):
-            row_by_column(lanes, transpose(a), i, b, j)
-            add_lanes(total + i * a.cols + j, lanes)
+            _entry(entry, transpose(a), i, b, j)
+            total[i * a.cols + j] += lanes.total(entry)
 
 
 cdef inline wide_void add_both_ways(Stack out, Stack a) noexcept nogil:
     """Add a + a'."""
-    cdef double total[LANES]
-    cdef Py_ssize_t i, j, u
+    cdef Py_ssize_t i, j
     for i in range(a.rows):
         for j in range(a.cols):
-            for u in range(LANES):
-                total[u] = at(out, i, j)[u] + (at(a, i, j)[u] + at(a, j, i)[u])
-            copy(at(out, i, j), total)
+            lanes.add_scaled(at(out, i, j), 1.0, at(a, i, j))
+            lanes.add_scaled(at(out, i, j), 1.0, at(a, j, i))
+
+
+cdef inline wide_void blend(Stack out, double x, Stack a, double y) noexcept nogil:
+    """Set out = x out + y a, for stacks as `take` gave them."""
+    cdef Py_ssize_t i
+    for i in range(a.rows * a.cols):
+        lanes.set_scaled(out.data + i * LANES, x, out.data + i * LANES)
+        lanes.add_scaled(out.data + i * LANES, y, a.data + i * LANES)

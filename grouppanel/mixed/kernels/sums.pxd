@@ -4,10 +4,11 @@
 
 from libc.string cimport memcpy
 
-from grouppanel.mixed.kernels cimport stacks
+from grouppanel.mixed.kernels cimport lanes, stacks
+from grouppanel.mixed.kernels.lanes cimport LANES
 from grouppanel.mixed.kernels.marginal cimport Block, score_block, solve_block
-from grouppanel.mixed.kernels.stacks cimport LANES, Stack, add_lanes, at, take
-from grouppanel.numerics.vectors cimport add_product, fill, set_product, wide_void
+from grouppanel.mixed.kernels.stacks cimport Stack, at, take
+from grouppanel.numerics.vectors cimport fill, wide_void
 from grouppanel.numerics.work cimport count_work
 
 
@@ -106,7 +107,7 @@ cdef inline wide_void _add_slopes(Panel* panel, Slopes* slopes) noexcept nogil:
     cdef Block* block = &panel.block
     cdef Py_ssize_t q = panel.q, k = panel.k, h = panel.h, last = h - 1
     cdef Py_ssize_t a, b, i, j, m, n
-    cdef double lanes[LANES]
+    cdef double entry[LANES]
     cdef Stack RS = _weighted(panel, block.RS)
     for a in range(last):
         i, j = panel.rows[a], panel.columns[a]
@@ -124,18 +125,18 @@ cdef inline wide_void _add_slopes(Panel* panel, Slopes* slopes) noexcept nogil:
         stacks.weigh(block.traces, block.traces, panel.mass)
     for a in range(last):
         i, j = panel.rows[a], panel.columns[a]
-        add_lanes(slopes.precision + j * q + i, at(A, i, j))
-        add_lanes(slopes.curvature + a * h + last, at(border, i, j))
-        add_lanes(slopes.curvature + a * h + last, at(border, j, i))
+        slopes.precision[j * q + i] += lanes.total(at(A, i, j))
+        slopes.curvature[a * h + last] += lanes.total(at(border, i, j))
+        slopes.curvature[a * h + last] += lanes.total(at(border, j, i))
         for b in range(a, last):
             m, n = panel.rows[b], panel.columns[b]
-            set_product(lanes, at(B, i, m), at(A, j, n), LANES)
-            add_product(lanes, 1.0, at(B, i, n), at(A, j, m), LANES)
-            add_product(lanes, 1.0, at(B, j, m), at(A, i, n), LANES)
-            add_product(lanes, 1.0, at(B, j, n), at(A, i, m), LANES)
-            add_lanes(slopes.curvature + a * h + b, lanes)
-    add_lanes(slopes.gradient + last, at(block.traces, 0, 0))
-    add_lanes(slopes.curvature + h * h - 1, at(block.traces, 1, 0))
+            lanes.set_product(entry, at(B, i, m), at(A, j, n))
+            lanes.add_product(entry, at(B, i, n), at(A, j, m))
+            lanes.add_product(entry, at(B, j, m), at(A, i, n))
+            lanes.add_product(entry, at(B, j, n), at(A, i, m))
+            slopes.curvature[a * h + b] += lanes.total(entry)
+    slopes.gradient[last] += lanes.total(at(block.traces, 0, 0))
+    slopes.curvature[h * h - 1] += lanes.total(at(block.traces, 1, 0))
 
 
 cdef inline object copy_of(const double* values, tuple shape):
@@ -175,8 +176,8 @@ cdef inline int sum_here(
             solve_block(block, logdet)
             stacks.add_products(sums, block.C, _weighted(panel, block.S))
             if panel.copies:
-                set_product(logdet, logdet, panel.mass, LANES)
-            add_lanes(sums + k * k, logdet)
+                lanes.set_product(logdet, logdet, panel.mass)
+            sums[k * k] += lanes.total(logdet)
         else:
             stacks.combine(block.C, C, point.whitening, True)
             score_block(block, mixture)
