@@ -17,6 +17,16 @@ def is_polars_frame(value: Any) -> bool:
     return _library(value) == "polars" and hasattr(value, "lazy")
 
 
+def is_dask(value: Any) -> bool:
+    """Say whether this is any Dask collection."""
+    return _library(value) in ("dask", "dask_expr")
+
+
+def is_dask_frame(value: Any) -> bool:
+    """Say whether this is a Dask DataFrame."""
+    return is_dask(value) and hasattr(type(value), "merge")
+
+
 def is_frame(value: Any) -> bool:
     """Say whether this is a polars frame or an Arrow table."""
     is_table = _library(value) == "pyarrow" and hasattr(value, "column_names")
