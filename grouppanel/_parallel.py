@@ -23,6 +23,7 @@ _Task = TypeVar("_Task")
 _Outcome = TypeVar("_Outcome")
 
 _SECONDS_BEFORE_BAR = 0.5
+_LARGEST_BUNDLE = 8
 _BATCHES_PER_THREAD = 4  # the fewest that repay starting one
 _MOST_THREADS_FOR_BATCHES = 4  # beyond which they wait on each other's Python
 
@@ -201,6 +202,28 @@ def _run_one(call: Callable[[], _Outcome], stop: _StopFlag) -> _Outcome:
         _thread.stop = outer
 
 
+def _bundles(
+    calls: Sequence[Callable[[], _Outcome]], n_workers: int
+) -> Iterator[Callable[[], list[_Outcome]]]:
+    """Join many calls into fewer, as each that ends takes the GIL from the workers.
+
+    The last stay single, so that the workers finish together.
+    """
+
+    def run_all(bundle: Sequence[Callable[[], _Outcome]]) -> list[_Outcome]:
+        outcomes = []
+        for call in bundle:
+            check_interrupt()
+            outcomes.append(call())
+        return outcomes
+
+    first = 0
+    while first < len(calls):
+        size = min(1 + (len(calls) - first) // (8 * n_workers), _LARGEST_BUNDLE)
+        yield partial(run_all, calls[first : first + size])
+        first += size
+
+
 def _run(
     calls: Sequence[Callable[[], _Outcome]], n_workers: int, on_joblib: bool = False
 ) -> Generator[_Outcome, None, None]:
@@ -214,7 +237,8 @@ def _run(
             yield from _run_on_joblib([partial(run, call) for call in calls], n_workers)
         else:
             pool = ThreadPoolExecutor(n_workers)
-            yield from pool.map(run, calls)
+            for outcomes in pool.map(run, _bundles(calls, n_workers)):
+                yield from outcomes
     finally:
         stop.is_set = True
         if pool is not None:
@@ -240,6 +264,16 @@ def _user_chose_a_backend() -> bool:
     return not isinstance(get_active_backend(prefer="threads")[0], ThreadingBackend)
 
 
+def _with_stream(
+    function: Callable[[_Task, np.random.Generator], _Outcome],
+    task: _Task,
+    entropy: list[int],
+    number: int,
+) -> _Outcome:
+    stream = np.random.SeedSequence(entropy, spawn_key=(number,))
+    return function(task, np.random.default_rng(stream))
+
+
 def run_tasks(
     function: Callable[[_Task, np.random.Generator], _Outcome],
     tasks: Iterable[_Task],
@@ -257,10 +291,9 @@ def run_tasks(
     """
     tasks = list(tasks)
     entropy = make_rng(seed).integers(2**63, size=2).tolist()
-    streams = np.random.SeedSequence(entropy).spawn(len(tasks))
     calls = [
-        partial(function, task, np.random.default_rng(stream))
-        for task, stream in zip(tasks, streams, strict=True)
+        partial(_with_stream, function, task, entropy, number)
+        for number, task in enumerate(tasks)
     ]
     n_workers = min(count_workers(n_jobs), len(tasks))
     finished = _run(calls, n_workers, n_workers > 1 and _user_chose_a_backend())

@@ -168,12 +168,11 @@ def warn_of_lost_units(n_lost: int, units: pd.Index) -> None:
         )
 
 
-def _columns_read(reading: Reading) -> pd.DataFrame:
+def _columns_read(reading: Reading) -> dict[str, pd.Series]:
     """Return the columns that were read, in the frame's order, which "." follows."""
     read, frame = reading.namespace.read, reading.namespace.frame
     names = dict.fromkeys([*(name for name in frame.columns if name in read), *read])
-    index = pd.RangeIndex(len(frame))
-    return pd.DataFrame({name: read[name] for name in names}, index, copy=False)
+    return {name: read[name] for name in names}
 
 
 def assemble(reading: Reading) -> Design:

@@ -111,6 +111,26 @@ class Learnt:
     mean_weights: dict[str, float] = field(default_factory=dict)
 
 
+class _Columns:
+    """A field that is read as a frame, and may be given as that frame's columns.
+
+    Most fits never read it, and making it would take a tenth of a small one's time.
+    """
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, record: Any, data: pd.DataFrame | dict[str, pd.Series]) -> None:
+        vars(record)[self._name] = data
+
+    def __get__(self, record: Any, owner: type | None = None) -> pd.DataFrame:
+        if record is None:  # so that the field has no default
+            raise AttributeError(self._name)
+        if isinstance(data := vars(record)[self._name], dict):
+            data = vars(record)[self._name] = pd.DataFrame(data, copy=False)
+        return data
+
+
 @record("panel.source")
 class Source:
     """A request, the columns that it read, and the names it took from the caller.
@@ -122,8 +142,8 @@ class Source:
     """
 
     request: Request
-    data: pd.DataFrame
-    borrowed: dict[str, Any]
+    data: _Columns = _Columns()
+    borrowed: dict[str, Any] = field(default_factory=dict)
     frame: Frame | None = field(default=None, metadata=UNSAVED)
     trusted: bool = field(default=False, metadata=UNSAVED)
     learnt: Learnt | None = None
@@ -149,6 +169,7 @@ class Source:
                 borrowed[name] = value
         return {
             **self.__dict__,
+            "data": self.data,
             "frame": None,
             "dask_frame": None,
             "borrowed": borrowed,

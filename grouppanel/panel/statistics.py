@@ -176,7 +176,7 @@ def unit_statistics(
         rotate_units(
             Z.T, X.T, y, weights, bounds, shift, scale, demean, R, C, E, unit_E, E_roots
         )
-        statistics.within_df[units] -= np.count_nonzero(R.diagonal(), axis=1)
+        statistics.within_df[units] -= (R.diagonal().T != 0).sum(axis=0)
         return E, stacked_product(C, C)
 
     products_each = len(y) * (q + k) ** 2 / n_units

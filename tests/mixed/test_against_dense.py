@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import grouppanel as gp
-from grouppanel.mixed.solver import arrow, panel
+from grouppanel.mixed.solver import arrow, derivatives, panel
 from tests.mixed.panels import make_panel
 from tests.mixed.twins import Dense
 
@@ -81,14 +81,19 @@ def test_kenward_roger(name):
     assert_kenward_roger(*fit(name))
 
 
-def test_kenward_roger_by_woodbury_in_batches(monkeypatch):
+@pytest.mark.parametrize("form", ["unit_E", "E_roots"])
+def test_kenward_roger_by_woodbury_in_batches(form, monkeypatch):
+    whole = fit("unit, short")[0]
+    monkeypatch.setattr(panel, "_smaller_form", lambda design: form)
+    monkeypatch.setattr(derivatives, "IN_MEMORY", 0)  # with roots, P is not stored
     monkeypatch.setattr(arrow, "_ALWAYS_DENSE", 0)
-    monkeypatch.setattr(arrow, "IN_MEMORY", 42)
+    monkeypatch.setattr(arrow, "IN_MEMORY", 168)
+    monkeypatch.setattr(panel, "IN_MEMORY", 1)
     monkeypatch.setattr(panel, "IN_CACHE", 1)
     formula, _, shape = CASES["unit, short"]
     model = gp.MixedCoefREML.from_formula(formula, make_panel(**shape), variance="unit")
     res = model.fit()
-    assert_allclose(res.llf, fit("unit, short")[0].llf, rtol=1e-10)
+    assert_allclose(res.llf, whole.llf, rtol=1e-10)
     assert_kenward_roger(res, dense_twin(res))
     for method in ("reml", "ml"):
         res = model.fit(method, ddf="satterthwaite", tol=1e-10)

@@ -1,5 +1,7 @@
 """Boundaries, bad scaling, tiny units, and the invariances of the estimator."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,7 @@ from numpy.testing import assert_allclose
 import grouppanel as gp
 from grouppanel.mixed.solver import maximise, panel
 from grouppanel.panel import statistics
-from tests.mixed.panels import make_panel
+from tests.mixed.panels import make_panel, sleepstudy
 from tests.replications.nocera_random_designs import shortfall
 
 pytestmark = pytest.mark.filterwarnings("ignore:Unit-specific error variances")
@@ -177,6 +179,7 @@ def test_threads_and_batches_do_not_change_the_fit(variance, monkeypatch):
     data = make_panel(n_units=210, shortest=1)
     whole = fit(data, variance=variance).summary_frame()
     monkeypatch.setattr(panel, "IN_CACHE", 1)
+    monkeypatch.setattr(panel, "IN_MEMORY", 1)
     monkeypatch.setattr(statistics, "IN_MEMORY", 2000)
     one, two = (fit(data, variance=variance, n_jobs=n).summary_frame() for n in (1, 2))
     assert one.equals(two)
@@ -201,3 +204,24 @@ def test_further_starts_find_the_higher_peak(monkeypatch):
     best = model.fit().llf
     monkeypatch.setattr(maximise, "_FEW_UNIT_VARIANCES", 0)
     assert best > model.fit().llf + 1
+
+
+@pytest.mark.parametrize("method", ["reml", "ml", "em", "swamy", "mg"])
+def test_roots_of_E_give_the_same_fit(method, monkeypatch):
+    data = make_panel(n_units=30, shortest=2).assign(w=lambda d: 1 + d["id"] % 3)
+
+    def table(form):
+        monkeypatch.setattr(panel, "_smaller_form", lambda design: form)
+        options = {"variance": "unit", "unit_weights": "w"}
+        res = gp.MixedCoefREML.from_formula(FORMULA, data, **options).fit(method)
+        return [*res.params, *res.bse, *res.scale, res.homogeneity_test().fvalue]
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* leaves out")
+        assert_allclose(table("E_roots"), table("unit_E"), rtol=1e-7)
+
+
+def test_sleepstudy_has_the_published_figures():
+    res = fit(sleepstudy(), "Reaction ~ Days + (1 + Days | Subject)")
+    assert_allclose([*res.params, *res.bse], [251.405, 10.467, 6.825, 1.546], atol=1e-3)
+    assert_allclose([-2 * res.llf, res.scale], [1743.63, 654.94], atol=1e-2)

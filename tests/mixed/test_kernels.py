@@ -6,7 +6,12 @@ from numpy.testing import assert_allclose
 
 import grouppanel as gp
 from grouppanel.mixed.kernels._em import iterate
-from grouppanel.mixed.kernels._passes import score_units, solve_units
+from grouppanel.mixed.kernels._passes import (
+    Pooled,
+    adjust_units,
+    score_units,
+    solve_units,
+)
 from grouppanel.panel.statistics import unit_statistics
 from tests.mixed import twins
 from tests.mixed.panels import make_panel
@@ -40,6 +45,18 @@ def test_score_units(q, k, n):
     score_units(*given, *found)
     for ours, theirs in zip(found, expected, strict=True):
         assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("is_common", [True, False])
+@pytest.mark.parametrize(("q", "k", "n"), SHAPES)
+def test_adjust_units(q, k, n, is_common):
+    R, C, factor, variances = random_inputs(q, k, n)
+    rng, m = np.random.default_rng(0), 1 if is_common else n
+    sides = rng.normal(size=(q, q))
+    given = R, C, factor, variances[:m], np.kron(sides, sides)
+    given += rng.normal(size=(q, q, m)), rng.normal(size=m)
+    adjust_units(*given, total := np.empty((k, k)))
+    assert_allclose(total, twins.adjust_units(*given), rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize("is_free", [np.ones((2, 2)), np.eye(2)])
@@ -109,3 +126,14 @@ def test_kernels_refuse_mismatched_buffers():
         score_units(R, C, factor, s, np.ones(3), inverse, traces, solved, solved)
     with pytest.raises(ValueError, match=r"shapes are .* not .*\(3, 3, 5\)"):
         iterate(R, C, C, R, s, s, factor, np.ones(3), factor, s, 1e-8, 1)
+    with pytest.raises(ValueError, match=r"shapes are .* not .*\(4, 4\)"):
+        adjust_units(R, C, factor, s, factor, R, s, np.empty((3, 3)))
+
+    counts, entries = np.full(5, 4), np.array([[0, 1], [0, 1]])
+    good = [R, C, np.eye(3), counts, counts, s, entries, True]
+    bad = R[..., 1:], C[:1], np.eye(2), counts[1:], counts[1:], s[1:], entries + 1
+    for place, buffer in enumerate(bad):
+        with pytest.raises(ValueError, match="shapes"):
+            Pooled(*good[:place], buffer, *good[place + 1 :])
+    with pytest.raises(ValueError, match="shapes"):
+        Pooled(*good).differentiate(factor, 1.0, np.eye(2), True)

@@ -29,6 +29,16 @@ def score_units(R, C, factor, variances, weights):
     return squares, traces[:, None], S, projected
 
 
+def adjust_units(R, C, factor, variances, both_sides, cross, alone):
+    """The twin of the kernel of that name, for units whose R has full rank."""
+    inverse, S, _ = solve_units(R, C, factor, variances)
+    R, inverse, S, cross = (np.moveaxis(a, 2, 0) for a in (R, inverse, S, cross))
+    mapped = (R.mT @ inverse @ R).reshape(len(R), -1) @ both_sides.T
+    H = R @ cross @ R.mT @ inverse
+    middle = R @ mapped.reshape(R.shape) @ R.mT + H + H.mT
+    return (S.mT @ (middle + alone[:, None, None] * inverse) @ S).sum(axis=0)
+
+
 def em_step(ys, Xs, Zs, beta, cov, variances):
     """One iteration of Nocera (2017, section 4.5), as printed."""
     units = list(zip(ys, Xs, Zs, variances, strict=True))

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from grouppanel.panel._statistics import rotate_units
+from grouppanel.panel._statistics import moments, rotate_units
 from grouppanel.panel.build import build_design
 from grouppanel.panel.scaling import Scaling
 from grouppanel.panel.statistics import UnitStatistics, unit_statistics
@@ -93,3 +93,13 @@ def test_kernel_refuses_buffers_that_do_not_fit():
         rotate_units(
             rows, rows, rows[0], None, starts, ones, ones, False, R, C, E, None, None
         )
+
+
+@pytest.mark.parametrize("n", [1, 127, 1000])
+def test_moments(n):
+    x = np.random.default_rng(0).normal(size=n)
+    for column in (x, x + 1e9, np.append(1e9, x)):
+        np.testing.assert_allclose(
+            moments(column), [column.mean(), column.var()], 1e-12
+        )
+    assert moments(np.full(n, 0.1)) == (0.1, 0.0)

@@ -288,6 +288,8 @@ cdef class Pooled(_Units):
     def sum_units(self, int kind, factor not None, variance, whitening not None):
         """Return this part's sums, given what `in_parts` was."""
         cdef sums.Point* point = self._point(factor, variance, whitening)
+        if not sums.SQUARES <= kind <= sums.EXPECTED:
+            raise ValueError(f"There are no sums of kind {kind}.")
         cdef double* found = self.state.slopes.precision
         with nogil:
             sums.sum_here(&self.panel, <sums.Kind>kind, point, found)

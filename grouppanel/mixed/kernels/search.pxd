@@ -117,24 +117,30 @@ cdef inline double rough_start(Search* search, Point* point) except -2 nogil:
     return least if spare > 0 else 0.0
 
 
-cdef inline int _refuse_precision() except -1 with gil:
-    from numpy.linalg import LinAlgError
-    raise LinAlgError("The mean of Z'V^-1 Z is not positive definite.")
+cdef inline void _factor_precision(
+    double* lower, const double* precision, Py_ssize_t q
+) noexcept nogil:
+    """Set a Cholesky factor, with as little on the diagonal as rounding calls for."""
+    cdef double padding = 1e-13
+    cdef Py_ssize_t i
+    while padding < 1e3:
+        square.assign(lower, precision, q * q)
+        for i in range(q):
+            lower[i * q + i] = (1 + padding) * fabs(lower[i * q + i]) + 1e-150
+            fill(lower + i * q + i + 1, 0.0, q - i - 1)
+        if cholesky(lower, q):
+            return
+        padding *= 1e3
 
 
-cdef inline int _make_chart(Search* search, const double* factor) except -1 nogil:
+cdef inline void _make_chart(Search* search, const double* factor) noexcept nogil:
     """Set the axes and sizes about a factor, given the precision in `slopes`."""
     cdef Panel* panel = search.panel
     cdef Py_ssize_t a, i, j, m, q = panel.q
     cdef double* lower = search.first
     cdef double* cov = search.second
     cdef double* vectors = search.third
-    square.assign(lower, search.slopes.precision, q * q)
-    for i in range(q):
-        lower[i * q + i] += 1e-13 * lower[i * q + i] + 1e-150
-        fill(lower + i * q + i + 1, 0.0, q - i - 1)
-    if not cholesky(lower, q):
-        return _refuse_precision()
+    _factor_precision(lower, search.slopes.precision, q)
     square.transpose(lower, q)
     square.multiply(vectors, lower, factor, q)
     for i in range(q):
@@ -162,7 +168,6 @@ cdef inline int _make_chart(Search* search, const double* factor) except -1 nogi
         solve_upper(lower, vectors + i * q, q)
     square.assign(search.axes, vectors, q * q)
     square.transpose(search.axes, q)
-    return 0
 
 
 cdef inline void _spread_out(
