@@ -59,13 +59,13 @@ cdef struct Unit:
     double* explained  # (n_columns,) each column's squares in the rows of `upper` so far
 
 
-cdef wide_void rotate_unit(Unit* unit, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
-    """Write these rows of the triangular factor, above the rest's products."""
+cdef wide_void rotate_unit(Unit* unit, Py_ssize_t n_pivots) noexcept nogil:
+    """Write `n_pivots` rows of the triangular factor, above the rest's products."""
     cdef Py_ssize_t j, k, t, first, n_rows = unit.n_rows, width = unit.width
     cdef double* rows = unit.rows
     cdef double* products
     cdef double square, scale
-    for j in range(start, stop):
+    for j in range(n_pivots):
         products = unit.upper + j * width
         if unit.rank == 0:  # with no row to spare, the rest is exactly zero
             n_rows = 0
@@ -88,7 +88,7 @@ cdef wide_void rotate_unit(Unit* unit, Py_ssize_t start, Py_ssize_t stop) noexce
             unit.explained[k] += products[k] * products[k]
     if unit.rank == 0:
         n_rows = 0
-    for j in range(stop, unit.n_columns):
+    for j in range(n_pivots, unit.n_columns):
         column_products(unit.upper + j * width, rows + j, rows, n_rows, width, j)
 
 
@@ -123,7 +123,7 @@ def rotate_units(
     bint demean,
     double[:, :, ::view.contiguous] R not None,   # OUT (q, q, N), zero on entry
     double[:, :, ::view.contiguous] C not None,   # OUT (q, k, N)
-    double[:, ::1] E not None,                    # OUT (k, k), zero on entry
+    double[:, ::1] E not None,                    # OUT (k, k) unless E_roots; zero on entry
     double[:, :, ::view.contiguous] unit_E,       # OUT (k, k, N), or None
     double[:, ::1] E_roots,                       # OUT (., k), zero on entry, or None
 ):
@@ -187,21 +187,20 @@ def rotate_units(
                         rows[t * width + a] *= factor
 
             unit.n_rows, unit.rank = count, count - demean
-            rotate_unit(&unit, 0, q)
+            rotate_unit(&unit, n_columns if keeps_roots else q)
             for a in range(q):
                 row = upper + a * width
                 for b in range(a, q):
                     R[a, b, i] = row[b]
                 for b in range(k):
                     C[a, b, i] = row[q + b]
-            for a in range(k):
+            for a in range(0 if keeps_roots else k):
                 row = upper + (q + a) * width + q
                 for b in range(a, k):
                     E[a, b] += row[b]
                 for b in range(a, k if keeps_products else a):
                     unit_E[a, b, i] = unit_E[b, a, i] = row[b]
             if keeps_roots:
-                rotate_unit(&unit, q, n_columns)
                 root_row = first_root_row
                 first_root_row += min(count - demean, k)
                 for a in range(k):

@@ -177,7 +177,7 @@ def unit_statistics(
             Z.T, X.T, y, weights, bounds, shift, scale, demean, R, C, E, unit_E, E_roots
         )
         statistics.within_df[units] -= (R.diagonal().T != 0).sum(axis=0)
-        return E, stacked_product(C, C)
+        return E if E_roots is None else E_roots.T @ E_roots, stacked_product(C, C)
 
     products_each = len(y) * (q + k) ** 2 / n_units
     runs = list(batches(n_units, products_each, 2 * IN_MEMORY))

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import grouppanel as gp
-from grouppanel.mixed.solver import arrow, derivatives, panel
+from grouppanel.mixed.solver import arrow, panel
 from tests.mixed.panels import make_panel
 from tests.mixed.twins import Dense
 
@@ -81,11 +81,10 @@ def test_kenward_roger(name):
     assert_kenward_roger(*fit(name))
 
 
-@pytest.mark.parametrize("form", ["unit_E", "E_roots"])
-def test_kenward_roger_by_woodbury_in_batches(form, monkeypatch):
+@pytest.mark.parametrize("rereads", [False, True])
+def test_kenward_roger_by_woodbury_in_batches(rereads, monkeypatch):
     whole = fit("unit, short")[0]
-    monkeypatch.setattr(panel, "_smaller_form", lambda design: form)
-    monkeypatch.setattr(derivatives, "IN_MEMORY", 0)  # with roots, P is not stored
+    monkeypatch.setattr(panel, "is_wide_and_short", lambda design: rereads)
     monkeypatch.setattr(arrow, "_ALWAYS_DENSE", 0)
     monkeypatch.setattr(arrow, "IN_MEMORY", 168)
     monkeypatch.setattr(panel, "IN_MEMORY", 1)

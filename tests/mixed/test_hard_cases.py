@@ -207,18 +207,18 @@ def test_further_starts_find_the_higher_peak(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["reml", "ml", "em", "swamy", "mg"])
-def test_roots_of_E_give_the_same_fit(method, monkeypatch):
+def test_rereading_the_rows_gives_the_same_fit(method, monkeypatch):
     data = make_panel(n_units=30, shortest=2).assign(w=lambda d: 1 + d["id"] % 3)
 
-    def table(form):
-        monkeypatch.setattr(panel, "_smaller_form", lambda design: form)
-        options = {"variance": "unit", "unit_weights": "w"}
+    def table(rereads):
+        monkeypatch.setattr(panel, "is_wide_and_short", lambda design: rereads)
+        options = {"variance": "unit", "unit_weights": "w", "weights": data["t"] + 1}
         res = gp.MixedCoefREML.from_formula(FORMULA, data, **options).fit(method)
         return [*res.params, *res.bse, *res.scale, res.homogeneity_test().fvalue]
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* leaves out")
-        assert_allclose(table("E_roots"), table("unit_E"), rtol=1e-7)
+        assert_allclose(table(True), table(False), rtol=1e-7)
 
 
 def test_sleepstudy_has_the_published_figures():

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import grouppanel as gp
 from grouppanel.mixed.results import MixedCoefResults
 from grouppanel.mixed.solver import maximise
+from grouppanel.mixed.solver import panel as scaled
 from tests.mixed.panels import make_panel
 
 SLOPES = "y ~ x1 + x2 + (1 + x1 | id)"
@@ -19,6 +20,7 @@ CASES = {
     "weights": (SLOPES, {"weights": "w", "unit_weights": "size"}, {}),
     "clusters": (SLOPES, {"correlated": True}, {"cluster": "state"}),
     "absorbed": ("y ~ x1 + x2 + EntityEffects + (0 + x1 | id)", {}, {}),
+    "reread": ("y ~ x1 + x2 + EntityEffects + (0 + x1 | id)", {"weights": "w"}, {}),
     "wide": ("y ~ x1 + TimeEffects + x2 * x3 * f + (1 | id)", {"time": "t"}, {}),
     "no bar": ("y ~ x1 + (0 | id)", {}, {}),
 }
@@ -49,6 +51,7 @@ def assert_same_draws(ours, theirs):
 @pytest.mark.parametrize("name", CASES)
 def test_draws_are_those_of_the_rows(name, monkeypatch):
     formula, assumed, options = CASES[name]
+    monkeypatch.setattr(scaled, "is_wide_and_short", lambda _: "reread" in name)
     model = gp.MixedCoefREML.from_formula(formula, panel(), **assumed)
 
     def draws():

@@ -162,9 +162,12 @@ class Arrow:
         """Return the diagonal of the tail block's inverse."""
         if self._dense:
             return np.diag(self._core_inverse)
-        shared = np.empty(len(self.diagonal))
-        for run, U in self.U_tail.runs():
-            shared[run] = np.einsum("nm,nm->n", U @ self._core_inverse, U)
+        from scipy.linalg.blas import dtrmm
+
+        shared, inverse = np.zeros(len(self.diagonal)), self._core_inverse
+        for run, U in self.U_tail.runs() if inverse.size else ():
+            half = dtrmm(2.0, inverse.T, U.T).T  # one triangle, twice: half the work
+            shared[run] = np.einsum("nm,nm->n", half - U * inverse.diagonal(), U)
         return (1.0 - self.sign * shared / self.diagonal) / self.diagonal
 
     def tail_root(self, loadings: Tall) -> FloatArray:

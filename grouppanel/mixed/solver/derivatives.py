@@ -28,7 +28,7 @@ from grouppanel.mixed.solver.arrow import NO_ROWS, Arrow, Tall
 from grouppanel.mixed.solver.blocks import cov_basis
 from grouppanel.mixed.solver.likelihood import GLS, Deviance
 from grouppanel.mixed.solver.slopes import UnitSlopes
-from grouppanel.numerics.batches import IN_MEMORY, batches
+from grouppanel.numerics.batches import batches
 
 # "nearly observed" leaves out tr(Phi P_a Phi P_b), which costs p^4 for each unit with
 # a variance of its own, and is of relative order p / N.
@@ -107,7 +107,7 @@ def _by_unit(
     places = np.append(0, np.cumsum(has_variance))
     n, m = int(places[-1]), n_packed + (0 if is_expected else p)
     # In a wide and short panel, the units' P would be many times the size of its rows.
-    keeps_U = panel.unit_E is not None or not width or n <= m or n * m <= IN_MEMORY
+    keeps_U = panel.rereader is None or not width or n <= m
     # The gradient, diagonal, border and U of the tail, with the unit axis last.
     tail = [np.empty((*rows, n)) for rows in [(), (), (len(basis),), (m * keeps_U,)]]
 
@@ -122,7 +122,7 @@ def _by_unit(
         """Return a run of the tail's rows of U."""
         first, stop = places.searchsorted([run.start + 1, run.stop]) - [1, 0]
         parts = []
-        for each in batches(stop - first, k * k):
+        for each in batches(stop - first, k * k / 2):
             batch = slice(first + each.start, first + each.stop)
             S = whitening.T @ gls.solve(panel, batch)[1]
             parts.append(

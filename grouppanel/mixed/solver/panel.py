@@ -11,14 +11,15 @@ for one. That scale matters to REML alone, whose penalty does not grow with the 
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Literal, Self, TypeVar
+from functools import partial, reduce
+from typing import Self, TypeVar
 
 import numpy as np
 
 from grouppanel._parallel import map_batches
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.mixed.solver.blocks import Blocks
+from grouppanel.mixed.solver.rereading import Rereader, is_wide_and_short
 from grouppanel.mixed.solver.within import fit_within
 from grouppanel.numerics.batches import IN_CACHE, IN_MEMORY, batches
 from grouppanel.numerics.elimination import COLLINEAR, independent_columns
@@ -26,7 +27,6 @@ from grouppanel.panel.design import Design
 from grouppanel.panel.scaling import Scaling
 from grouppanel.panel.statistics import UnitStatistics, stacked_product, unit_statistics
 from grouppanel.panel.weighting import take
-from grouppanel.panel.within import starts_of, take_units
 
 _Outcome = TypeVar("_Outcome")
 
@@ -44,6 +44,7 @@ class ScaledPanel(UnitStatistics):
     y_scale: float
     n_jobs: int = 1
     copies: FloatArray | None = None
+    rereader: Rereader | None = None  # in place of `unit_E`
 
     def weighted(self, values: np.ndarray, batch: slice = slice(None)) -> np.ndarray:
         """Multiply some units' values, along the last axis, by their copies."""
@@ -57,50 +58,31 @@ class ScaledPanel(UnitStatistics):
 
     @property
     def has_unit_E(self) -> bool:
-        """Whether each unit's E was kept, as it is or as a root."""
-        return self.unit_E is not None or self.E_roots is not None
-
-    @cached_property
-    def root_starts(self) -> IntArray:
-        """Where each unit's rows of `E_roots` start. Here Z's span has none."""
-        return starts_of(np.minimum(self.within_df, self.p + 1))
-
-    def roots_of(self, batch: slice) -> FloatArray:
-        """Return some units' `E_roots`, padded with zeros to (n, ., k)."""
-        assert self.E_roots is not None
-        starts = self.root_starts[batch.start : batch.stop + 1]
-        counts, k = np.diff(starts), self.p + 1
-        roots = np.zeros((len(counts), counts.max(), k))
-        is_used = np.arange(roots.shape[1]) < counts[:, None]
-        roots[is_used] = self.E_roots[starts[0] : starts[-1]]
-        return roots
+        """Whether each unit's E was kept, or can be found again."""
+        return self.unit_E is not None or self.rereader is not None
 
     def E_of(self, batch: slice) -> FloatArray:
         """Return some units' E: (k, k, n)."""
-        if self.unit_E is not None:
+        if self.rereader is None:
+            assert self.unit_E is not None
             return self.unit_E[..., batch]
-        roots = self.roots_of(batch)
+        roots = self.rereader.roots(batch)
         return np.moveaxis(roots.mT @ roots, 0, 2)
 
     def E_times(self, contrast: FloatArray) -> FloatArray:
         """Return each unit's E times a vector: (k, N)."""
-        if self.unit_E is not None:
-            return contrast @ self.unit_E
-        roots = map(self.roots_of, self.batches())
+        if self.rereader is None:
+            return contrast @ self.E_of(slice(None))
+        roots = map(self.rereader.roots, self.batches())
         return np.hstack([np.einsum("nik,ni->kn", r, r @ contrast) for r in roots])
 
     def sum_of_E(self, weights: FloatArray) -> FloatArray:
         """Return the sum of each unit's E times its weight."""
-        if self.unit_E is not None:
-            return self.unit_E @ weights
-        assert self.E_roots is not None
-        by_row, total = (
-            weights.repeat(np.diff(self.root_starts)),
-            np.zeros(self.E.shape),
+        if self.rereader is None:
+            return self.E_of(slice(None)) @ weights
+        return reduce(
+            np.add, self.map(partial(self.rereader.sum_of_E, weights=weights))
         )
-        for run in batches(len(by_row), self.p + 1):
-            total += (self.E_roots[run].T * by_row[run]) @ self.E_roots[run]
-        return total
 
     def batches(self) -> Iterator[slice]:
         """Yield runs of units whose R and C, and as much again, fit in cache."""
@@ -127,7 +109,7 @@ class ScaledPanel(UnitStatistics):
             R=self.R.take(units, axis=2),
             C=C,
             unit_E=None if self.unit_E is None else self.unit_E.take(units, axis=2),
-            E_roots=take(self.E_roots, take_units(self.root_starts, units)[0]),
+            rereader=None if self.rereader is None else self.rereader.take(units),
             between=stacked_product(C if copies is None else C * copies, C),
             copies=copies,
             counts=self.counts[units],
@@ -147,6 +129,7 @@ def scale_panel(design: Design, keep_unit_E: bool, n_jobs: int) -> ScaledPanel:
     basis, origin = scaling.y_scale * scaling.basis, scaling.origin[q:]
     copies = design.unit_weights
     copies = None if copies is None else copies / copies.min()
+    rereads = keep_unit_E and is_wide_and_short(design)
     rotate = partial(
         unit_statistics,
         design.Z,
@@ -156,17 +139,17 @@ def scale_panel(design: Design, keep_unit_E: bool, n_jobs: int) -> ScaledPanel:
         unit_weights=copies,
         nobs=design.unit_nobs,
         demean=design.entity_effects,
-        keep=_smaller_form(design) if keep_unit_E else None,
+        keep="unit_E" if keep_unit_E and not rereads else None,
         n_jobs=n_jobs,
     )
     statistics = rotate(design.y, scaling=scaling)
     if (known := _tight_fit(statistics.E, statistics.between)) is not None:
         # Taking a multiple of X out of y only moves the origin of beta.
         origin = origin + basis[q:, q:] @ known
-        uncentred = replace(scaling, shift=np.append(scaling.shift[:-1], 0.0))
+        scaling = replace(scaling, shift=np.append(scaling.shift[:-1], 0.0))
         del statistics
-        statistics = rotate(design.y - design.X @ origin, scaling=uncentred)
-    _drop_empty_roots(statistics)
+        design = replace(design, y=design.y - design.X @ origin)
+        statistics = rotate(design.y, scaling=scaling)
     return ScaledPanel(
         **vars(statistics),
         blocks=design.blocks,
@@ -175,26 +158,8 @@ def scale_panel(design: Design, keep_unit_E: bool, n_jobs: int) -> ScaledPanel:
         z_basis=basis[:q, :q],
         y_scale=scaling.y_scale,
         copies=copies,
+        rereader=Rereader(design, scaling) if rereads else None,
     )
-
-
-def _smaller_form(design: Design) -> Literal["unit_E", "E_roots"]:
-    """Keep each unit's E as it is, which is quicker, unless its root is far smaller."""
-    k = len(design.x_names) + 1
-    return "E_roots" if 2 * np.minimum(design.counts, k).mean() < k else "unit_E"
-
-
-def _drop_empty_roots(statistics: UnitStatistics) -> None:
-    """Shrink `E_roots` in place, to the rows of `ScaledPanel.root_starts`."""
-    if (roots := statistics.E_roots) is None:
-        return
-    k = roots.shape[1]
-    counts = np.minimum(statistics.within_df, k)
-    gaps = statistics.root_starts - starts_of(counts)
-    rows = np.arange(counts.sum()) + gaps[:-1].repeat(counts)
-    for run in batches(len(rows), k):
-        roots[run] = roots[rows[run]]
-    roots.resize((len(rows), k), refcheck=False)  # nothing else has a view of it
 
 
 def _tight_fit(E: FloatArray, between: FloatArray) -> FloatArray | None:

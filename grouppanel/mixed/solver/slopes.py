@@ -24,11 +24,11 @@ class UnitSlopes(NamedTuple):
         s, whitening = gls.variances[batch], gls.whitening
         outside = panel.weighted(1 / s, batch)
         inside = np.moveaxis(S * (s * np.sqrt(outside)), 2, 0)
-        if panel.unit_E is not None:
-            E = panel.unit_E[..., batch]
+        if panel.rereader is None:
+            E = panel.E_of(batch)
             E = whitening.T @ (whitening.T @ E.reshape(len(E), -1)).reshape(E.shape)
             return cls(inside, E * outside)
-        roots = panel.roots_of(batch) * np.sqrt(outside)[:, None, None]
+        roots = panel.rereader.roots(batch) * np.sqrt(outside)[:, None, None]
         roots = (roots.reshape(-1, len(whitening)) @ whitening).reshape(roots.shape)
         return cls(np.concatenate([inside, roots], axis=1), None)
 
