@@ -25,11 +25,15 @@ characteristic  f             What a varying coefficient's mean depends on
 ``results``, ``report``
     `MixedCoefResults`, its summary and the warnings.
 ``solver/``
-    The scaled ``panel``, the ``blocks`` of D and the ``within`` regression; the
-    ``likelihood``, its ``derivatives`` and their ``arrow`` matrix; ``newton`` and its
-    starts in ``maximise``; ``em``; the units' separate ``regressions``; ``smallsample``
-    corrections; the coefficient ``equations``; the ``nesting`` of two fits; Pesaran and
-    Yamagata's ``homogeneity`` test; and GLS ``by_row``, for some clusters.
+    The scaled ``panel`` and the ``rereading`` of a wide one, the ``blocks`` of D and
+    the ``within`` regression; the ``likelihood``, its ``derivatives``, their ``arrow``
+    matrix and the units' own ``slopes``; ``newton`` and its starts in ``maximise``;
+    ``resamples`` of the statistics; ``em``; the units' separate ``regressions``;
+    ``smallsample`` corrections; the coefficient ``equations``; the ``nesting`` of two
+    fits; Pesaran and Yamagata's ``homogeneity`` test; and GLS ``by_row``, for some
+    clusters.
 ``kernels/``
-    The ``_passes`` over the units and the ``_em`` iterations, on ``stacks`` of units.
+    The ``_passes`` over the units and the ``_em`` iterations, on ``stacks`` of units in
+    ``lanes``, each with its ``marginal`` covariance. Under one error variance, the
+    units' ``sums``, the ``pooled`` deviance, and the whole ``search``.
 """

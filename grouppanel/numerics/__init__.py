@@ -8,6 +8,6 @@
     Points and weights that stand for a normal distribution.
 ``spectral``, ``bordered``
     Inverses of curvatures that may be flat, and of one block for each group.
-``vectors.pxd``, ``cholesky.pxd``, ``special.pxd``, ``work.pxd``
+``vectors.pxd``, ``cholesky.pxd``, ``square.pxd``, ``special.pxd``, ``work.pxd``
     Inline routines for the kernels.
 """

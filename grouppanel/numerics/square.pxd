@@ -61,8 +61,8 @@ cdef inline void transform(
 cdef inline void _rotate(
     double* x, double* y, Py_ssize_t step, Py_ssize_t n, double cosine, double sine
 ) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(n):
+    cdef Py_ssize_t _i
+    for _i in range(n):
         x[0], y[0] = cosine * x[0] - sine * y[0], sine * x[0] + cosine * y[0]
         x += step
         y += step
@@ -74,7 +74,7 @@ cdef inline void jacobi(double* a, double* vectors, Py_ssize_t n) noexcept nogil
     Each block of a block-diagonal matrix keeps its own rows.
     """
     cdef Py_ssize_t _sweep, i, j
-    cdef double off, first, second, ratio, tangent, cosine
+    cdef double off, first, second, ratio, tangent, cosine, sine
     cdef bint has_rotated
     set_diagonal(vectors, 1.0, n)
     for _sweep in range(MOST_SWEEPS):
@@ -87,9 +87,10 @@ cdef inline void jacobi(double* a, double* vectors, Py_ssize_t n) noexcept nogil
                 has_rotated, ratio = True, (second - first) / (2.0 * off)
                 tangent = copysign(1.0, ratio) / (fabs(ratio) + sqrt(1 + ratio * ratio))
                 cosine = 1.0 / sqrt(1.0 + tangent * tangent)
-                _rotate(a + i * n, a + j * n, 1, n, cosine, tangent * cosine)
-                _rotate(a + i, a + j, n, n, cosine, tangent * cosine)
-                _rotate(vectors + i * n, vectors + j * n, 1, n, cosine, tangent * cosine)
+                sine = tangent * cosine
+                _rotate(a + i * n, a + j * n, 1, n, cosine, sine)
+                _rotate(a + i, a + j, n, n, cosine, sine)
+                _rotate(vectors + i * n, vectors + j * n, 1, n, cosine, sine)
                 a[i * n + j] = a[j * n + i] = 0.0
         if not has_rotated:
             return

@@ -56,7 +56,7 @@ cdef struct Unit:
     Py_ssize_t n_rows, width, n_columns
     Py_ssize_t rank    # the most that what is left of the rows can have
     double* upper      # OUT (n_columns, width), at and right of the diagonal
-    double* explained  # (n_columns,) each column's squares in the rows of `upper` so far
+    double* explained  # (n_columns,) each column's squares in `upper` so far
 
 
 cdef wide_void rotate_unit(Unit* unit, Py_ssize_t n_pivots) noexcept nogil:
@@ -123,11 +123,14 @@ def rotate_units(
     bint demean,
     double[:, :, ::view.contiguous] R not None,   # OUT (q, q, N), zero on entry
     double[:, :, ::view.contiguous] C not None,   # OUT (q, k, N)
-    double[:, ::1] E not None,                    # OUT (k, k) unless E_roots; zero on entry
+    double[:, ::1] E not None,                    # OUT (k, k), zero on entry
     double[:, :, ::view.contiguous] unit_E,       # OUT (k, k, N), or None
     double[:, ::1] E_roots,                       # OUT (., k), zero on entry, or None
 ):
-    """Rotate the columns (value - shift) / scale of the units that `starts` marks."""
+    """Rotate the columns (value - shift) / scale of the units that `starts` marks.
+
+    With `E_roots`, E is left to be found from them.
+    """
     cdef Py_ssize_t q = Z.shape[0], k = X.shape[0] + 1, n_units = starts.shape[0] - 1
     cdef Py_ssize_t n_columns = q + k, width = (n_columns + WIDE - 1) // WIDE * WIDE
     cdef bint weighted = weights is not None
@@ -148,7 +151,7 @@ def rotate_units(
         and has_shape(C, q, k, n_units)
         and E.shape[0] == E.shape[1] == k
         and (not keeps_products or has_shape(unit_E, k, k, n_units))
-        and (not keeps_roots or (E_roots.shape[0], E_roots.shape[1]) == (n_root_rows, k))
+        and (not keeps_roots or np.shape(E_roots) == (n_root_rows, k))
         and not (keeps_products and keeps_roots)
     ):
         raise ValueError("The buffers do not match the design.")

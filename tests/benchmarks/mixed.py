@@ -29,6 +29,12 @@ def fit(data):
     return gp.MixedCoefREML.from_formula(FORMULA, data).fit()
 
 
+def with_errors(res):
+    """Return the result once it has its errors, which it finds on first use."""
+    assert len(res.bse)
+    return res
+
+
 def same_likelihood(ours, theirs):
     """Ours may be the higher: the peers stop earlier."""
     return bool(-1e-4 < ours - theirs < 1e-2), f"log-likelihood {ours - theirs:+.1e}"
@@ -45,12 +51,12 @@ def against_mixedlm_rs():
             FIXED, data, re_formula=VARYING, groups=data["id"]
         ).fit()
     )
-    alone, res = timed(lambda: fit(data))
+    alone, res = timed(lambda: with_errors(fit(data)))
     summarised, _ = timed(lambda: str(fit(data).summary()))
     check = same_likelihood(res.llf, theirs.llf)
     job, name = "REML, 100,000 units x 10", "mixedlm-rs"
     return [
-        Comparison(job, name, alone, peer, 3, *check),
+        Comparison(job, name, alone, peer, 10, *check),
         Comparison(
             f"{job}, with Kenward-Roger summary", name, summarised, peer, 1, *check
         ),

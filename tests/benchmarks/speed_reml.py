@@ -4,7 +4,7 @@ import numpy as np
 
 import grouppanel as gp
 from tests.benchmarks.harness import Comparison, PeerMissing, timed
-from tests.benchmarks.mixed import FIXED, same_likelihood, simulate
+from tests.benchmarks.mixed import FIXED, same_likelihood, simulate, with_errors
 from tests.benchmarks.resources import WIDE, Case, measure
 from tests.mixed.panels import sleepstudy
 
@@ -18,14 +18,13 @@ def _against_glmm(job, formula, data, target):
         raise PeerMissing("glmm") from error
 
     def fit():
-        res = gp.MixedCoefREML.from_formula(formula, data).fit()
-        return res, res.bse
+        return with_errors(gp.MixedCoefREML.from_formula(formula, data).fit())
 
     peer, theirs = timed(lambda: glmm.fit(data, formula), repeat=51)
-    ours, (res, errors) = timed(fit, repeat=51)
+    ours, res = timed(fit, repeat=51)
     agrees, check = same_likelihood(res.llf, theirs.loglik)
     # glmm's errors lack Kenward and Roger's adjustment.
-    gap = np.abs(errors.to_numpy() / theirs.se - 1).max()
+    gap = np.abs(res.bse.to_numpy() / theirs.se - 1).max()
     check += f", errors within {gap:.0e}"
     return Comparison(job, "glmm", ours, peer, target, agrees and gap < 1e-2, check)
 

@@ -24,7 +24,7 @@ CASES = {
     "unit, short": (
         "y ~ x1 + x2 + (1 + x1 | id)",
         "unit",
-        {"n_units": 24, "shortest": 1},
+        {"n_units": 36, "shortest": 1},
     ),
     "unit, no random part": ("y ~ x1 + x2 + (0 | id)", "unit", {}),
 }

@@ -176,7 +176,7 @@ def test_the_sampled_start_leads_to_the_same_fit(monkeypatch):
 
 @pytest.mark.parametrize("variance", ["common", "unit"])
 def test_threads_and_batches_do_not_change_the_fit(variance, monkeypatch):
-    data = make_panel(n_units=210, shortest=1)
+    data = make_panel(n_units=270, shortest=1)
     whole = fit(data, variance=variance).summary_frame()
     monkeypatch.setattr(panel, "IN_CACHE", 1)
     monkeypatch.setattr(panel, "IN_MEMORY", 1)
@@ -195,6 +195,13 @@ def test_em_near_a_singular_covariance_does_not_depend_on_rounding():
             for firm in (data["firm"], -pd.factorize(data["firm"])[0])
         )
     assert_allclose(first.cov_re, second.cov_re, rtol=1e-9)
+
+
+def test_further_starts_under_a_common_variance(monkeypatch):
+    given = make_panel(169, 5, 4, 8), "y ~ x1 + (1 + x1 || id)", "ml"
+    best = fit(*given).llf
+    monkeypatch.setattr(maximise, "_FEW_UNITS", 0)
+    assert best > fit(*given).llf + 0.04
 
 
 def test_further_starts_find_the_higher_peak(monkeypatch):

@@ -16,7 +16,7 @@ from grouppanel.panel.statistics import unit_statistics
 from tests.mixed import twins
 from tests.mixed.panels import make_panel
 
-SHAPES = [(1, 1, 1), (3, 5, 37), (8, 3, 16), (2, 12, 50)]
+SHAPES = [(1, 1, 1), (3, 5, 37), (8, 3, 32), (2, 12, 50)]
 
 
 def random_inputs(q, k, n):

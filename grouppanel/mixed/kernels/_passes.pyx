@@ -20,6 +20,7 @@ from grouppanel.mixed.kernels.stacks cimport (
 from grouppanel.mixed.kernels.sums cimport copy_of
 from grouppanel.numerics cimport square
 from grouppanel.numerics.vectors cimport fill
+from grouppanel.numerics.work cimport count_work
 
 
 cdef class _Units:
@@ -33,9 +34,10 @@ cdef class _Units:
 
     cdef int hold(self, Matrices R, Matrices C, Py_ssize_t n_extra) except -1:
         """Check the shapes, and allocate the block after `n_extra` other numbers."""
-        self.q, self.k, self.n = C.shape[0], C.shape[1], C.shape[2]
-        if not (R.shape[0] == R.shape[1] == self.q and R.shape[2] == self.n and self.k):
-            check_shapes([R, C], [(self.q, self.q, self.n), (self.q, self.k or 1, self.n)])
+        cdef Py_ssize_t q = C.shape[0], k = C.shape[1], n = C.shape[2]
+        if not (R.shape[0] == R.shape[1] == q and R.shape[2] == n and k):
+            check_shapes([R, C], [(q, q, n), (q, k or 1, n)])  # y is always there
+        self.q, self.k, self.n = q, k, n
         self.R, self.C = every_unit(R), every_unit(C)
         self.scratch = <double*>PyMem_Calloc(
             n_extra + block_size(self.q, self.k), sizeof(double)
@@ -49,10 +51,11 @@ cdef class _Units:
         PyMem_Free(self.scratch)
 
     cdef void load(self, Py_ssize_t first, const double* variances) noexcept nogil:
-        stacks.load(self.block.R, self.R, first, self.n)
-        stacks.load(self.block.C, self.C, first, self.n)
+        cdef Block* block = &self.block
+        stacks.load(block.R, self.R, first, self.n)
+        stacks.load(block.C, self.C, first, self.n)
         if variances:
-            stacks.load_lanes(self.block.variance, variances + first, self.n - first, 1.0)
+            stacks.load_lanes(block.variance, variances + first, self.n - first, 1.0)
 
 
 cdef _Units _units_at(Matrices R, Matrices C, const double[:, ::1] factor):
@@ -148,7 +151,7 @@ def adjust_units(
     Here ``H = R G R'M^-1``, and L takes one flattened matrix to another.
     """
     cdef _Units units = _units_at(all_R, all_C, factor)
-    cdef Py_ssize_t i, j, first = 0, q = units.q, k = units.k, n = units.n
+    cdef Py_ssize_t i, j, first = 0, work = 0, q = units.q, k = units.k, n = units.n
     cdef Py_ssize_t m = 1 if variances.shape[0] == 1 else n
     check_shapes(
         [variances, both_sides, all_cross, alone, total],
@@ -156,7 +159,8 @@ def adjust_units(
     )
     cdef Block* block = &units.block
     cdef double* free = block.free
-    cdef Stack R = block.R, R_T = transpose(R), G = block.border, H = block.curvature
+    cdef Stack R = block.R, R_T = transpose(R)
+    cdef Stack A = block.precision, G = block.border, H = block.curvature
     cdef Stack R_inverse = take(&free, q, q), inner = take(&free, q, q)
     cdef Stack middle = take(&free, q, q), cross = every_unit(all_cross)
     cdef double* weights = block.traces.data
@@ -169,6 +173,7 @@ def adjust_units(
                 for j in range(q):
                     fill(stacks.at(G, i, j), all_cross[i, j, 0], LANES)
         while q and first < n:
+            count_work(&work, LANES * q * (q * q * q + k * k))
             units.load(first, NULL)
             if m > 1:
                 stacks.load_lanes(block.variance, &variances[first], n - first, 1.0)
@@ -176,10 +181,8 @@ def adjust_units(
                 stacks.load_lanes(weights, &alone[first], n - first, 0.0)
             marginal.solve_block(block, NULL)
             stacks.multiply(R_inverse, R_T, block.inverse)
-            stacks.multiply_symmetric(block.precision, R_inverse, R)
-            stacks.combine(
-                _as_row(middle), _as_row(block.precision), &both_sides[0, 0], False
-            )
+            stacks.multiply_symmetric(A, R_inverse, R)
+            stacks.combine(_as_row(middle), _as_row(A), &both_sides[0, 0], False)
             stacks.multiply(inner, middle, R_T)
             stacks.multiply_symmetric(middle, R, inner)
             stacks.multiply(inner, G, R_inverse)
@@ -270,7 +273,10 @@ cdef class Pooled(_Units):
         own.third = _reserve(&free, h * h)
 
     cdef sums.Point* _point(
-        self, const double[:, ::1] factor, double variance, const double[:, ::1] whitening
+        self,
+        const double[:, ::1] factor,
+        double variance,
+        const double[:, ::1] whitening,
     ) except NULL:
         cdef Py_ssize_t q = self.q, k = self.k
         cdef sums.Point* point = &self.state.trial
@@ -295,7 +301,7 @@ cdef class Pooled(_Units):
             sums.sum_here(&self.panel, <sums.Kind>kind, point, found)
         return copy_of(found, (sums.count_sums(&self.panel, <sums.Kind>kind),))
 
-    def differentiate(self, factor not None, variance, whitening not None, bint expected):
+    def differentiate(self, factor not None, variance, whitening not None, expected):
         """Return the precision, gradient, curvature and products of `Slopes`.
 
         They are those at F (q, q), the variance and the lower triangular T' (k, k).

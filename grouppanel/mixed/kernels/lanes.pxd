@@ -20,9 +20,9 @@ cdef extern from *:
     #define LANES_INLINED
     #endif
 
-    #define LANES_AT(x) ((lanes_vector*) (x))[lanes_u]
+    #define LANES_AT(x) ((lanes_vector*) (x))[u_]
     #define LANES_EACH(work) \\
-        do { for (int lanes_u = 0; lanes_u < 16 / LANES_WIDTH; lanes_u++) work; } while (0)
+        do { for (int u_ = 0; u_ < 32 / LANES_WIDTH; u_++) work; } while (0)
     #define LANES_COPY(out, a) LANES_EACH(LANES_AT(out) = LANES_AT(a) + 0.0)
     #define LANES_SET_PRODUCT(out, a, b) \\
         LANES_EACH(LANES_AT(out) = LANES_AT(a) * LANES_AT(b))
@@ -35,10 +35,11 @@ cdef extern from *:
         const lanes_vector* x = (const lanes_vector*) a;
     #if LANES_WIDTH == 4
         lanes_vector sum = (x[0] + x[1]) + (x[2] + x[3]);
+        sum += (x[4] + x[5]) + (x[6] + x[7]);
         return (sum[0] + sum[2]) + (sum[1] + sum[3]);
     #else
         double sum = 0.0;
-        for (int u = 0; u < 16; u++) sum += ((const double*) x)[u];
+        for (int u = 0; u < 32; u++) sum += ((const double*) x)[u];
         return sum;
     #endif
     }
@@ -49,11 +50,11 @@ cdef extern from *:
     void prefetch "LANES_PREFETCH"(const double* address) nogil
     # Adding zero stops GCC from calling a block move, which is slow at this length.
     void copy "LANES_COPY"(double* out, const double* a) nogil
-    void set_product "LANES_SET_PRODUCT"(double* out, const double* a, const double* b) nogil
-    void add_product "LANES_ADD_PRODUCT"(double* out, const double* a, const double* b) nogil
+    void set_product "LANES_SET_PRODUCT"(double*, const double*, const double*) nogil
+    void add_product "LANES_ADD_PRODUCT"(double*, const double*, const double*) nogil
     void set_scaled "LANES_SET_SCALED"(double* out, double x, const double* a) nogil
     void add_scaled "LANES_ADD_SCALED"(double* out, double x, const double* a) nogil
     double total "lanes_sum"(const double* a) nogil
 
 cdef enum:
-    LANES = 16
+    LANES = 32  # as in the C above

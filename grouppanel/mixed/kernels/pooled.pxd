@@ -41,11 +41,13 @@ cdef inline wide_void _whiten(
     """Invert the factor that elimination left; the last row keeps its scale."""
     cdef Py_ssize_t i, j
     cdef double* row
+    cdef double ratio
     square.set_diagonal(whitening, 1.0, k)
     for j in range(k):
         row = whitening + j * k
         for i in range(j):
-            add_scaled(row, -upper[i * k + j] / upper[i * k + i], whitening + i * k, i + 1)
+            ratio = upper[i * k + j] / upper[i * k + i]
+            add_scaled(row, -ratio, whitening + i * k, i + 1)
     for j in range(k - 1):
         row = whitening + j * k
         set_scaled(row, 1.0 / sqrt(upper[j * k + j]), row, j + 1)

@@ -249,7 +249,7 @@ cdef inline int _try_step(Search* search, Point* point, double length) except -1
     fill(lower, 0.0, q * q)
     for a in range(panel.h - 1):
         i, j = panel.rows[a], panel.columns[a]
-        lower[i * q + j] = length * search.step[a] + (search.sizes[i] if i == j else 0.0)
+        lower[i * q + j] = length * search.step[a] + (i == j) * search.sizes[i]
     square.multiply(search.trial.factor, search.axes, lower, q)
     search.trial.variance = point.variance * exp(max(-longest, min(log_step, longest)))
     return evaluate(panel, &search.trial)
@@ -303,7 +303,8 @@ cdef inline int minimise(
         if is_stalled:
             run.converged = gain < search.rules.stalled
         else:
-            run.converged = (_gain_left(search, gain) if length == 1 else gain) < tolerance
+            gain = _gain_left(search, gain) if length == 1 else gain
+            run.converged = gain < tolerance
 
     _make_chart(search, point.factor)
     for i in range(panel.q):
@@ -387,7 +388,7 @@ cdef inline int try_other_starts(
     Optimum* best,
     Optimum* other,        # scratch
     double* axes,          # scratch (q, q)
-    const double* starts,  # (n_starts, q + 1) sizes in the chart, and a variance's ratio
+    const double* starts,  # (n_starts, q + 1) as in ``solver/maximise.py``
     Py_ssize_t n_starts,
     double tolerance,
     Py_ssize_t max_iter,

@@ -44,8 +44,9 @@ cdef inline Stack columns(Stack a, Py_ssize_t first, Py_ssize_t count) noexcept 
 
 cdef inline void _prefetch_next(const double* run) noexcept nogil:
     # A pass reads and writes more runs of memory than the processor follows by itself.
-    prefetch(run + LANES + 7)
-    prefetch(run + LANES + 15)
+    cdef Py_ssize_t line
+    for line in range(LANES // 8):
+        prefetch(run + LANES + 8 * line + 7)
 
 
 cdef inline inlined_void load_lanes(

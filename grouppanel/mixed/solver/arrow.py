@@ -109,7 +109,7 @@ class Arrow:
         return self._weighted(self.U_tail, self.U_tail)
 
     def _core(self) -> FloatArray:
-        """Return the tail block if it is small, and otherwise Woodbury's capacitance."""
+        """Return the tail block if it is small, or else Woodbury's capacitance."""
         if self._dense:
             U = self.U_tail.rows(slice(0, len(self.diagonal)))
             return np.diag(self.diagonal) + self.sign * (U @ U.T)

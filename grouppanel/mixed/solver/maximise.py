@@ -73,7 +73,7 @@ def search_pooled(
     """
     starts = _start_sizes(panel.q, True)
     is_large = panel.n_units >= 4 * _SAMPLE
-    factor, whitening, variance, deviance, *ending = kernel.maximise(
+    found = kernel.maximise(
         _RULES,
         stop.tolerance,
         min(stop.max_iter, sys.maxsize),
@@ -82,8 +82,10 @@ def search_pooled(
         starts if _has_few_units(panel, n_units) else starts[:0],
         least_share,
     )
+    factor, whitening, variance, deviance, converged, iterations, singular = found
     common, root = -whitening[-1, :-1], whitening[:-1, :-1].T
-    return Optimum(GLS(factor, np.array([variance]), common, root, deviance), *ending)
+    gls = GLS(factor, np.array([variance]), common, root, deviance)
+    return Optimum(gls, converged, iterations, singular)
 
 
 def maximise_pooled(panel: ScaledPanel, restricted: bool, stop: Stopping) -> Optimum:

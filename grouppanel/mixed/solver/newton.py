@@ -4,7 +4,7 @@ Each iteration works in a fresh `Chart` about the present point: error variances
 logs, and D is the square of a triangular matrix in the basis that diagonalises it. A
 singular D is an ordinary point of that chart, so convergence to it is quadratic.
 
-These are the steps for unit variances. ``kernels/search.pxd`` takes them for a common one.
+These steps are for unit variances; ``kernels/search.pxd`` takes them for a common one.
 """
 
 from dataclasses import dataclass, replace

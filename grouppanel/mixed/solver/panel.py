@@ -30,6 +30,7 @@ from grouppanel.panel.weighting import take
 
 _Outcome = TypeVar("_Outcome")
 
+_LANES = 32  # the units that a kernel works on at once
 _TIGHT_FIT = 1e-5  # the unexplained share of y, below which squares lose their digits
 
 
@@ -87,13 +88,17 @@ class ScaledPanel(UnitStatistics):
     def batches(self) -> Iterator[slice]:
         """Yield runs of units whose R and C, and as much again, fit in cache."""
         numbers = 2 * self.q * (self.q + self.p + 1) + 2
-        # A wide panel still gets 256 units at a time, to repay the work of a batch.
-        return batches(self.n_units, min(numbers, 512), IN_CACHE, multiple=16)
+        # A wide panel still gets 256 units at a time, to repay the work of a batch, or
+        # half as many if their rows are read too.
+        numbers = min(numbers, 512) if self.rereader is None else 1024
+        return batches(self.n_units, numbers, IN_CACHE, multiple=_LANES)
 
     def long_batches(self) -> list[slice]:
         """Return runs of units for a kernel that keeps nothing of each."""
         products = (self.q**2 + 1) * (self.q + self.p + 1) ** 2 // 3
-        return list(batches(self.n_units, min(products, 2048), IN_MEMORY, multiple=16))
+        return list(
+            batches(self.n_units, min(products, 2048), IN_MEMORY, multiple=_LANES)
+        )
 
     def map(
         self, work: Callable[[slice], _Outcome], runs: list[slice] | None = None
