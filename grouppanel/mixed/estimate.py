@@ -12,11 +12,7 @@ from grouppanel.mixed.record import Fit
 from grouppanel.mixed.solver.blocks import block_root
 from grouppanel.mixed.solver.em import iterate_em
 from grouppanel.mixed.solver.likelihood import Deviance
-from grouppanel.mixed.solver.maximise import (
-    maximise_by_unit,
-    maximise_pooled,
-    rough_start,
-)
+from grouppanel.mixed.solver.maximise import maximise_by_unit, maximise_pooled
 from grouppanel.mixed.solver.newton import Stopping
 from grouppanel.mixed.solver.panel import ScaledPanel
 from grouppanel.mixed.solver.regressions import mean_group, swamy_factor
@@ -34,7 +30,7 @@ def estimate(
     if options.method in REGRESSIONS:
         return _from_regressions(panel, options, Clusters.of(design))
     _refuse_period_effects(design, panel)
-    restricted, stop = options.method != "ml", _stopping(options, panel.n_units)
+    restricted, stop = options.method != "ml", stopping(options, panel.n_units)
     has_variance: BoolArray | None = None
     if options.method == "em":
         optimum, has_variance = iterate_em(panel, stop)
@@ -67,7 +63,8 @@ def estimate(
     )
 
 
-def _stopping(options: Options, n_units: int) -> Stopping:
+def stopping(options: Options, n_units: int) -> Stopping:
+    """Return when a fit's iterations end."""
     stop = Stopping()
     if options.method == "em":  # its steps are tiny, and cheap in a small panel
         stop = Stopping(1e-8, max(10_000, 30_000_000 // n_units))
@@ -79,8 +76,8 @@ def _refuse_period_effects(design: Design, panel: ScaledPanel) -> None:
     levels = [name for name in design.z_names if name.endswith("]")]
     if len(levels) < 2 or panel.within_df.any():
         return
-    deviance = Deviance(panel, restricted=False)
-    if not expected_uncertainty(deviance, deviance.at(*rough_start(panel))).identified:
+    start = maximise_pooled(panel, False, Stopping(max_iter=0)).gls
+    if not expected_uncertainty(Deviance(panel, restricted=False), start).identified:
         raise PanelDataError(
             f"The bar gives every row an effect of its own ({levels[0]}, ...), which "
             "cannot be told from the error. Use GRE for effects that vary by unit and "

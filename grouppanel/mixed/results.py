@@ -1,7 +1,7 @@
 """The results of `MixedCoefREML`."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from grouppanel._errors import PanelDataError, check_choice, check_count
 from grouppanel._parallel import make_rng, single_threaded_blas
-from grouppanel._typing import FloatArray, Seed
+from grouppanel._typing import FloatArray, IntArray, Seed
 from grouppanel.base import partitioned
 from grouppanel.base.results import LikelihoodResults
 from grouppanel.grouping.prediction import normal_log_density
@@ -17,10 +17,13 @@ from grouppanel.inference import wald
 from grouppanel.inference.covariance import draws_covariance
 from grouppanel.mixed import predict, report
 from grouppanel.mixed.covariance import Inference
+from grouppanel.mixed.estimate import stopping
+from grouppanel.mixed.options import EXACT
 from grouppanel.mixed.record import Fit
 from grouppanel.mixed.solver import equations, nesting, regressions
 from grouppanel.mixed.solver.homogeneity import SlopeHomogeneityTest, pesaran_yamagata
 from grouppanel.mixed.solver.panel import ScaledPanel
+from grouppanel.mixed.solver.resamples import Resampler, statistics_suffice
 from grouppanel.panel.limits import MAX_CELLS, check_size
 from grouppanel.panel.rows import Rows
 from grouppanel.panel.terms import INTERCEPT
@@ -30,6 +33,11 @@ from grouppanel.report.content import Report
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
+
+
+@lru_cache(maxsize=128)
+def _index_of(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names, dtype=str)
 
 
 class MixedCoefResults(LikelihoodResults):
@@ -419,7 +427,22 @@ class MixedCoefResults(LikelihoodResults):
     # The hooks of the base classes.
 
     def _coefficients(self) -> pd.Series:
-        return pd.Series(self._fit.common, pd.Index(self._design.x_names, dtype=str))
+        return pd.Series(self._fit.common, _index_of(self._design.x_names).view())
+
+    # These three say what the base class would, without the cost of `_coefficients`.
+
+    @cached_property
+    def _shown(self) -> IntArray:
+        places = {name: j for j, name in enumerate(self._design.x_names)}
+        return np.array([places[name] for name in self.model.exog_names], dtype=np.intp)
+
+    @property
+    def _names(self) -> pd.Index:
+        return _index_of(tuple(self.model.exog_names)).view()
+
+    @cached_property
+    def _params(self) -> pd.Series:
+        return self._labelled(self._fit.common[self._shown])
 
     def _covariance(self) -> FloatArray:
         return self._inference.covariance
@@ -452,6 +475,22 @@ class MixedCoefResults(LikelihoodResults):
             self._design, self._fit, self._effect_errors, rows, True, self._sampling_cov
         )
         return normal_log_density(y - means, variances)
+
+    def _params_shortcut(self) -> Resampler | None:
+        return self._resampler(self._shown)
+
+    def _draw_shortcut(self) -> Resampler | None:
+        return self._resampler(slice(None))
+
+    def _resampler(self, shown: IntArray | slice) -> Resampler | None:
+        options, model = self._fit.options, self.model
+        is_pooled = options.method in EXACT and model._assumptions.variance == "common"
+        if not (is_pooled and statistics_suffice(self._design)):
+            return None
+        with single_threaded_blas:
+            panel = model._panel(keep_unit_E=True, n_jobs=self._panel.n_jobs)
+        stop = stopping(options, panel.n_units)
+        return Resampler(panel, options.method == "reml", stop, shown)
 
     def _params_influence(self) -> FloatArray | None:
         if self.method == "mg":  # it is not a GLS estimator

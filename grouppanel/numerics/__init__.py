@@ -10,6 +10,6 @@
     Inverses of curvatures that may be flat, and of one block for each group.
 ``stacks``
     Products, inverses and sums of many small matrices at once.
-``vectors.pxd``, ``cholesky.pxd``, ``special.pxd``, ``work.pxd``
+``vectors.pxd``, ``cholesky.pxd``, ``square.pxd``, ``special.pxd``, ``work.pxd``
     Inline routines for the kernels.
 """

@@ -24,7 +24,7 @@ CASES = {
     "unit, short": (
         "y ~ x1 + x2 + (1 + x1 | id)",
         "unit",
-        {"n_units": 24, "shortest": 1},
+        {"n_units": 36, "shortest": 1},
     ),
     "unit, no random part": ("y ~ x1 + x2 + (0 | id)", "unit", {}),
 }
@@ -81,14 +81,18 @@ def test_kenward_roger(name):
     assert_kenward_roger(*fit(name))
 
 
-def test_kenward_roger_by_woodbury_in_batches(monkeypatch):
+@pytest.mark.parametrize("rereads", [False, True])
+def test_kenward_roger_by_woodbury_in_batches(rereads, monkeypatch):
+    whole = fit("unit, short")[0]
+    monkeypatch.setattr(panel, "is_wide_and_short", lambda design: rereads)
     monkeypatch.setattr(arrow, "_ALWAYS_DENSE", 0)
-    monkeypatch.setattr(arrow, "IN_MEMORY", 42)
+    monkeypatch.setattr(arrow, "IN_MEMORY", 168)
+    monkeypatch.setattr(panel, "IN_MEMORY", 1)
     monkeypatch.setattr(panel, "IN_CACHE", 1)
     formula, _, shape = CASES["unit, short"]
     model = gp.MixedCoefREML.from_formula(formula, make_panel(**shape), variance="unit")
     res = model.fit()
-    assert_allclose(res.llf, fit("unit, short")[0].llf, rtol=1e-10)
+    assert_allclose(res.llf, whole.llf, rtol=1e-10)
     assert_kenward_roger(res, dense_twin(res))
     for method in ("reml", "ml"):
         res = model.fit(method, ddf="satterthwaite", tol=1e-10)

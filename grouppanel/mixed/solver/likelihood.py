@@ -1,14 +1,16 @@
 """The deviance (-2 log-likelihood) of the scaled panel, with beta at its GLS value."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Self
+from functools import cached_property, reduce
+from typing import Any, Self
 
 import numpy as np
 
 from grouppanel._typing import BoolArray, FloatArray
-from grouppanel.mixed.kernels._passes import solve_units
+from grouppanel.mixed.kernels._passes import Pooled, solve_units
 from grouppanel.mixed.record import Fit
+from grouppanel.mixed.solver.blocks import cov_entries
 from grouppanel.mixed.solver.panel import ScaledPanel
 from grouppanel.panel.statistics import stacked_product
 from grouppanel.panel.weighting import take
@@ -27,12 +29,13 @@ class GLS:
     @classmethod
     def of(cls, panel: ScaledPanel, fit: Fit) -> Self:
         """Return a fit on the panel's scale, without its deviance."""
-        solve = np.linalg.solve
+        solve, gap = np.linalg.solve, fit.common - panel.origin
+        of_X = solve(panel.x_basis, np.column_stack([fit.common_root, gap]))
         return cls(
             factor=np.asarray(solve(panel.z_basis, fit.effects_root)),
             variances=fit.variances / panel.y_scale**2,
-            common=np.asarray(solve(panel.x_basis, fit.common - panel.origin)),
-            root=np.asarray(solve(panel.x_basis, fit.common_root)),
+            common=of_X[:, -1],
+            root=of_X[:, :-1],
         )
 
     @property
@@ -85,25 +88,41 @@ class Deviance:
 
     @cached_property
     def within_df(self) -> FloatArray:
-        """The rows outside the span of Z, for each error variance."""
-        df = self.panel.weighted(self.panel.within_df.astype(np.float64))
-        return df.sum(keepdims=True) if self.has_variance is None else df
+        """The rows outside the span of Z, in all of each unit's copies."""
+        return self.panel.weighted(self.panel.within_df.astype(np.float64))
 
-    @cached_property
-    def E(self) -> FloatArray:
-        """E for each error variance."""
+    def pooled(self) -> Pooled:
+        """Return the kernel for one common variance. It sums a large panel in parts."""
         panel = self.panel
-        return (
-            panel.E[..., None]
-            if self.has_variance is None
-            else panel.weighted(panel.each_E)
+
+        def in_parts(*point: Any) -> FloatArray:
+            parts = panel.map(lambda run: self._kernel(run).sum_units(*point), runs)
+            return reduce(np.add, parts)
+
+        runs = panel.long_batches()
+        return self._kernel(slice(None), in_parts if len(runs) > 1 else None)
+
+    def _kernel(
+        self, units: slice, in_parts: Callable[..., FloatArray] | None = None
+    ) -> Pooled:
+        panel = self.panel
+        return Pooled(
+            panel.R[..., units],
+            panel.C[..., units],
+            panel.E,
+            panel.counts[units],
+            panel.within_df[units],
+            take(panel.copies, units),
+            cov_entries(panel.blocks),
+            self.restricted,
+            in_parts,
         )
 
     def at(self, factor: FloatArray, variances: FloatArray) -> GLS:
-        """Evaluate the model."""
+        """Evaluate the model, given each unit's variance."""
         panel, p = self.panel, self.panel.p
         unfitted = GLS(factor, variances, np.zeros(p), np.eye(p))
-        gram = self.E @ (1.0 / variances)
+        gram = panel.sum_of_E(panel.weighted(1.0 / variances))
         deviance = self.df * np.log(2 * np.pi) + self.within_df @ np.log(variances)
 
         def of_batch(batch: slice) -> tuple[FloatArray, float]:

@@ -11,7 +11,7 @@ for one. That scale matters to REML alone, whose penalty does not grow with the 
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Self, TypeVar
 
 import numpy as np
@@ -19,15 +19,18 @@ import numpy as np
 from grouppanel._parallel import map_batches
 from grouppanel._typing import FloatArray, IntArray
 from grouppanel.mixed.solver.blocks import Blocks
+from grouppanel.mixed.solver.rereading import Rereader, is_wide_and_short
 from grouppanel.mixed.solver.within import fit_within
-from grouppanel.numerics.batches import IN_CACHE, batches
+from grouppanel.numerics.batches import IN_CACHE, IN_MEMORY, batches
+from grouppanel.numerics.elimination import COLLINEAR, independent_columns
 from grouppanel.panel.design import Design
 from grouppanel.panel.scaling import Scaling
 from grouppanel.panel.statistics import UnitStatistics, stacked_product, unit_statistics
-from grouppanel.panel.weighting import take, weighted
+from grouppanel.panel.weighting import take
 
 _Outcome = TypeVar("_Outcome")
 
+_LANES = 32  # the units that a kernel works on at once
 _TIGHT_FIT = 1e-5  # the unexplained share of y, below which squares lose their digits
 
 
@@ -42,6 +45,7 @@ class ScaledPanel(UnitStatistics):
     y_scale: float
     n_jobs: int = 1
     copies: FloatArray | None = None
+    rereader: Rereader | None = None  # in place of `unit_E`
 
     def weighted(self, values: np.ndarray, batch: slice = slice(None)) -> np.ndarray:
         """Multiply some units' values, along the last axis, by their copies."""
@@ -49,45 +53,74 @@ class ScaledPanel(UnitStatistics):
 
     def total(self, values: np.ndarray | float) -> float:
         """Return the sum over all the copies of a number for each unit."""
-        return float(self.weighted(np.broadcast_to(values, self.n_units)).sum())
+        if not isinstance(values, np.ndarray):
+            values = np.full(self.n_units, values)
+        return float(self.weighted(values).sum())
 
     @property
-    def each_E(self) -> FloatArray:
-        """`unit_E`, which must have been kept."""
-        assert self.unit_E is not None
-        return self.unit_E
+    def has_unit_E(self) -> bool:
+        """Whether each unit's E was kept, or can be found again."""
+        return self.unit_E is not None or self.rereader is not None
+
+    def E_of(self, batch: slice) -> FloatArray:
+        """Return some units' E: (k, k, n)."""
+        if self.rereader is None:
+            assert self.unit_E is not None
+            return self.unit_E[..., batch]
+        roots = self.rereader.roots(batch)
+        return np.moveaxis(roots.mT @ roots, 0, 2)
+
+    def E_times(self, contrast: FloatArray) -> FloatArray:
+        """Return each unit's E times a vector: (k, N)."""
+        if self.rereader is None:
+            return contrast @ self.E_of(slice(None))
+        roots = map(self.rereader.roots, self.batches())
+        return np.hstack([np.einsum("nik,ni->kn", r, r @ contrast) for r in roots])
+
+    def sum_of_E(self, weights: FloatArray) -> FloatArray:
+        """Return the sum of each unit's E times its weight."""
+        if self.rereader is None:
+            return self.E_of(slice(None)) @ weights
+        return reduce(
+            np.add, self.map(partial(self.rereader.sum_of_E, weights=weights))
+        )
 
     def batches(self) -> Iterator[slice]:
         """Yield runs of units whose R and C, and as much again, fit in cache."""
         numbers = 2 * self.q * (self.q + self.p + 1) + 2
-        # A wide panel still gets 256 units at a time, to repay the work of a batch.
-        return batches(self.n_units, min(numbers, 512), IN_CACHE, multiple=16)
+        # A wide panel still gets 256 units at a time, to repay the work of a batch, or
+        # half as many if their rows are read too.
+        numbers = min(numbers, 512) if self.rereader is None else 1024
+        return batches(self.n_units, numbers, IN_CACHE, multiple=_LANES)
 
-    def map(self, work: Callable[[slice], _Outcome]) -> Iterator[_Outcome]:
-        """Apply `work` to each of `batches`, perhaps on threads."""
-        return map_batches(work, list(self.batches()), self.n_jobs)
+    def long_batches(self) -> list[slice]:
+        """Return runs of units for a kernel that keeps nothing of each."""
+        products = (self.q**2 + 1) * (self.q + self.p + 1) ** 2 // 3
+        return list(
+            batches(self.n_units, min(products, 2048), IN_MEMORY, multiple=_LANES)
+        )
+
+    def map(
+        self, work: Callable[[slice], _Outcome], runs: list[slice] | None = None
+    ) -> Iterator[_Outcome]:
+        """Apply `work` to each of `runs` or of `batches`, perhaps on threads."""
+        return map_batches(work, runs or list(self.batches()), self.n_jobs)
 
     def take(self, units: IntArray) -> Self:
-        """Return some of the units. Without `unit_E`, they get their share of E."""
-        C, within_df = self.C.take(units, axis=2), self.within_df[units]
-        copies = take(self.copies, units)
-        if self.unit_E is None:
-            share = weighted(within_df, copies).sum() / self.total(self.within_df)
-            unit_E, E = None, share * self.E
-        else:
-            unit_E = self.unit_E.take(units, axis=2)
-            E = unit_E.sum(axis=2) if copies is None else unit_E @ copies
-        return replace(
+        """Return some of the units, whose E must have been kept."""
+        C, copies = self.C.take(units, axis=2), take(self.copies, units)
+        some = replace(
             self,
             R=self.R.take(units, axis=2),
             C=C,
-            E=E,
-            unit_E=unit_E,
+            unit_E=None if self.unit_E is None else self.unit_E.take(units, axis=2),
+            rereader=None if self.rereader is None else self.rereader.take(units),
             between=stacked_product(C if copies is None else C * copies, C),
             copies=copies,
             counts=self.counts[units],
-            within_df=within_df,
+            within_df=self.within_df[units],
         )
+        return replace(some, E=some.sum_of_E(some.weighted(np.ones(len(units)))))
 
 
 def each_product(left: FloatArray, right: FloatArray) -> FloatArray:
@@ -101,6 +134,7 @@ def scale_panel(design: Design, keep_unit_E: bool, n_jobs: int) -> ScaledPanel:
     basis, origin = scaling.y_scale * scaling.basis, scaling.origin[q:]
     copies = design.unit_weights
     copies = None if copies is None else copies / copies.min()
+    rereads = keep_unit_E and is_wide_and_short(design)
     rotate = partial(
         unit_statistics,
         design.Z,
@@ -110,16 +144,17 @@ def scale_panel(design: Design, keep_unit_E: bool, n_jobs: int) -> ScaledPanel:
         unit_weights=copies,
         nobs=design.unit_nobs,
         demean=design.entity_effects,
-        keep="unit_E" if keep_unit_E else None,
+        keep="unit_E" if keep_unit_E and not rereads else None,
         n_jobs=n_jobs,
     )
     statistics = rotate(design.y, scaling=scaling)
     if (known := _tight_fit(statistics.E, statistics.between)) is not None:
         # Taking a multiple of X out of y only moves the origin of beta.
         origin = origin + basis[q:, q:] @ known
-        uncentred = replace(scaling, shift=np.append(scaling.shift[:-1], 0.0))
+        scaling = replace(scaling, shift=np.append(scaling.shift[:-1], 0.0))
         del statistics
-        statistics = rotate(design.y - design.X @ origin, scaling=uncentred)
+        design = replace(design, y=design.y - design.X @ origin)
+        statistics = rotate(design.y, scaling=scaling)
     return ScaledPanel(
         **vars(statistics),
         blocks=design.blocks,
@@ -128,12 +163,18 @@ def scale_panel(design: Design, keep_unit_E: bool, n_jobs: int) -> ScaledPanel:
         z_basis=basis[:q, :q],
         y_scale=scaling.y_scale,
         copies=copies,
+        rereader=Rereader(design, scaling) if rereads else None,
     )
 
 
 def _tight_fit(E: FloatArray, between: FloatArray) -> FloatArray | None:
     """Return coefficients, pooled or within, that leave almost nothing of y."""
-    for products, taken_out in ((E + between, None), (E, between)):
+    both = np.array([E + between, E])
+    squares = both.diagonal(axis1=1, axis2=2).copy()
+    squares[:, -1] *= 2 * _TIGHT_FIT / COLLINEAR
+    if independent_columns(both, squares)[:, -1].all():  # a quick way to rule them out
+        return None
+    for products, taken_out in ((both[0], None), (E, between)):
         fit = fit_within(products, taken_out)
         if fit.ssr < _TIGHT_FIT * products[-1, -1]:
             return -fit.contrast[:-1]

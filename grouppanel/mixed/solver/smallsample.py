@@ -6,19 +6,34 @@ is in the sum of ``Y_ab P_a (x) P_b``. It is kept as a short stack of p x p
 perturbations J of Phi, with ``sum J (x) J`` the same, however many the parameters.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from grouppanel._typing import FloatArray
-from grouppanel.mixed.solver.arrow import Arrow
+from grouppanel.mixed.kernels._passes import adjust_units
+from grouppanel.mixed.solver.arrow import Arrow, Tall
 from grouppanel.mixed.solver.blocks import cov_basis
 from grouppanel.mixed.solver.derivatives import differentiate, unpack
 from grouppanel.mixed.solver.likelihood import GLS, Deviance
 from grouppanel.mixed.solver.newton import Chart
-from grouppanel.mixed.solver.panel import each_product
+from grouppanel.numerics.batches import batches
 from grouppanel.numerics.spectral import Spectrum
-from grouppanel.panel.statistics import stacked_product
+
+
+@dataclass(frozen=True)
+class Perturbations:
+    """The stack of J, on the columns of X for which Phi = I."""
+
+    packed: list[FloatArray]  # as ``derivatives.py`` packs P
+    p: int
+
+    def runs(self) -> Iterator[FloatArray]:
+        """Yield a few at a time, as (j, p, p): a wide panel has p^2 / 2 of them."""
+        for part in self.packed:
+            for run in batches(len(part), self.p**2):
+                yield unpack(part[run], self.p)
 
 
 @dataclass(frozen=True)
@@ -32,25 +47,27 @@ class Uncertainty:
     of_cov: FloatArray  # (r, r) between D's entries
     cross: FloatArray  # (r, .) between those and each error variance
     of_variances: FloatArray  # (.,) the diagonal of their block
-    perturbations: FloatArray  # (j, p, p), on the columns of X for which Phi = I
+    perturbations: Perturbations
     identified: bool
 
 
 def _invert(
-    deviance: Deviance, curvature: Arrow, head_P: FloatArray, tail_P: FloatArray
+    deviance: Deviance, curvature: Arrow, head_P: FloatArray, tail_P: Tall
 ) -> Uncertainty:
     reduced, coupling = curvature.eliminate_tail()
     root = np.sqrt(2.0) * Spectrum.of(reduced).inverse_root()
-    head, carried = root @ root.T, coupling @ root
+    head, parts = root @ root.T, [root.T @ head_P]
     if (marks := deviance.has_variance) is None:
         head, cross, diagonal = head[:-1, :-1], head[:-1, -1:], head[-1, -1:]
     else:
+        carried = coupling @ root
         cross, diagonal = np.zeros((len(head), len(marks))), np.zeros(len(marks))
         cross[:, marks] = -root @ carried.T
         diagonal[marks] = 2 * curvature.tail_inverse_diagonal() + (carried**2).sum(1)
-    of_head = root.T @ head_P - carried.T @ tail_P
-    of_tail = np.sqrt(2.0) * curvature.tail_root(tail_P)
-    perturbations = unpack(np.vstack([of_head, of_tail]), deviance.panel.p)
+        parts[0] -= tail_P.against(carried).T
+        parts.append(curvature.tail_root(tail_P))
+        parts[1] *= np.sqrt(2.0)
+    perturbations = Perturbations(parts, deviance.panel.p)
     return Uncertainty(head, cross, diagonal, perturbations, root.shape[1] == len(root))
 
 
@@ -60,7 +77,7 @@ def expected_uncertainty(deviance: Deviance, gls: GLS) -> Uncertainty:
     return _invert(deviance, slopes.curvature, slopes.head_P, slopes.tail_P)
 
 
-def observed_perturbations(deviance: Deviance, gls: GLS) -> FloatArray:
+def observed_perturbations(deviance: Deviance, gls: GLS) -> Perturbations:
     """Return the perturbations under the observed information, as lmerTest takes it.
 
     In the chart, a direction in which D is singular is held fixed.
@@ -77,45 +94,46 @@ def adjusted(deviance: Deviance, gls: GLS, uncertainty: Uncertainty) -> FloatArr
     It is ``I + 2 sum Y_ab (Q_ab - P_a P_b)``: equation (88) of Nocera (2017).
     """
     panel, basis = deviance.panel, cov_basis(deviance.panel.blocks)
-    q, p = panel.q, panel.p
-    cross = np.broadcast_to(uncertainty.cross, (len(basis), panel.n_units))
-    alone = np.broadcast_to(uncertainty.of_variances, panel.n_units)
-    outside = deviance.E @ (uncertainty.of_variances / gls.variances)
+    q, p, s = panel.q, panel.p, gls.variances
+    cross = (basis.T @ uncertainty.cross * s).reshape(q, q, len(s))
+    alone, relative = uncertainty.of_variances * s**2, uncertainty.of_variances / s
     # This takes a flattened matrix A to the sum of Y_ab D_a A D_b.
     by_entry = (basis.T @ uncertainty.of_cov @ basis).reshape(q, q, q, q)
-    both_sides = by_entry.transpose(0, 3, 1, 2).reshape(q * q, q * q)
+    both_sides = by_entry.transpose(0, 3, 1, 2).copy().reshape(q * q, q * q)
+    is_common = deviance.has_variance is None
 
     def of_batch(batch: slice) -> FloatArray:
-        inverse, solved, _ = gls.solve(panel, batch)
-        R, S, variances = panel.R[..., batch], solved[:, :p], gls.variances_of(batch)
-        R_T, n = R.transpose(1, 0, 2), len(variances)
-        R_inverse = each_product(R_T, inverse)
-        on_cov = both_sides @ each_product(R_inverse, R).reshape(q * q, n)
-        on_both = basis.T @ cross[:, batch] * variances
-        # Only the symmetric part of `middle` counts, so one cross term is doubled.
-        middle = each_product(on_cov.reshape(R.shape), R_T)
-        middle += 2 * each_product(on_both.reshape(R.shape), R_inverse)
-        middle = each_product(R, middle) + inverse * (alone[batch] * variances**2)
-        return stacked_product(S, each_product(middle, S))
+        R, C, total = panel.R[..., batch], panel.C[..., batch], np.empty(panel.E.shape)
+        own = slice(None) if is_common else batch
+        adjust_units(
+            R, C, gls.factor, s[own], both_sides, cross[..., own], alone[own], total
+        )
+        return total
 
-    total = sum(panel.map(of_batch), outside[:p, :p])
-    Q = gls.root.T @ (total + total.T) @ gls.root / 2
-    J = uncertainty.perturbations
-    return np.eye(p) + 2 * (Q - np.tensordot(J, J, axes=([0, 2], [0, 1])))
+    outside = panel.E * relative if is_common else panel.sum_of_E(relative)
+    total = sum(panel.map(of_batch, panel.long_batches()), outside)
+    Q = gls.root.T @ total[:p, :p] @ gls.root
+    for J in uncertainty.perturbations.runs():
+        stacked = J.reshape(len(J) * p, p)  # each is symmetric
+        Q -= stacked.T @ stacked
+    return np.eye(p) + 2 * Q
 
 
-def single_df(perturbations: FloatArray, contrasts: FloatArray) -> FloatArray:
+def single_df(perturbations: Perturbations, contrasts: FloatArray) -> FloatArray:
     """Return the degrees of freedom of each row of `contrasts`, tested alone.
 
     For one restriction, Kenward and Roger's formula is Satterthwaite's.
     """
-    moves = np.einsum("jlp,lp->jl", contrasts @ perturbations, contrasts)
+    squares = np.zeros(len(contrasts))
+    for J in perturbations.runs():
+        moves = np.einsum("jlp,lp->jl", contrasts @ J, contrasts)
+        squares += (moves**2).sum(axis=0)
     variances = (contrasts**2).sum(axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return 2 * variances**2 / (moves**2).sum(axis=0)
+        return 2 * variances**2 / squares
 
 
-def satterthwaite_df(perturbations: FloatArray, contrasts: FloatArray) -> float:
+def satterthwaite_df(perturbations: Perturbations, contrasts: FloatArray) -> float:
     """Return the denominator degrees of freedom of Fai and Cornelius (1996)."""
     directions = np.linalg.svd(contrasts, full_matrices=False)[2]
     separate = single_df(perturbations, directions)
@@ -128,7 +146,7 @@ def satterthwaite_df(perturbations: FloatArray, contrasts: FloatArray) -> float:
 
 
 def kenward_roger_df(
-    perturbations: FloatArray, contrasts: FloatArray
+    perturbations: Perturbations, contrasts: FloatArray
 ) -> tuple[float, float] | None:
     """Return the F statistic's multiplier and denominator degrees of freedom.
 
@@ -138,7 +156,7 @@ def kenward_roger_df(
     if size == 1:
         return 1.0, float(single_df(perturbations, contrasts)[0])
     directions = np.linalg.qr(contrasts.T)[0]
-    tested = directions.T @ perturbations @ directions
+    tested = np.vstack([directions.T @ J @ directions for J in perturbations.runs()])
     A1, A2 = np.sum(np.trace(tested, axis1=1, axis2=2) ** 2), np.sum(tested**2)
     if size * A2 * (1 - 1e-12) < A1:  # Phi can only be rescaled, so F is exact
         return 1.0, float(2 * size / A2)
