@@ -1,7 +1,6 @@
 """Run the benchmarks and print Markdown tables.
 
-    python -m tests.benchmarks [mixed gfe gre mixture quasibayes]
-                               [scaling memory absorbed threads imports comparison]
+    python -m tests.benchmarks [any of the names in PEERS and TABLES]
 
 The exit status is 1 if our answer and a peer's disagree. A missed target is reported.
 """
@@ -11,10 +10,21 @@ import os
 import platform
 import sys
 
-from tests.benchmarks import resources
+from tests.benchmarks import partitioned, resources, unpaired
 from tests.benchmarks.harness import PeerMissing
 
-PEERS = ("mixed", "gfe", "gre", "mixture", "quasibayes")
+PEERS = (
+    "small_reml",
+    "mixed",
+    "logit",
+    "fixed_effects",
+    "leave_out",
+    "gfe",
+    "gre",
+    "mixture",
+    "quasibayes",
+)
+TABLES = resources.TABLES | unpaired.TABLES | {"dask": partitioned.table}
 
 
 def seconds(value):
@@ -50,7 +60,7 @@ def against_peers(modules):
 
 
 def main(chosen):
-    known = [*PEERS, *resources.TABLES]
+    known = [*PEERS, *TABLES]
     if unknown := set(chosen) - set(known):
         sys.exit(f"Unknown benchmark {sorted(unknown)}; choose from {known}.")
     chosen = chosen or known
@@ -59,9 +69,9 @@ def main(chosen):
     modules = [name for name in chosen if name in PEERS]
     agree = against_peers(modules) if modules else True
     for name in chosen:
-        if name in resources.TABLES:
+        if name in TABLES:
             print()
-            resources.TABLES[name]()
+            TABLES[name]()
     return 0 if agree else 1
 
 

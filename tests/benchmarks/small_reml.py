@@ -1,14 +1,11 @@
-"""REML on small panels beside glmm; its resamples; its memory with unit variances."""
+"""REML on small panels beside glmm."""
 
 import numpy as np
 
 import grouppanel as gp
 from tests.benchmarks.harness import Comparison, PeerMissing, timed
 from tests.benchmarks.mixed import FIXED, same_likelihood, simulate, with_errors
-from tests.benchmarks.resources import WIDE, Case, measure
 from tests.mixed.panels import sleepstudy
-
-WAGES = "lwage ~ union + exper + (1 + union | nr)"
 
 
 def _against_glmm(job, formula, data, target):
@@ -36,26 +33,6 @@ def small_panels_against_glmm():
         _against_glmm("REML, sleepstudy", sleep, sleepstudy(), 0.33),
         _against_glmm("REML, 500 units x 10", slopes, simulate(500), 3),
     ]
-
-
-def bootstrap_seconds(n_jobs=1):
-    """Time `bootstrap(200)` on the wage panel."""
-    res = gp.MixedCoefREML.from_formula(WAGES, gp.datasets.load("wages")).fit()
-    return timed(lambda: res.bootstrap(200, n_jobs=n_jobs).bse)[0]
-
-
-def bootstrap_errors_seconds(n_jobs=1):
-    """Time the same under ``cov_type="bootstrap"``, from the frame."""
-    data, build = gp.datasets.load("wages"), gp.MixedCoefREML.from_formula
-    options = {"cov_type": "bootstrap", "n_jobs": n_jobs}
-    return timed(lambda: build(WAGES, data).fit(**options).bse)[0]
-
-
-def wide_unit_variances():
-    """Return the seconds, peak bytes and columns' bytes of 50 regressors."""
-    formula = f"{WIDE} + (1 + x0 | id)"
-    case = Case("MixedCoefREML", formula, {"variance": "unit"}, regressors=50)
-    return measure(case, 20_000)
 
 
 JOBS = [small_panels_against_glmm]

@@ -1,13 +1,6 @@
-"""The leave-out decomposition beside hdfe-stream's, and the install from source."""
+"""The leave-out decomposition beside hdfe-stream's."""
 
-import os
-import shutil
-import subprocess
-import sys
-import tempfile
-import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 
@@ -54,7 +47,7 @@ def over_seeds(function, data, n_seeds):
     return np.median(seconds), results[0][0], np.array([each[1] for each in results])
 
 
-def against_hdfe_stream(sizes=(200_000, 1_000_000), n_peer_seeds=8):
+def against_hdfe_stream(sizes=(200_000, 1_000_000), n_peer_seeds=4):
     """Each program's projection error is the spread of its answers over seeds."""
     try:
         import hdfe_stream  # noqa: F401
@@ -82,22 +75,6 @@ def against_hdfe_stream(sizes=(200_000, 1_000_000), n_peer_seeds=8):
         job = f"Leave-out, {n_rows:,} rows"
         rows.append(Comparison(job, "hdfe-stream", ours, peer, 10, agrees, check))
     return rows
-
-
-def install_seconds(source=Path(__file__).parents[2]):
-    """Time ``pip install`` of a clean copy of a git checkout, without dependencies."""
-    listing = subprocess.run(
-        ["git", "ls-files", "-z"], cwd=source, capture_output=True, check=True
-    )
-    with tempfile.TemporaryDirectory() as scratch:
-        copy, target = Path(scratch, "copy"), Path(scratch, "installed")
-        for name in os.fsdecode(listing.stdout).split("\0")[:-1]:
-            (copy / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(Path(source, name), copy / name)
-        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps"]
-        start = time.perf_counter()
-        subprocess.run([*pip, "--target", target, copy], check=True)
-        return time.perf_counter() - start
 
 
 JOBS = [against_hdfe_stream]

@@ -1,4 +1,4 @@
-"""Fixed effects beside pyfixest; and the times of GFE that have no peer."""
+"""Fixed effects beside pyfixest."""
 
 import warnings
 
@@ -7,13 +7,8 @@ import pandas as pd
 
 import grouppanel as gp
 from tests.benchmarks.harness import Comparison, PeerMissing, timed
-from tests.benchmarks.resources import WIDE, Case, measure
 
 FORMULA = "y ~ x1 + x2 + x3 + TimeEffects + (1 | id)"
-WAGE_FORMULAS = (
-    "lwage ~ union + exper + (1 | nr)",
-    "lwage ~ union + exper + (1 + union | nr)",
-)
 N_LEVELS = 10_000
 
 
@@ -81,29 +76,6 @@ def unit_and_period_effects():
 def with_absorbed_levels():
     families = "gaussian", "poisson"
     return [_beside_pyfixest(family, 100_000, 10, "level") for family in families]
-
-
-def resample_seconds(formula, for_errors=False, n_jobs=1):
-    """Return the time of 200 resamples of a default fit, for one of `WAGE_FORMULAS`.
-
-    They are those of `bootstrap`, or `for_errors` those of ``cov_type="bootstrap"``.
-    """
-    model = gp.GFE.from_formula(formula, gp.datasets.load("wages"), time="year")
-    res, run = model.fit(), {"n_jobs": n_jobs, "progress": False}
-
-    def job():
-        if for_errors:
-            return model.fit(cov_type="bootstrap", n_boot=200, **run).bse
-        return res.bootstrap(200, **run).bse
-
-    return timed(job, repeat=3, warm_up=False)[0]
-
-
-def fifty_regressors():
-    """Return the seconds of a default fit and summary; its peak over the columns."""
-    case = Case("GFE", f"{WIDE} + (1 + x0 | id)", regressors=50)
-    seconds, peak, columns = measure(case, 20_000, repeat=3)
-    return seconds, peak / columns
 
 
 JOBS = [unit_and_period_effects, with_absorbed_levels]

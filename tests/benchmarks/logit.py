@@ -1,6 +1,5 @@
-"""A one-group GRE logit beside glmm, and the time of a default quasi-Bayesian fit."""
+"""A one-group GRE logit beside glmm."""
 
-import warnings
 from functools import partial
 
 import numpy as np
@@ -16,7 +15,6 @@ BARS = {"1": 61, "1 + x1": 21}
 # In standard errors. A fit this near the reference is as accurate as any other.
 NEAR_ENOUGH = 1e-3
 MOST_NAGQ = 25
-WAGES = "lwage ~ union + exper + (1 + union | nr)"
 
 
 def simulate(n_units, has_slope):
@@ -74,29 +72,6 @@ def logit_against_glmm(n_units, bar):
 
 def against_glmm():
     return [logit_against_glmm(n_units, bar) for bar in BARS for n_units in SIZES]
-
-
-def quasibayes_on_wages(formula=WAGES, seeds=range(5), **options):
-    """Return each seed's seconds and least bulk ESS in a default fit.
-
-    Chains that have not mixed run again, four times as long. The seed decides that, so
-    one seed can mislead about both the time and the effective draws.
-    """
-    wages = gp.datasets.load("wages")
-
-    def sample(seed, **further):
-        model = gp.QuasiBayesGrouped.from_formula(formula, wages)
-        results = model.fit(seed=seed, progress=False, **options | further)
-        return results, results.bse
-
-    rows = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        sample(0, learning_rate=4.0, draws=50, burn=10, thin=1)  # imports ArviZ
-        for seed in seeds:
-            seconds, (results, _) = timed(partial(sample, seed), 1, warm_up=False)
-            rows[seed] = seconds, results.diagnostics["ess_bulk"].min()
-    return pd.DataFrame(rows, index=["seconds", "least_ess"]).T
 
 
 JOBS = [against_glmm]
