@@ -110,5 +110,5 @@ def assert_same_fit(found, expected, but=()):
 
 
 def _words(results):
-    """Return a summary's words, without the numbers of its notes."""
-    return re.sub(r"(?m)^\[\d+\]", "", str(results.summary())).split()
+    """Return a summary's words in LaTeX, where no table makes way for a note."""
+    return re.sub(r"\\footnotesize|[{}]", " ", results.summary().as_latex()).split()
