@@ -111,4 +111,5 @@ def assert_same_fit(found, expected, but=()):
 
 def _words(results):
     """Return a summary's words in LaTeX, where no table makes way for a note."""
-    return re.sub(r"\\footnotesize|[{}]", " ", results.summary().as_latex()).split()
+    latex = results.summary().as_latex()
+    return re.sub(r"\\footnotesize|\\smallskip|[{}]", " ", latex).split()
